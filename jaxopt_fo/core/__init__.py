@@ -1,0 +1,1 @@
+"""What a method is, what a driver returns, and the checks on their arguments."""

@@ -1,0 +1,166 @@
+"""Checks of arguments. Concrete numbers are checked at once; traced ones pass."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_fo.core.node import Tree
+
+
+def traced(tree: Tree) -> bool:
+    """Whether any leaf is being traced, so that Python cannot know its value."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def number(name: str, value: Any, wanted: str, holds: Callable[[float], bool]) -> Any:
+    """A real scalar, as a Python float where it is concrete. None passes."""
+    if value is None:
+        return None
+    if type(value) not in (float, int):
+        if not isinstance(value, (numbers.Real, np.ndarray, jax.Array)) or jnp.iscomplexobj(value):
+            raise TypeError(f"`{name}` must be a real number, not {value!r}.")
+        if np.shape(value) != ():
+            raise ValueError(
+                f"`{name}` must be one number, but it has shape {np.shape(value)}. "
+                "Use jax.vmap or fo.sweep to try several."
+            )
+        if traced(value):
+            return value
+    if not holds(float(value)):
+        raise ValueError(f"`{name}` must be {wanted}, not {value}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> Any:
+    """A finite number above zero."""
+    return number(name, value, "positive and finite", lambda v: 0 < v < math.inf)
+
+
+def non_negative(name: str, value: Any) -> Any:
+    """A number from zero to infinity."""
+    return number(name, value, "zero or positive", lambda v: v >= 0)
+
+
+def fraction(name: str, value: Any) -> Any:
+    """A number strictly between zero and one."""
+    return number(name, value, "between 0 and 1, both excluded", lambda v: 0 < v < 1)
+
+
+def count(name: str, value: Any, least: int = 0) -> Any:
+    """A whole number, as a Python int where it is concrete. `1e4` counts as whole."""
+    if value is None:
+        raise TypeError(f"`{name}` must be a whole number, not None.")
+    wanted = f"a whole number from {least} to 2**31 - 1"
+    value = number(name, value, wanted, lambda v: least <= v < 2**31 and v.is_integer())
+    return int(value) if isinstance(value, float) else value
+
+
+def constants(L: Any, mu: Any, *required: str) -> tuple[Any, Any]:
+    """The smoothness and strong convexity constants, with 0 <= mu <= L."""
+    for name, value in (("L", L), ("mu", mu)):
+        if name in required and value is None:
+            raise TypeError(f"`{name}` must be a number, not None.")
+    L = positive("L", L)
+    mu = number("mu", mu, "zero or positive, and finite", lambda v: 0 <= v < math.inf)
+    if isinstance(L, float) and isinstance(mu, float) and mu > L:
+        raise ValueError(f"`mu` cannot exceed `L`, but mu={mu} and L={L}. Are they swapped?")
+    return L, mu
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """One of a few words."""
+    if isinstance(value, str) and value in choices:
+        return value
+    close = difflib.get_close_matches(str(value), choices, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"`{name}` must be one of {', '.join(choices)}; not {value!r}.{hint}")
+
+
+def as_array(tree: Tree) -> Tree:
+    """A list of plain numbers, nested or not, as the array that it stands for."""
+    if isinstance(tree, list) and tree:
+        leaves = jax.tree.leaves(tree, is_leaf=lambda item: not isinstance(item, list))
+        if all(isinstance(leaf, numbers.Number) for leaf in leaves):
+            return np.array(tree)
+    return tree
+
+
+def entries(name: str, tree: Tree, wanted: str, holds: Callable[[np.ndarray], Any]) -> Tree:
+    """A tree of real numbers or arrays, each concrete entry of which meets a condition."""
+
+    def check(leaf: Any) -> Any:
+        if traced(leaf):
+            return leaf
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "biufV":
+            raise TypeError(f"`{name}` must hold real numbers, not {leaf!r}.")
+        if not np.all(holds(array)):
+            raise ValueError(f"`{name}` must be {wanted}, not {leaf}.")
+        return float(array) if array.ndim == 0 else array.astype(float)
+
+    if tree is None:
+        raise TypeError(f"`{name}` must hold real numbers, not None.")
+    return jax.tree.map(check, as_array(tree))
+
+
+def interval(lower: Tree, upper: Tree) -> tuple[Tree, Tree]:
+    """Lower and upper limits, by entry, that leave room. None stands for no limit."""
+
+    def limit(name: str, given: Tree, none: float) -> Tree:
+        if isinstance(given, list):
+            given = [none if item is None else item for item in given]
+        given = jax.tree.map(lambda a: none if a is None else a, given, is_leaf=lambda a: a is None)
+        return entries(name, given, f"a number or {none}", lambda a: (a == a) & (a != -none))
+
+    lower, upper = limit("lower", lower, -math.inf), limit("upper", upper, math.inf)
+    highs = jax.tree.leaves_with_path(upper)
+    for path, low in jax.tree.leaves_with_path(lower):
+        for other, high in highs:
+            related = path[: len(other)] == other[: len(path)]
+            if related and not traced((low, high)) and np.any(low > high):
+                where = jax.tree_util.keystr(max(path, other, key=len))
+                raise ValueError(f"`lower{where}` exceeds `upper{where}`: {low} against {high}.")
+    return lower, upper
+
+
+def parameters(name: str, tree: Tree) -> Tree:
+    """A tree of floating-point arrays. A tree of nothing but integers is converted."""
+    leaves = jax.tree.leaves_with_path(tree)
+    if not leaves:
+        raise ValueError(f"`{name}` holds no arrays.")
+
+    def holds(leaf: Any, kind: Any) -> bool:
+        numeric = isinstance(leaf, (numbers.Number, np.ndarray, np.generic, jax.Array))
+        return numeric and jnp.issubdtype(jnp.result_type(leaf), kind)
+
+    if all(holds(leaf, jnp.integer) for _, leaf in leaves):
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
+    for path, leaf in leaves:
+        if not holds(leaf, jnp.inexact):
+            kind = getattr(leaf, "dtype", type(leaf).__name__)
+            raise TypeError(
+                f"`{name}{jax.tree_util.keystr(path)}` is of type {kind}, which has no gradient. "
+                "Write it as a float (1.0 for 1), or put None there and pass it in `args`."
+            )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+
+
+def function(name: str, value: Any) -> None:
+    """Something that can be called."""
+    if not callable(value):
+        raise TypeError(f"`{name}` must be a function, not {type(value).__name__}.")
+
+
+def objective(fun: Any, args: Any) -> None:
+    """An objective and its further arguments."""
+    function("fun", fun)
+    if not isinstance(args, tuple):
+        raise TypeError(
+            f"`args` must be a tuple, not {type(args).__name__}. Write args=(data,) for one."
+        )

@@ -1,0 +1,34 @@
+"""Refusal of results that cannot fit, before any work is spent on them."""
+
+import math
+import os
+
+import jax
+
+from jaxopt_fo.core.node import Tree
+
+
+def nbytes(shapes: Tree) -> int:
+    """The size of a tree of arrays, or of their shapes and dtypes."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+def _capacity() -> float:
+    """The memory of the devices together, or of the host where they report none."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit:
+        return float(limit * jax.device_count())
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+    except (AttributeError, ValueError):  # not a POSIX system
+        return math.inf
+
+
+def require_room(what: str, shapes: Tree, copies: int, remedy: str) -> None:
+    """Raise if so many copies of a tree exceed the memory."""
+    needed, capacity = nbytes(shapes) * copies, _capacity()
+    if needed > capacity:
+        raise ValueError(
+            f"{what} would take {needed / 1e9:,.1f} GB, and there are {capacity / 1e9:,.1f} GB "
+            f"of memory. {remedy}"
+        )

@@ -1,0 +1,80 @@
+"""The objective as methods see it: a map from a point to its value and gradient."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Tree
+
+
+class Point(NamedTuple):
+    """One evaluation. The gradient is conjugated, so that its negative points downhill."""
+
+    x: Tree
+    value: jax.Array
+    grad: Tree
+    aux: Tree = None
+
+
+Evaluate: TypeAlias = Callable[[Tree], Point]
+
+
+class Oracle(NamedTuple):
+    """The objective, and what is known of it at the current parameters."""
+
+    evaluate: Evaluate
+    here: Point
+
+    def at(self, x: Tree) -> tuple[Point, jax.Array]:
+        """The point x and the evaluations that it cost: none if it is the current one."""
+        return self.visit(x, ~tree.equal(x, self.here.x))
+
+    def visit(self, x: Tree, needed: jax.Array) -> tuple[Point, jax.Array]:
+        """The point x where it is needed, else the current one, and the evaluations spent."""
+        point = jax.lax.cond(needed, lambda: self.evaluate(x), lambda: self.here)
+        return point, needed.astype(jnp.int32)
+
+
+def evaluator(fun: Callable[..., Any], args: tuple[Any, ...], has_aux: bool = False) -> Evaluate:
+    """Turn `fun(x, *args)` into a map to points. It is traced once however often it is used."""
+
+    def checked(x: Tree) -> tuple[jax.Array, Tree]:
+        output = fun(x, *args)
+        pair = isinstance(output, (tuple, list)) and len(output) == 2
+        if has_aux and not pair:
+            raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
+        value, aux = output if has_aux else (output, None)
+        if value is None or isinstance(value, (tuple, list, dict)):
+            raise TypeError(
+                f"`fun` must return a real scalar, not {type(value).__name__}. "
+                "If it returns (value, aux), pass `has_aux=True`."
+            )
+        value = jnp.asarray(value)
+        if value.shape != () or jnp.iscomplexobj(value):
+            raise TypeError(
+                f"`fun` must return a real scalar, not {value.dtype} of shape {value.shape}. "
+                "Reduce it to one real number, for instance with jnp.sum(jnp.abs(r) ** 2)."
+            )
+        dtype = value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else tree.scalar_dtype(x)
+        return value.astype(dtype), tree.cast_like(aux, aux)
+
+    @jax.jit
+    def value_and_gradient(x: Tree) -> tuple[jax.Array, Tree, Tree]:
+        (value, aux), grad = jax.value_and_grad(checked, has_aux=True)(x)
+        return value, optax.tree.conj(grad), aux
+
+    return lambda x: Point(x, *value_and_gradient(x))
+
+
+def noise(point: Point) -> jax.Array:
+    """The change of value below which slopes are more to be trusted than values."""
+    return tree.scalar(tree.eps(point.value) ** 0.5 * jnp.abs(point.value), point.x)
+
+
+def rise(start: Point, end: Point) -> jax.Array:
+    """The change of value from one point to another."""
+    return tree.scalar(tree.widen(end.value) - tree.widen(start.value), start.x)

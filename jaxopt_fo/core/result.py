@@ -1,0 +1,175 @@
+"""What the drivers return."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_fo.core import checks
+from jaxopt_fo.core.node import Tree, node
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `Result.status` holds these as integers, and compares equal to them."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    NONFINITE = 2
+    STALLED = 3
+    INFEASIBLE = 4
+
+
+RUNNING = -1  # the status of a solve that has not ended
+
+
+def first_status(*cases: tuple[Any, Status]) -> jax.Array:
+    """The status of the first condition that holds, or `RUNNING`."""
+    status = jnp.int32(RUNNING)
+    for condition, outcome in reversed(cases):
+        status = jnp.where(condition, int(outcome), status)
+    return status
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The tolerance or the target was met.",
+    Status.MAX_STEPS: (
+        "The step limit was reached. To go on, allow more steps or pass `state=result.state`."
+    ),
+    Status.NONFINITE: (
+        "The value or the gradient became NaN or infinite. Check the start and the objective's "
+        "domain; with a fixed step, use a smaller one or a larger L."
+    ),
+    Status.STALLED: (
+        "No step makes progress. Check the gradient against the objective; if they agree, the "
+        "problem is not smooth or not bounded here, or `tol` is below what rounding allows."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints are violated and no nearby point violates them less. Check that they "
+        "can all hold, or try another start."
+    ),
+}
+
+
+class History(NamedTuple):
+    """The record of a run. Entry k belongs to the solution after k steps.
+
+    A field that was not recorded is None. `evaluations` is a running total.
+    """
+
+    value: Any = None
+    residual: Any = None
+    x: Tree = None
+    params: Tree = None
+    aux: Tree = None
+    evaluations: Any = None
+
+
+@node
+class Result:
+    """The outcome of a driver: a pytree, with leading axes under `vmap` and from `sweep`.
+
+    Attributes:
+        x: The solution. After a failed `minimize`, the best point seen.
+        value: The objective at `x`, the penalty of a prox included.
+        residual: The norm of the gradient at `x`; with a prox, of the gradient mapping; with
+            constraints, of that of the Lagrangian.
+        steps: The steps taken in this call.
+        evaluations: The calls of the objective in this call, line searches included.
+        status: A `Status`, as an integer array.
+        tol: The tolerance that `residual` was held to.
+        aux: The objective's second output at `x`, with `has_aux=True`.
+        state: What `state=` takes to go on from here.
+        history: The `History` of `run`.
+        multipliers: The λ of f + λᵀc, in the structure of the constraints.
+        violation: The largest violation of a constraint at `x`.
+    """
+
+    x: Tree
+    value: Any
+    residual: Any
+    steps: Any
+    evaluations: Any
+    status: Any
+    tol: Any = None
+    aux: Tree = None
+    state: Any = None
+    history: Any = None
+    multipliers: Tree = None
+    violation: Any = None
+
+    @property
+    def success(self) -> Any:
+        """Whether the status is `CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to do about it. For a batch, a line for each status."""
+        if checks.traced(self.status):
+            return "The status is not known while JAX is tracing."
+        status = np.asarray(self.status)
+        if status.ndim == 0:
+            return _MESSAGES[Status(int(status))]
+        return "\n".join(
+            f"{lanes} of {status.size} {Status(code).name}: {_MESSAGES[Status(code)]}"
+            for code, lanes in zip(*np.unique(status, return_counts=True), strict=True)
+        )
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Columns with a row for each lane, ready for `pandas.DataFrame`.
+
+        The indices of a lane are `case` and `start` for two axes, and `lane` for one.
+        """
+        status = np.asarray(self.status)
+        axes = {1: ["lane"], 2: ["case", "start"]}.get(status.ndim)
+        axes = axes or [f"axis_{i}" for i in range(status.ndim)]
+        columns = dict(zip(axes, np.indices(status.shape), strict=True))
+        columns["status"] = np.array([code.name for code in Status])[status]
+        for name in ("success", "steps", "evaluations", "value", "residual"):
+            columns[name] = getattr(self, name)
+        return {name: np.ravel(np.asarray(column)) for name, column in columns.items()}
+
+    def __repr__(self) -> str:
+        concrete = isinstance(self.status, (jax.Array, np.ndarray, np.generic))
+        if not concrete or checks.traced(self):
+            return f"Result(x={self.x!r}, value={self.value!r}, status={self.status!r}, ...)"
+        shape = self.status.shape
+        title = " x ".join(map(str, shape)) + " lanes" if shape else Status(int(self.status)).name
+        rows = {
+            name: _summary(getattr(self, name))
+            for name in ("value", "residual", "violation", "steps", "evaluations")
+            if getattr(self, name) is not None
+        }
+        for name in ("x", "multipliers"):
+            if getattr(self, name) is not None:
+                rows[name] = _brief(getattr(self, name))
+        if self.history is not None:
+            kept = [name for name, field in self.history._asdict().items() if field is not None]
+            rows["history"] = ", ".join(kept) or "nothing recorded"
+        lines = [*self.message.splitlines(), *(f"{name:<12} {row}" for name, row in rows.items())]
+        return "\n  ".join([f"Result: {title}", *lines])
+
+
+def _summary(numbers: Any) -> str:
+    array = np.asarray(numbers).astype(float)
+    if array.ndim == 0:
+        return f"{array:.8g}"
+    finite = array[np.isfinite(array)]
+    if finite.size == 0:
+        return "none finite"
+    return f"median {np.median(finite):.6g}, from {finite.min():.6g} to {finite.max():.6g}"
+
+
+def _brief(tree: Tree) -> str:
+    """A tree on one line: small leaves in full, large ones by dtype and shape."""
+
+    def show(leaf: Any) -> str:
+        if leaf.size > 6 or leaf.ndim > 1:
+            return f"{leaf.dtype}{list(leaf.shape)}"
+        return np.array2string(np.asarray(leaf), precision=6, max_line_width=200)
+
+    leaves = jax.tree.leaves_with_path(tree)
+    parts = [f"{jax.tree_util.keystr(path)} {show(leaf)}".strip() for path, leaf in leaves[:4]]
+    return ", ".join(parts + [f"and {len(leaves) - 4} more"] * (len(leaves) > 4))

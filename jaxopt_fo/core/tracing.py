@@ -1,0 +1,113 @@
+"""Compilation and differentiation of functions whose arguments are not all arrays."""
+
+import collections
+import functools
+import threading
+import types
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_fo.core.node import Tree
+
+# Programs kept for each compiled function. One also goes as soon as a function that it was
+# traced from is collected, so that fresh lambdas in a loop do not pile up.
+_KEPT = 64
+
+
+@functools.lru_cache(maxsize=256)
+def is_data(kind: type) -> bool:
+    """Whether leaves of a type are traced, as opposed to static."""
+    data = (jax.Array, jax.core.Tracer, np.ndarray, np.number, int, float, complex)
+    return issubclass(kind, data) and kind is not bool
+
+
+def _identity(leaf: Any) -> Hashable:
+    """What tells one static leaf from another, without keeping a function alive."""
+    if isinstance(leaf, types.MethodType):
+        return id(leaf.__self__), id(leaf.__func__)
+    if callable(leaf):
+        return id(leaf)
+    if not isinstance(leaf, Hashable):
+        raise TypeError(
+            f"An argument holds a {type(leaf).__name__}, which JAX cannot trace. "
+            "Pass arrays (numpy.asarray converts most things), or pytrees of them."
+        )
+    return type(leaf), leaf
+
+
+def _reference(leaf: Any, forget: Callable[[Any], Any]) -> Callable[[], Any]:
+    """A weak reference where the leaf is a function that allows one, else a strong one."""
+    try:
+        if isinstance(leaf, types.MethodType):
+            return weakref.WeakMethod(leaf, forget)
+        if callable(leaf):
+            return weakref.ref(leaf, forget)
+    except TypeError:
+        pass
+    return lambda: leaf
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `jax.jit`, with every leaf that is no array and no number taken as static.
+
+    Keyword arguments are static too.
+    """
+    programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+    lock = threading.RLock()
+
+    def build(key: Hashable, structure: Any, leaves: list[Any], options: dict[str, Any]) -> Any:
+        slots = [
+            None if is_data(type(leaf)) else _reference(leaf, lambda _: programs.pop(key, None))
+            for leaf in leaves
+        ]
+
+        def program(*data: Any) -> Any:
+            rest = iter(data)
+            merged = [next(rest) if slot is None else slot() for slot in slots]
+            return function(*structure.unflatten(merged), **options)
+
+        program.__name__ = program.__qualname__ = function.__name__.strip("_")
+        return jax.jit(program)
+
+    def call(*args: Any, **options: Any) -> Any:
+        leaves, structure = jax.tree_util.tree_flatten(args)
+        data, identities = [], []
+        for position, leaf in enumerate(leaves):
+            if is_data(type(leaf)):
+                data.append(leaf)
+            else:
+                identities.append((position, _identity(leaf)))
+        key = (structure, *identities, *options.items())
+        with lock:
+            program = programs.pop(key, None) or build(key, structure, leaves, options)
+            programs[key] = program
+            if len(programs) > _KEPT:
+                programs.popitem(last=False)
+        return program(*data)
+
+    return call
+
+
+def hoist(function: Callable[..., Tree], *example: Tree) -> tuple[Callable[..., Tree], list[Any]]:
+    """Split a closure into a pure function and the values that it closes over.
+
+    The pure function takes those values first. Unlike `jax.closure_convert`, this caches nothing
+    and so keeps nothing alive.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def pure(values: list[Any], *args: Tree) -> Tree:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(args)))
+
+    return pure, list(closed.consts)
+
+
+def without_derivative(function: Callable[[], Tree]) -> Tree:
+    """Call a function with all that it closes over held constant."""
+    pure, values = hoist(function)
+    return pure(jax.lax.stop_gradient(values))

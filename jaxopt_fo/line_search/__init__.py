@@ -1,0 +1,1 @@
+"""Step rules: fixed steps, schedules and line searches."""

@@ -1,0 +1,65 @@
+"""Malitsky and Mishchenko's adaptive proximal gradient method."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.method import Method
+from jaxopt_fo.core.node import Scalar, Tree, node
+from jaxopt_fo.core.oracle import Oracle
+from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.line_search.step import LONGEST, Ray
+from jaxopt_fo.prox.base import Prox, check_prox
+
+
+class AdaptiveState(NamedTuple):
+    grad: Tree
+    distance: jax.Array  # ‖s‖
+    size: jax.Array  # α, and 0 before the first step
+    growth: jax.Array  # θ
+
+
+@node
+class AdaptiveGradient(Rule):
+    initial: Scalar | None
+    prox: Prox | None
+
+    def init(self, x: Tree) -> AdaptiveState:
+        zero = tree.scalar(0, x)
+        return AdaptiveState(optax.tree.zeros_like(x), zero, zero, zero)
+
+    def step(self, state: AdaptiveState, x: Tree, g: Tree, oracle: Oracle) -> Move:
+        y = tree.sub(g, state.grad)
+        curvature = tree.ratio(tree.root(tree.dot(y, y)), state.distance)
+        excess = 2 * (state.size * curvature) ** 2 - 1
+        factor = jnp.maximum(1 / (2 / 3 + state.growth), excess) ** -0.5
+        first = (
+            tree.ratio(1e-3, tree.root(tree.dot(g, g))) if self.initial is None else self.initial
+        )
+        size = jnp.where(state.size > 0, factor * state.size, tree.scalar(first, x))
+        size = jnp.minimum(size, LONGEST)
+
+        landed = Ray(x, tree.negate(g), oracle, self.prox).at(size)
+        s = tree.scale(size, g) if self.prox is None else tree.sub(landed, x)
+        growth = tree.ratio(size, state.size, 1 / 3)
+        return Move(landed, AdaptiveState(g, tree.root(tree.dot(s, s)), size, growth))
+
+
+def adaptive_gradient(*, prox: Prox | None = None, initial: Scalar | None = None) -> Method:
+    """Proximal gradient descent with a step from the local curvature (Malitsky and Mishchenko).
+
+    With s and y the last changes in x and in the gradient, and θ the ratio of the last two steps,
+    α⁺ = α·min(√(2/3 + θ), 1/√max(0, 2α²‖y‖²/‖s‖² − 1)). It needs no constant and no values, but
+    exact gradients: noise in y reads as curvature, and the step collapses.
+
+    Args:
+        prox: A set or penalty from `fo.prox`.
+        initial: The first step. By default the one that moves x by 0.001.
+
+    >>> round(float(fo.minimize(lambda x: jnp.cosh(x - 3), 0.0, fo.adaptive_gradient()).x), 3)
+    3.0
+    """
+    return Method(AdaptiveGradient(checks.positive("initial", initial), check_prox(prox)))

@@ -1,0 +1,51 @@
+"""Gradient descent, plain, projected and proximal."""
+
+from typing import Any
+
+from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.method import Method
+from jaxopt_fo.core.node import Scalar, Tree, node
+from jaxopt_fo.core.oracle import Oracle
+from jaxopt_fo.core.rule import Move
+from jaxopt_fo.line_search.backtracking import proximal_step_rule
+from jaxopt_fo.line_search.step import Ray, SteppedRule, StepRule
+from jaxopt_fo.prox.base import Prox, check_prox
+
+
+@node
+class GradientDescent(SteppedRule):
+    stepper: StepRule
+    prox: Prox | None
+
+    @property
+    def descends(self) -> bool:
+        return self.searches
+
+    def init(self, x: Tree) -> Tree:
+        return self.stepper.init(x)
+
+    def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
+        step = self.stepper.find(state, Ray(x, tree.negate(g), oracle, self.prox))
+        return step.move(step.memory)
+
+
+def gradient_descent(
+    step: Any = None, *, L: Scalar | None = None, mu: Scalar | None = None, prox: Prox | None = None
+) -> Method:
+    """Gradient descent: x ← prox(x − αg(x), α).
+
+    Args:
+        step: α, as a number, an optax schedule or a line search. It wins over `L` and `mu`.
+            With neither it nor `L`, the method backtracks.
+        L: The Lipschitz constant of the gradient. Alone it gives α = 1/L.
+        mu: The strong convexity constant. With `L` it gives α = 2/(L + mu), which for mu = 0
+            lies on the edge of stability: leave `mu` out then.
+        prox: A set or penalty from `fo.prox`.
+
+    >>> float(fo.run(lambda x: x**2, 8.0, fo.gradient_descent(0.25), 3).x)
+    1.0
+    """
+    L, mu = checks.constants(L, mu)
+    if step is None and L is not None:
+        step = 1 / L if mu is None else 2 / (L + mu)
+    return Method(GradientDescent(proximal_step_rule(step, prox), check_prox(prox)))

@@ -1,0 +1,112 @@
+"""Limited-memory BFGS, free or in a box."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.method import Method
+from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.oracle import Oracle
+from jaxopt_fo.core.rule import Move
+from jaxopt_fo.line_search.step import Ray, SteppedRule, StepRule, step_rule
+from jaxopt_fo.line_search.wolfe import wolfe
+from jaxopt_fo.methods.secants import Secants
+from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.prox.bounds import Box
+
+
+class LbfgsState(NamedTuple):
+    move: Tree
+    grad: Tree
+    secants: Secants
+    memory: Tree
+
+
+def _without(held: Tree, v: Tree) -> Tree:
+    return jax.tree.map(lambda mask, leaf: jnp.where(mask, 0.0, leaf), held, v)
+
+
+@node
+class Lbfgs(SteppedRule):
+    stepper: StepRule
+    prox: Box | None
+    pairs: int | None = static()
+    diagonal: bool = static()
+
+    @property
+    def descends(self) -> bool:
+        return self.searches
+
+    def init(self, x: Tree) -> LbfgsState:
+        if self.pairs is None:
+            raise TypeError(
+                "`memory` sets the shape of the state, so it cannot be traced in `init`. With "
+                "optax.inject_hyperparams, list it in `static_args`."
+            )
+        zero, secants = optax.tree.zeros_like(x), Secants.empty(x, self.pairs, self.diagonal)
+        return LbfgsState(zero, zero, secants, self.stepper.init(x))
+
+    def step(self, state: LbfgsState, x: Tree, g: Tree, oracle: Oracle) -> Move:
+        y = tree.sub(g, state.grad)
+        if self.prox is None:
+            secants = state.secants.add(state.move, y, self.diagonal)
+            direction = tree.negate(secants.apply(g, self.diagonal))
+        else:
+            secants, direction = self._in_box(self.prox, state, x, g, y)
+        step = self.stepper.find(state.memory, Ray(x, direction, oracle, self.prox, scaled=True))
+        if not self.searches:
+            return step.move(LbfgsState(tree.sub(step.x, x), g, secants, step.memory))
+        new = LbfgsState(tree.sub(step.x, x), g, secants.forget(step.failed), step.memory)
+        return step.move(new)._replace(stalled=step.failed & (secants.count == 0))
+
+    def _in_box(
+        self, box: Box, state: LbfgsState, x: Tree, g: Tree, y: Tree
+    ) -> tuple[Secants, Tree]:
+        """Hold the entries that the gradient presses on a bound; the rest take a BFGS step."""
+        lower, upper = box.limits(x)
+
+        def blocked(v: Tree) -> Tree:
+            return jax.tree.map(
+                lambda v, x, low, high: (x <= low) & (v >= 0) | (x >= high) & (v <= 0),
+                *(v, x, lower, upper),
+            )
+
+        held = blocked(g)
+        idle = jax.tree.map(lambda mask, s: mask & (s == 0), held, state.move)
+        secants = state.secants.add(state.move, _without(idle, y), self.diagonal)
+        newton = _without(held, secants.apply(_without(held, g), self.diagonal))
+        return secants, tree.negate(_without(blocked(newton), newton))
+
+
+def lbfgs(
+    step: Any = None, *, memory: int = 10, prox: Prox | None = None, scaling: str = "scalar"
+) -> Method:
+    """Limited-memory BFGS (Liu and Nocedal, 1989): x ← x − αHg.
+
+    H approximates the inverse Hessian from the last changes in x and g. Where a search fails, the
+    method drops them and tries −g before it gives up. In a box it holds the entries that the
+    gradient presses against a bound, searches along the projected path, and never evaluates the
+    objective outside.
+
+    Args:
+        step: α. By default `wolfe()`.
+        memory: The number of pairs kept. The state takes twice as many copies of x.
+        prox: A `fo.prox.box`.
+        scaling: The matrix that H starts from. "scalar" is sᵀy/yᵀy. "diagonal" is Gilbert and
+            Lemaréchal's, which learns a scale for each variable.
+
+    >>> f = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    >>> fo.minimize(f, [-1.2, 1.0], fo.lbfgs(memory=5)).x.round(3).tolist()
+    [1.0, 1.0]
+    """
+    if prox is not None and not isinstance(prox, Box):
+        raise TypeError(
+            "The `prox` of lbfgs must be fo.prox.box or fo.prox.non_negative. For other sets "
+            "and for penalties, use fo.nesterov(restart='gradient', prox=...)."
+        )
+    pairs = None if checks.traced(memory) else checks.count("memory", memory, least=1)
+    diagonal = checks.choice("scaling", scaling, ("scalar", "diagonal")) == "diagonal"
+    return Method(Lbfgs(step_rule(wolfe() if step is None else step), prox, pairs, diagonal))

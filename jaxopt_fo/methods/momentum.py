@@ -1,0 +1,82 @@
+"""The momentum of Nesterov's method, and its restarts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.node import Scalar, Tree, node, static
+
+
+def accelerated_rate(inverse_kappa: Any) -> Any:
+    """q = (√κ − 1)/(√κ + 1)."""
+    return (1 - inverse_kappa**0.5) / (1 + inverse_kappa**0.5)
+
+
+def check_momentum(momentum: Any) -> Any:
+    """A method's argument `momentum`."""
+    return checks.number("momentum", momentum, "from 0 to 1", lambda v: 0 <= v <= 1)
+
+
+def next_weight(weight: jax.Array, step_ratio: Scalar = 1.0) -> jax.Array:
+    """λ⁺ with α⁺λ⁺(λ⁺ − 1) = αλ², where `step_ratio` is α/α⁺. From 0 it gives λ₁ = 1."""
+    return (1 + jnp.sqrt(1 + 4 * step_ratio * weight**2)) / 2
+
+
+class Phase(NamedTuple):
+    """Where the method stands since its last restart."""
+
+    weight: jax.Array  # the λ of the last step, and 0 before the first
+    age: jax.Array | None  # the steps taken, if restarts are periodic
+
+
+@node
+class Momentum:
+    """β is `value` if that is given, else q if mu > 0, else the convex schedule."""
+
+    value: Scalar | None
+    L: Scalar | None
+    mu: Scalar | None
+    period: int | jax.Array | None
+    test: str | None = static()
+
+    def init(self, x: Tree) -> Phase:
+        return Phase(tree.scalar(0, x), None if self.period is None else jnp.int32(0))
+
+    @property
+    def scheduled(self) -> Any:
+        """Whether β follows the convex schedule."""
+        return self.value is None and (self.mu is None or self.mu == 0)
+
+    @property
+    def restarts(self) -> bool:
+        return self.test is not None or self.period is not None
+
+    def constant(self, size: float) -> float:
+        """The β of a method with concrete numbers that follows no schedule."""
+        if self.value is not None:
+            return float(self.value)
+        return float(accelerated_rate(min((self.mu or 0) / (self.L or 1 / size), 1)))
+
+    def advance(self, phase: Phase, restart: Any = False, step_ratio: Scalar = 1.0) -> Phase:
+        """The phase after one more step."""
+        age = None
+        if phase.age is not None:
+            restart = restart | (phase.age + 1 >= jnp.asarray(self.period, jnp.int32))
+            age = jnp.where(restart, 0, phase.age + 1)
+        return Phase(jnp.where(restart, 0.0, next_weight(phase.weight, step_ratio)), age)
+
+    def beta(self, phase: Phase, size: jax.Array, step_ratio: Scalar = 1.0) -> jax.Array:
+        """The momentum before a step of the given size."""
+        weight = phase.weight
+        beta = (weight - 1) / next_weight(weight, step_ratio)
+        if self.value is not None:
+            beta = tree.scalar(self.value, weight)
+        elif self.mu is not None:
+            mu = tree.scalar(self.mu, weight)
+            share = mu * size if self.L is None else mu / tree.scalar(self.L, weight)
+            beta = jnp.where(
+                mu > 0, accelerated_rate(jnp.where(mu > 0, jnp.minimum(share, 1), 1)), beta
+            )
+        return jnp.where(weight > 0, beta, 0.0)

@@ -1,0 +1,168 @@
+"""What a prox is, and the ways to make one of your own."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.node import Scalar, Tree, node, static
+
+
+class Prox(abc.ABC):
+    """A set or a penalty h. It is a pytree whose leaves are its numbers.
+
+    `prox(x, step)` is the minimiser of step·h(z) + ½‖z − x‖²: for a set, the projection.
+    `prox.value(x)` is h(x), and zero for a set. `prox.project(x)` is the nearest point at which h
+    is finite.
+    """
+
+    def __call__(self, x: Tree, step: Scalar = 1.0) -> Tree:
+        x = checks.parameters("x", checks.as_array(x))
+        return tree.cast_like(self._apply(x, tree.scalar(step, x)), x)
+
+    def value(self, x: Tree) -> jax.Array:
+        """The penalty at x."""
+        x = checks.parameters("x", checks.as_array(x))
+        return tree.scalar(self._value(x), x)
+
+    def project(self, x: Tree) -> Tree:
+        """The nearest point at which the penalty is finite."""
+        return self(x, 0.0)
+
+    def gradient_mapping(self, x: Tree, g: Tree, step: Scalar = 1.0) -> Tree:
+        """(x − prox(x − step·g, step)) / step, which vanishes just at the stationary points."""
+        moved = tree.add_scaled(x, -step, g)
+        landed = self(moved, step)
+        mapping = tree.scale(1 / step, tree.sub(x, landed))
+        # Entries that the prox leaves alone keep their gradient, which x − (x − g) would round.
+        return jax.tree.map(jnp.where, jax.tree.map(jnp.equal, landed, moved), g, mapping)
+
+    @abc.abstractmethod
+    def _apply(self, x: Tree, step: jax.Array) -> Tree: ...
+
+    def _value(self, x: Tree) -> Scalar:
+        return 0.0
+
+
+def spread(name: str, numbers: Tree, x: Tree) -> Tree:
+    """Numbers given for a whole tree, for its branches or by entry, in the shapes of x."""
+
+    def fit(number: Any, leaf: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(jnp.asarray(number, tree.scalar_dtype(leaf)), leaf.shape)
+
+    try:
+        return jax.tree.map(lambda n, part: jax.tree.map(lambda a: fit(n, a), part), numbers, x)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"`{name}` has shapes {jax.tree.map(jnp.shape, numbers)}, which do not fit parameters "
+            f"of shapes {jax.tree.map(jnp.shape, x)}. Give one number, or a matching pytree."
+        ) from error
+
+
+def require_real(name: str, x: Tree) -> None:
+    """Refuse complex parameters where a set needs an order."""
+    if tree.is_complex(x):
+        raise TypeError(f"`{name}` needs real parameters: complex numbers have no order.")
+
+
+def check_prox(prox: Any) -> Any:
+    """A method's argument `prox`."""
+    if prox is None or isinstance(prox, Prox):
+        return prox
+    raise TypeError(
+        f"`prox` must come from fo.prox, as in fo.prox.l1(0.1), not {prox!r}. "
+        "Wrap a function of your own in fo.prox.projection or fo.prox.penalty."
+    )
+
+
+@node
+class Projection(Prox):
+    function: Callable[..., Tree] = static()
+    args: tuple[Any, ...]
+
+    def _apply(self, x: Tree, step: jax.Array) -> Tree:
+        return self.function(x, *self.args)
+
+
+def projection(fn: Callable[..., Tree], *args: Any) -> Prox:
+    """The set onto which `fn(x, *args)` projects. Numbers in `args` change without recompiling.
+
+    >>> fo.prox.projection(optax.projections.projection_hypercube)([2.0, -1.0]).tolist()
+    [1.0, 0.0]
+    """
+    checks.function("fn", fn)
+    return Projection(fn, args)
+
+
+@node
+class Penalty(Prox):
+    function: Callable[..., Scalar] = static()
+    operator: Callable[..., Tree] = static()
+    args: tuple[Any, ...]
+
+    def _apply(self, x: Tree, step: jax.Array) -> Tree:
+        return self.operator(x, step, *self.args)
+
+    def _value(self, x: Tree) -> Scalar:
+        return self.function(x, *self.args)
+
+
+def penalty(value: Callable[..., Scalar], prox: Callable[..., Tree], *args: Any) -> Prox:
+    """Your own penalty, from its `value(x, *args)` and its `prox(x, step, *args)`.
+
+    A start is made feasible by calling `prox` with step 0.
+
+    >>> ridge = fo.prox.penalty(lambda x, w: w * x**2 / 2, lambda x, t, w: x / (1 + t * w), 3.0)
+    >>> float(ridge(2.0)), float(ridge.value(2.0))
+    (0.5, 6.0)
+    """
+    checks.function("value", value)
+    checks.function("prox", prox)
+    return Penalty(value, prox, args)
+
+
+def _is_part(item: Any) -> bool:
+    return item is None or isinstance(item, Prox)
+
+
+@node
+class PerLeaf(Prox):
+    parts: Tree
+
+    def _map(self, action: Callable[..., Any], *trees: Tree) -> Tree:
+        """Apply an action to each prox and its branches. Without a prox, keep the last branch."""
+        try:
+            jax.tree.structure(self.parts, is_leaf=_is_part).flatten_up_to(trees[0])
+        except ValueError as error:
+            raise ValueError(
+                "`per_leaf` needs a prox or None for every branch of the parameters, which have "
+                f"the structure {jax.tree.structure(trees[0])}."
+            ) from error
+
+        def apply(prox: Prox | None, *branches: Tree) -> Any:
+            return branches[-1] if prox is None or branches[0] is None else action(prox, *branches)
+
+        return jax.tree.map(apply, self.parts, *trees, is_leaf=_is_part)
+
+    def _apply(self, x: Tree, step: jax.Array) -> Tree:
+        return self._map(lambda prox, branch: prox(branch, step), x)
+
+    def _value(self, x: Tree) -> Scalar:
+        zeros = jax.tree.map(lambda _: 0.0, x)
+        return tree.total(jax.tree.leaves(self._map(lambda p, b, _: p.value(b), x, zeros)), x)
+
+    def gradient_mapping(self, x: Tree, g: Tree, step: Scalar = 1.0) -> Tree:
+        return self._map(lambda prox, *branches: prox.gradient_mapping(*branches, step), x, g)
+
+
+def per_leaf(parts: Tree) -> Prox:
+    """Give each leaf or branch of the parameters its own prox, or None for none.
+
+    >>> prox = fo.prox.per_leaf({"weights": fo.prox.l1(1.0), "bias": None})
+    >>> jax.tree.map(float, prox({"weights": 3.0, "bias": 3.0}))
+    {'bias': 3.0, 'weights': 2.0}
+    """
+    return PerLeaf(jax.tree.map(check_prox, parts, is_leaf=_is_part))

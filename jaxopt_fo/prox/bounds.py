@@ -1,0 +1,52 @@
+"""Bounds on each entry."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.node import Scalar, Tree, node
+from jaxopt_fo.prox.base import Prox, require_real, spread
+
+
+def clip(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """Like `jnp.clip`, but a point on a bound moves with the bound, not half with each."""
+    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+
+@node
+class Box(Prox):
+    lower: Tree
+    upper: Tree
+
+    def limits(self, x: Tree) -> tuple[Tree, Tree]:
+        """The bounds, in the shapes and dtypes of x."""
+        require_real("box", x)
+        lower, upper = spread("lower", self.lower, x), spread("upper", self.upper, x)
+        return tree.cast_like(lower, x), tree.cast_like(upper, x)
+
+    def _apply(self, x: Tree, step: jax.Array) -> Tree:
+        def project(a: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return jnp.where(lower > upper, jnp.nan, clip(a, lower, upper))  # traced and empty
+
+        return jax.tree.map(project, x, *self.limits(x))
+
+    def gradient_mapping(self, x: Tree, g: Tree, step: Scalar = 1.0) -> Tree:
+        def mapping(g: jax.Array, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            size = jnp.asarray(step, x.dtype)
+            return clip(g, (x - upper) / size, (x - lower) / size)
+
+        return tree.entrywise(mapping, g, x, *self.limits(x))
+
+
+def box(lower: Tree = None, upper: Tree = None) -> Prox:
+    """lower ≤ x ≤ upper. A bound is a number, an array or a pytree; None or infinity for none.
+
+    >>> fo.prox.box(0, 1)([-2.0, 0.5, 3.0]).tolist()
+    [0.0, 0.5, 1.0]
+    """
+    return Box(*checks.interval(lower, upper))
+
+
+def non_negative() -> Prox:
+    """x ≥ 0."""
+    return box(0.0, None)

@@ -1,0 +1,141 @@
+"""Penalties on entries and on groups of entries."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.node import Scalar, Tree, node, static
+from jaxopt_fo.prox.balls import magnitude, with_magnitude
+from jaxopt_fo.prox.base import Prox, require_real, spread
+from jaxopt_fo.prox.bounds import clip
+
+
+def _weights(name: str, weights: Tree) -> Tree:
+    wanted = "zero or positive, and finite"
+    return checks.entries(name, weights, wanted, lambda w: np.isfinite(w) & (w >= 0))
+
+
+@node
+class ElasticNet(Prox):
+    """Σ l1·|x| + l2·|x|²/2, over x ≥ 0 if it is one-sided."""
+
+    l1: Tree
+    l2: Tree
+    one_sided: bool = static(default=False)
+
+    def _spread(self, x: Tree) -> tuple[Tree, Tree]:
+        if self.one_sided:
+            require_real("non_negative_l1", x)
+        return spread("weight", self.l1, x), spread("weight", self.l2, x)
+
+    def _apply(self, x: Tree, step: jax.Array) -> Tree:
+        def shrink(a: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
+            a, t = tree.widen(a), step.astype(l1.dtype)
+            if jnp.iscomplexobj(a):
+                shrunk = with_magnitude(a, jax.nn.relu(magnitude(a) - t * l1))
+                shrunk = jnp.where(t * l1 == 0, a, shrunk)
+            elif self.one_sided:
+                shrunk = jax.nn.relu(a - t * l1)
+            else:
+                shrunk = jnp.where(jnp.abs(a) < t * l1, 0.0, a - jnp.sign(a) * t * l1)
+            return shrunk / (1 + t * l2).astype(a.dtype)
+
+        return jax.tree.map(shrink, x, *self._spread(x))
+
+    def _value(self, x: Tree) -> Scalar:
+        def value(a: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
+            size = magnitude(tree.widen(a))
+            return jnp.sum(size * (l1 + l2 * size / 2))
+
+        return tree.total(jax.tree.leaves(jax.tree.map(value, x, *self._spread(x))), x)
+
+    def gradient_mapping(self, x: Tree, g: Tree, step: Scalar = 1.0) -> Tree:
+        def mapping(x: jax.Array, g: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
+            # The definition, arranged so that a small gradient is not lost beside x.
+            t = jnp.asarray(step, x.dtype)
+            least = jnp.full_like(x, -jnp.inf) if self.one_sided else g - l1
+            return (clip(x / t, least, g + l1) + l2 * x) / (1 + t * l2)
+
+        if tree.is_complex(x):
+            return super().gradient_mapping(x, g, step)
+        return tree.entrywise(mapping, x, g, *self._spread(x))
+
+
+def l1(weight: Tree = 1.0) -> Prox:
+    """Σ weightᵢ·|xᵢ|. The weight is a number, an array or a pytree.
+
+    >>> prox = fo.prox.l1([1, 2])
+    >>> prox([3.0, -1.0]).tolist(), float(prox.value([3.0, -1.0]))
+    ([2.0, 0.0], 5.0)
+    """
+    return ElasticNet(_weights("weight", weight), 0.0)
+
+
+def non_negative_l1(weight: Tree = 1.0) -> Prox:
+    """Σ weightᵢ·xᵢ over x ≥ 0."""
+    return ElasticNet(_weights("weight", weight), 0.0, one_sided=True)
+
+
+def squared_l2(weight: Tree = 1.0) -> Prox:
+    """½ Σ weightᵢ·|xᵢ|²."""
+    return ElasticNet(0.0, _weights("weight", weight))
+
+
+def elastic_net(l1: Tree = 1.0, l2: Tree = 1.0) -> Prox:
+    """Σ l1·|xᵢ| + ½ Σ l2·|xᵢ|². For scikit-learn's, l1 = α·l1_ratio and l2 = α·(1 − l1_ratio)."""
+    return ElasticNet(_weights("l1", l1), _weights("l2", l2))
+
+
+@node
+class GroupLasso(Prox):
+    weight: Any
+    groups: Tree
+    count: int | None = static()
+
+    def _norms(self, x: Tree) -> tuple[jax.Array, jax.Array, Tree]:
+        """The weight and the norm of each group, and the group of each entry."""
+        leaves, structure = jax.tree.flatten(x)
+        groups = structure.unflatten(range(len(leaves))) if self.groups is None else self.groups
+        labels = jax.tree.map(lambda a: a.astype(jnp.int32), spread("groups", groups, x))
+        count, weight = self.count or len(leaves), tree.scalar(self.weight, x)
+        if weight.shape not in ((), (count,)):
+            raise ValueError(f"`weight` must be a number, or one for each of the {count} groups.")
+        squares = jnp.zeros(count, weight.dtype)
+        for a, label in zip(leaves, jax.tree.leaves(labels), strict=True):
+            squares = squares.at[label].add(magnitude(a).astype(weight.dtype) ** 2)
+        return weight, tree.root(squares), labels
+
+    def _apply(self, x: Tree, step: jax.Array) -> Tree:
+        weight, norms, labels = self._norms(x)
+        kept = jnp.where(
+            step * weight == 0, 1.0, tree.ratio(jax.nn.relu(norms - step * weight), norms)
+        )
+        return jax.tree.map(lambda a, label: a * kept[label].astype(a.dtype), x, labels)
+
+    def _value(self, x: Tree) -> Scalar:
+        weight, norms, _ = self._norms(x)
+        return jnp.sum(weight * norms)
+
+
+def group_lasso(weight: Any = 1.0, groups: Tree = None) -> Prox:
+    """Σ weight_G·‖x_G‖ over groups G that do not overlap.
+
+    Args:
+        weight: One number, or one for each group in the order of the labels.
+        groups: The label 0, 1, 2, ... of each entry: an array that broadcasts against the
+            parameters, or a pytree of such. By default each leaf is a group.
+
+    >>> fo.prox.group_lasso(2.5, groups=[0, 0, 1])([3.0, 4.0, 1.0]).tolist()
+    [1.5, 2.0, 0.0]
+    """
+    count = None
+    if groups is not None:
+        wanted = "whole numbers from 0 to 2**24"
+        groups = checks.entries("groups", groups, wanted, lambda a: a == a // 1 % 2**24)
+        if checks.traced(groups):
+            raise TypeError("`groups` fixes the structure of the penalty, and cannot be traced.")
+        count = 1 + int(max(np.max(labels) for labels in jax.tree.leaves(groups)))
+    return GroupLasso(_weights("weight", weight), groups, count)
