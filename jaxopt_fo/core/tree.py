@@ -94,14 +94,52 @@ def total(parts: Iterable[jax.Array], like: Tree) -> jax.Array:
     return functools.reduce(operator.add, (scalar(part, like) for part in parts))
 
 
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The terms of the real inner product of two leaves."""
+    return (a.conj() * b).real
+
+
+def _reduce(parts: tuple[jax.Array, ...], largest: bool = False) -> Any:
+    """The sum of each array, or its largest entry and at least zero.
+
+    XLA's CPU backend splits a lone reduction into three kernels, which pays only for long arrays.
+    It leaves a reduction of several operands as one kernel, so a short lone one gets a twin.
+    """
+    if explicitly_sharded(parts[0]) or (len(parts) == 1 and not 32 < parts[0].size <= 4096):
+        return [jnp.max(part, initial=0) if largest else jnp.sum(part) for part in parts]
+    operands, combine = parts * (2 if len(parts) == 1 else 1), jnp.maximum if largest else jnp.add
+    zeros = tuple(np.zeros((), part.dtype) for part in operands)
+    axes = range(parts[0].ndim)
+    return jax.lax.reduce(operands, zeros, lambda p, q: tuple(map(combine, p, q)), axes)[
+        : len(parts)
+    ]
+
+
+def sums(terms: Callable[..., tuple[jax.Array, ...]], first: Tree, *rest: Tree) -> list[jax.Array]:
+    """Sum several real expressions over all entries, in one pass."""
+
+    def reduce(leaf: Any, *others: Any) -> Any:
+        leaf = widen(leaf)
+        return _reduce(terms(leaf, *(jnp.asarray(other, leaf.dtype) for other in others)))
+
+    leaves, structure = jax.tree.flatten(first)
+    rows = map(reduce, leaves, *map(structure.flatten_up_to, rest))
+    return [total(column, first) for column in zip(*rows, strict=True)]
+
+
+def explicitly_sharded(leaf: jax.Array) -> bool:
+    """Whether a leaf is split over an explicit mesh, on which only plain sums may reduce it."""
+    return any(jax.typeof(leaf).sharding.spec)
+
+
 def dot(x: Tree, y: Tree) -> jax.Array:
     """The real inner product."""
+    return sums(lambda a, b: (product(a, b),), x, y)[0]
 
-    def product(a: Any, b: Any) -> jax.Array:
-        a = widen(a)
-        return jnp.sum((a.conj() * jnp.asarray(b, a.dtype)).real)
 
-    return total(jax.tree.leaves(jax.tree.map(product, x, y)), x)
+def choose(condition: jax.Array, one: Tree, other: Tree) -> Tree:
+    """One of two trees. Unlike `where` on each leaf, it gives the compiler nothing to build."""
+    return jax.lax.cond(condition, lambda: one, lambda: other)
 
 
 def ratio(top: Scalar, bottom: Scalar, otherwise: Scalar = 0.0) -> jax.Array:
@@ -120,36 +158,43 @@ def quick_norm(x: Tree, order: float = 2) -> jax.Array:
     """A norm in one pass. It overflows and underflows where the powers of the entries do."""
     if order == 2:
         return jnp.sqrt(dot(x, x))
-    sizes = [jnp.abs(widen(leaf)) for leaf in jax.tree.leaves(x)]
     if order == math.inf:
-        return functools.reduce(jnp.maximum, (scalar(jnp.max(a, initial=0), x) for a in sizes))
-    return total((jnp.sum(a**order) for a in sizes), x) ** (1 / order)
+        peaks = (_reduce((jnp.abs(widen(leaf)),), largest=True)[0] for leaf in jax.tree.leaves(x))
+        return functools.reduce(jnp.maximum, (scalar(peak, x) for peak in peaks))
+    return sums(lambda a: (jnp.abs(a) ** order,), x)[0] ** (1 / order)
 
 
 def norm(x: Tree, order: float = 2) -> jax.Array:
     """A norm that neither overflows nor underflows, with a finite derivative at zero."""
-    largest = quick_norm(x, math.inf)
-    if order == math.inf:
-        return largest
-    limit = jnp.finfo(largest.dtype).maxexp - 2
-    exponent = jnp.clip(jnp.frexp(jax.lax.stop_gradient(largest))[1], -limit, limit)
-    unit = jnp.ldexp(scalar(1, x), -exponent)  # a power of two, so that scaling rounds nothing
-    scaled = scale(unit, jax.tree.map(widen, x))
-    return (root(dot(scaled, scaled)) if order == 2 else quick_norm(scaled, order)) / unit
+    if order in (1, math.inf):
+        return quick_norm(x, order)
+    x = jax.tree.map(lambda a: a if jnp.iscomplexobj(a) else scalar(a, x), x)
+    limits = min((jnp.finfo(jnp.result_type(a)) for a in jax.tree.leaves(x)), key=lambda f: f.bits)
+    if order != 2:
+        unit = jnp.maximum(quick_norm(x, math.inf), float(limits.tiny))
+        return unit * quick_norm(scale(1 / unit, x), order)
 
+    # Blue's way: sum the squares at three scales, and take the one that has kept its digits.
+    big = 2.0 ** (limits.maxexp * 3 // 5)
 
-def _everywhere(flags: Tree) -> jax.Array:
-    return functools.reduce(operator.and_, map(jnp.all, jax.tree.leaves(flags)))
+    def squares(a: jax.Array) -> tuple[jax.Array, ...]:
+        scaled = a, a * (1 / big), jnp.where(jnp.abs(a) < 1, a, 0.0) * big
+        return tuple(product(b, b) for b in scaled)
+
+    plain, shrunk, grown = sums(squares, x)
+    over, under = plain == jnp.inf, plain < float(limits.tiny / limits.eps**2)
+    unit = jnp.where(over, big, jnp.where(under, 1 / big, jnp.ones_like(plain)))
+    return unit * root(jnp.where(over, shrunk, jnp.where(under, grown, plain)))
 
 
 def finite(x: Tree) -> jax.Array:
     """Whether every entry is finite."""
-    return _everywhere(jax.tree.map(jnp.isfinite, x))
+    return sums(lambda a: (jnp.where(jnp.isfinite(a), 0.0, 1.0),), x)[0] == 0
 
 
 def equal(x: Tree, y: Tree) -> jax.Array:
     """Whether two trees agree in every entry."""
-    return _everywhere(jax.tree.map(jnp.equal, x, y))
+    return sums(lambda a, b: (jnp.where(a == b, 0.0, 1.0),), x, y)[0] == 0
 
 
 def is_complex(x: Tree) -> bool:

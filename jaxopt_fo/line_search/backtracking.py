@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
@@ -75,7 +74,7 @@ class Backtracking(StepRule):
         passed = trial.load <= 1
         # A first trial that rounding swallows is too short, and no failure.
         too_short = (trial.allowance == 0) & (trial.reductions == 0) & (first < LONGEST)
-        end = optax.tree.where(passed, trial.end, trial.start)
+        end = tree.choose(passed, trial.end, trial.start)
         following = jnp.where(passed, self._next_trial(trial), first)
         following = jnp.minimum(jnp.where(too_short, 16 * first, following), LONGEST)
         size = jnp.where(passed, trial.size, 0.0)
@@ -85,8 +84,10 @@ class Backtracking(StepRule):
     def _attempt(self, ray: Ray, size: jax.Array, last: _Trial) -> _Trial:
         start, x = ray.oracle.here, ray.at(size)
         d = tree.sub(x, ray.x)
-        slope = tree.dot(start.grad, d)
-        allowance = -slope if ray.prox is None or ray.scaled else tree.dot(d, d) / size
+        slope, square = tree.sums(
+            lambda d, g: (tree.product(g, d), tree.product(d, d)), d, start.grad
+        )
+        allowance = -slope if ray.prox is None or ray.scaled else square / size
         end, cost = ray.oracle.visit(x, allowance > 0)
 
         # Where the values cancel, the trapezoid rule on the slopes gives their difference.

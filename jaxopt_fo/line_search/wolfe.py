@@ -1,10 +1,9 @@
 """The Wolfe line search, and the exact one, which is a Wolfe search for a slope of zero."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
@@ -58,6 +57,25 @@ def _minimiser(a: _Sample, b: _Sample, tiny: jax.Array) -> jax.Array:
     return jnp.where(change > 0, jnp.where(jnp.isfinite(cubic), steep, parabola), cubic)
 
 
+def _slopes(
+    ray: Ray, origin: _Sample, size: jax.Array, point: Point, best: Point
+) -> list[jax.Array]:
+    """φ′ at a trial, the move times the gradient at each of its ends, and its distance from `best`."""
+
+    def straight(x: Any, g: Any, p: Any, other: Any) -> tuple[jax.Array, ...]:
+        return tree.product(g, p), jnp.abs(x - other)
+
+    def projected(x: Any, g: Any, p: Any, other: Any, x0: Any, g0: Any, low: Any, high: Any) -> Any:
+        stopped = jnp.where(p < 0, x <= low, x >= high)
+        return jnp.where(stopped, 0.0, g * p), g0 * (x - x0), g * (x - x0), jnp.abs(x - other)
+
+    trees = point.x, point.grad, ray.direction, best.x
+    if ray.prox is not None:
+        return tree.sums(projected, *trees, ray.x, ray.oracle.here.grad, *ray.prox.limits(ray.x))
+    slope, shift = tree.sums(straight, *trees)
+    return [slope, size * origin.slope, size * slope, shift]
+
+
 @node
 class Wolfe(StepRule):
     """Bracket a minimiser and interpolate. The memory is the last step's linear decrease."""
@@ -88,24 +106,14 @@ class Wolfe(StepRule):
         # Short of both conditions, a step still counts if the values vouch for it.
         level = (end.low.size > 0) & (jnp.abs(end.low.slope) <= -origin.slope / 2)
         found = end.accepted | (end.low.value < 0) | level
-        best = optax.tree.where(found, end.best, here)
-        size = jnp.where(found, end.low.size, 0.0)
+        best, size = tree.choose(found, (end.best, end.low.size), (here, zero))
         return Step(size, best.x, size * origin.slope, best, end.trials, ~found)
 
     def _narrow(self, ray: Ray, origin: _Sample, bracket: _Bracket) -> _Bracket:
         """Evaluate one trial, and choose the next."""
         here, size, low = ray.oracle.here, bracket.size, bracket.low
         point, tiny = ray.oracle.evaluate(ray.at(size)), noise(here)
-        if ray.prox is None:
-            slope = tree.dot(point.grad, ray.direction)
-            linear, arrival = size * origin.slope, size * slope
-        else:  # entries that the box has stopped no longer add to the slope
-            free = tree.add_scaled(ray.x, size, ray.direction)
-            moving = jax.tree.map(jnp.where, jax.tree.map(jnp.equal, free, point.x), ray.direction,
-                                  optax.tree.zeros_like(free))  # fmt: skip
-            d = tree.sub(point.x, ray.x)
-            slope, linear = tree.dot(point.grad, moving), tree.dot(here.grad, d)
-            arrival = tree.dot(point.grad, d)
+        slope, linear, arrival, shift = _slopes(ray, origin, size, point, bracket.best)
         new = _Sample(size, rise(here, point), slope)
 
         # Where the values cancel, the trapezoid rule on the slopes gives their difference.
@@ -118,24 +126,29 @@ class Wolfe(StepRule):
         steepness = jnp.abs(slope) if ray.prox is None else -slope
         accepted = better & (steepness <= self._curvature(ray) * -origin.slope)
 
-        passed = slope * (bracket.high.size - size) >= 0
-        high = optax.tree.where(better, optax.tree.where(passed, low, bracket.high), new)
-        previous, low = low, optax.tree.where(better, new, low)
+        passed, previous = slope * (bracket.high.size - size) >= 0, low
+        low, high, best = jax.lax.switch(
+            jnp.where(better, jnp.where(passed, 2, 1), 0),
+            [
+                lambda: (previous, new, bracket.best),
+                lambda: (new, bracket.high, point),
+                lambda: (new, previous, point),
+            ],
+        )
         width = jnp.abs(high.size - low.size)
 
-        reach = _minimiser(previous, new, tiny)
-        reach = jnp.where(reach > 1, jnp.clip(reach, 1.1, 100.0), 10.0)
-        beyond = previous.size + reach * (size - previous.size)
-        share = _minimiser(low, high, tiny)
-        share = jnp.where(share > 0, jnp.clip(share, 1e-3, 0.999), 0.1)
+        bracketed = jnp.isfinite(width)
+        a, b = tree.choose(bracketed, (low, high), (previous, new))
+        share = _minimiser(a, b, tiny)
+        outside = jnp.where(share > 1, jnp.clip(share, 1.1, 100.0), 10.0)
+        inside = jnp.where(share > 0, jnp.clip(share, 1e-3, 0.999), 0.1)
+        inside = jnp.where(width > 0.66 * bracket.width, 0.5, inside)
+        following = a.size + jnp.where(bracketed, inside, outside) * (b.size - a.size)
         last_width = jnp.abs(bracket.high.size - previous.size)
-        share = jnp.where(width > 0.66 * bracket.width, 0.5, share)
-        following = jnp.where(jnp.isinf(width), beyond, low.size + share * (high.size - low.size))
 
         trials = bracket.trials + 1
-        unmoved = jnp.isfinite(width) & tree.equal(point.x, bracket.best.x)
+        unmoved = bracketed & (shift == 0)
         exhausted = unmoved | (trials >= _TRIALS) | (width <= tree.eps(size) * size)
-        best = optax.tree.where(better, point, bracket.best)
         accepted &= ~unmoved
         return _Bracket(
             low, high, best, following, last_width, contradicted, trials, accepted, exhausted

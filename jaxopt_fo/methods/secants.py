@@ -23,7 +23,7 @@ def _products(rows: Tree, v: Tree) -> jax.Array:
 
     def product(stack: jax.Array, leaf: jax.Array) -> jax.Array:
         leaf = leaf.astype(stack.dtype).conj()
-        if any(jax.typeof(leaf).sharding.spec):  # an explicit mesh has no rule for this contraction
+        if tree.explicitly_sharded(leaf):
             return jnp.sum(stack * leaf[None], axis=range(1, stack.ndim)).real
         return jnp.tensordot(stack, leaf, leaf.ndim, precision="highest").real
 
@@ -35,6 +35,11 @@ def _combination(weights: jax.Array, rows: Tree) -> Tree:
         lambda stack: jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest"),
         rows,
     )
+
+
+def _times(matrix: jax.Array, v: jax.Array) -> jax.Array:
+    """A product with a small matrix, in a form that fuses with its neighbours."""
+    return jnp.sum(matrix * v[None, :], axis=1)
 
 
 class Secants(NamedTuple):
@@ -56,16 +61,15 @@ class Secants(NamedTuple):
 
     def forget(self, now: jax.Array) -> Self:
         """Drop all pairs, if told to."""
-        return self._replace(
-            inverse=jnp.where(now, 0.0, self.inverse), count=jnp.where(now, 0, self.count)
-        )
+        initial = jax.tree.map(lambda d: jnp.where(now, 1.0, d), self.initial)
+        inverse, count = jnp.where(now, 0.0, self.inverse), jnp.where(now, 0, self.count)
+        return self._replace(inverse=inverse, initial=initial, count=count)
 
     def add(self, s: Tree, y: Tree, diagonal: bool) -> Self:
         """Put a pair in the place of the oldest, unless its curvature is not positive."""
         s, y = jax.tree.map(tree.widen, (s, y))
-        sy, yy = tree.dot(s, y), tree.dot(y, y)
-        sound = (sy > 0) & jnp.isfinite(sy + yy + 1 / sy + 1 / yy)
-        sy, yy = jnp.where(sound, sy, 1.0), jnp.where(sound, yy, 1.0)
+        sy, initial = _diagonal(s, y, self.initial) if diagonal else _scalar(s, y)
+        sound = (sy > 0) & jnp.isfinite(sy + 1 / sy)
         s, y = jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0.0), (s, y))
 
         place = self.count % len(self.curvatures)
@@ -76,42 +80,50 @@ class Secants(NamedTuple):
             (s, y),
         )
         others = jnp.where(here[:, None] | here[None, :], 0.0, self.inverse)
-        column = jnp.where(here, 1.0, -tree.matmul(others, _products(moves, y))) / sy
-        inverse = jnp.where(here[None, :] & sound, column[:, None], others)
-
-        initial = self._diagonal(s, y, sy, yy) if diagonal else sy / yy
-        initial = jax.tree.map(lambda new, old: jnp.where(sound, new, old), initial, self.initial)
-        curvatures = jnp.where(here, sy, self.curvatures)
-        count = self.count + sound.astype(jnp.int32)
-        return type(self)(moves, changes, inverse, curvatures, initial, count)
-
-    def _diagonal(self, s: Tree, y: Tree, sy: jax.Array, yy: jax.Array) -> Tree:
-        """Gilbert and Lemaréchal's H₀: scale H₀⁻¹ to the pair, update it by BFGS, keep the diagonal."""
-        old = jax.tree.map(lambda d: jnp.where(self.count > 0, d, 1.0), self.initial)
-        size = tree.dot(y, tree.entrywise(jnp.multiply, y, old)) / sy
-        along = tree.dot(s, tree.entrywise(jnp.divide, s, old))
-
-        def update(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
-            a, b, c = (number.astype(d.dtype) for number in (size, along, sy))
-            rest = jnp.maximum(1 - jnp.abs(s) ** 2 / d / b, tree.eps(d))
-            return 1 / (a / d * rest + jnp.abs(y) ** 2 / c)
-
-        return jax.tree.map(update, old, s, y)
+        column = jnp.where(here, 1.0, -_times(others, _products(moves, y))) / jnp.where(
+            sound, sy, 1.0
+        )
+        return type(self)(
+            *(moves, changes, jnp.where(here[None, :] & sound, column[:, None], others)),
+            jnp.where(here & sound, sy, self.curvatures),
+            jax.tree.map(lambda new, old: jnp.where(sound, new, old), initial, self.initial),
+            self.count + sound.astype(jnp.int32),
+        )
 
     def apply(self, g: Tree, diagonal: bool) -> Tree:
         """Hg. With no pairs it is g scaled to length one, whatever the scale of f."""
         g = jax.tree.map(tree.widen, g)
-        a = tree.matmul(self.inverse, _products(self.moves, g))
+        a = _times(self.inverse, _products(self.moves, g))
         q = tree.sub(g, _combination(a, self.changes))
         r = (
             tree.entrywise(jnp.multiply, q, self.initial)
             if diagonal
             else tree.scale(self.initial, q)
         )
-        b = tree.matmul(self.curvatures * a - _products(self.changes, r), self.inverse)
-        unit = tree.scale(tree.ratio(1.0, tree.root(tree.dot(g, g))), g)
-        return jax.tree.map(
-            lambda known, first: jnp.where(self.count > 0, known, first),
-            tree.add(r, _combination(b, self.moves)),
-            unit,
+        b = _times(self.inverse.T, self.curvatures * a - _products(self.changes, r))
+        first = tree.ratio(1.0, tree.root(tree.dot(g, g)))
+        return tree.scale(
+            jnp.where(self.count > 0, 1.0, first), tree.add(r, _combination(b, self.moves))
         )
+
+
+def _scalar(s: Tree, y: Tree) -> tuple[jax.Array, jax.Array]:
+    """sᵀy, or zero if the pair is of no use, and H₀ = sᵀy/yᵀy."""
+    sy, yy = tree.sums(lambda s, y: (tree.product(s, y), tree.product(y, y)), s, y)
+    return jnp.where(jnp.isfinite(yy + 1 / yy), sy, 0.0), tree.ratio(sy, yy)
+
+
+def _diagonal(s: Tree, y: Tree, old: Tree) -> tuple[jax.Array, Tree]:
+    """The same for Gilbert and Lemaréchal's H₀: the diagonal of a scaled BFGS update of H₀⁻¹."""
+
+    def terms(s: jax.Array, y: jax.Array, d: jax.Array) -> tuple[jax.Array, ...]:
+        return tree.product(s, y), tree.product(y, y) * d.real, tree.product(s, s) / d.real
+
+    def update(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
+        a, b, c = (jnp.where(sound, number, 1.0).astype(d.dtype) for number in (sy, yy, ss))
+        rest = jnp.maximum(1 - tree.product(s, s) / d / c, tree.eps(d))
+        return a / (b / d * rest + tree.product(y, y))
+
+    sy, yy, ss = tree.sums(terms, s, y, old)
+    sound = jnp.isfinite(yy + 1 / yy + ss + 1 / ss)
+    return jnp.where(sound, sy, 0.0), jax.tree.map(update, old, s, y)

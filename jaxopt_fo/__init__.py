@@ -1,0 +1,54 @@
+"""First-order optimizers, compiled with JAX."""
+
+from jaxopt_fo import plot, problems, prox, theory
+from jaxopt_fo.core.method import Method, solution
+from jaxopt_fo.core.result import History, Result, Status
+from jaxopt_fo.drivers.constraint import Constraint
+from jaxopt_fo.drivers.linear_cg import linear_cg
+from jaxopt_fo.drivers.minimize import minimize
+from jaxopt_fo.drivers.run import run
+from jaxopt_fo.line_search.backtracking import backtracking
+from jaxopt_fo.line_search.wolfe import exact_line_search, wolfe
+from jaxopt_fo.methods.adaptive_gradient import adaptive_gradient
+from jaxopt_fo.methods.chebyshev import chebyshev
+from jaxopt_fo.methods.conjugate_gradient import conjugate_gradient
+from jaxopt_fo.methods.gradient_descent import gradient_descent
+from jaxopt_fo.methods.heavy_ball import heavy_ball
+from jaxopt_fo.methods.lbfgs import lbfgs
+from jaxopt_fo.methods.nesterov import nesterov
+from jaxopt_fo.methods.optimized_gradient import optimized_gradient, triple_momentum
+from jaxopt_fo.sweeps.condition import ConditionSweep, condition_sweep
+from jaxopt_fo.sweeps.sweep import sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConditionSweep",
+    "Constraint",
+    "History",
+    "Method",
+    "Result",
+    "Status",
+    "adaptive_gradient",
+    "backtracking",
+    "chebyshev",
+    "condition_sweep",
+    "conjugate_gradient",
+    "exact_line_search",
+    "gradient_descent",
+    "heavy_ball",
+    "lbfgs",
+    "linear_cg",
+    "minimize",
+    "nesterov",
+    "optimized_gradient",
+    "plot",
+    "problems",
+    "prox",
+    "run",
+    "solution",
+    "sweep",
+    "theory",
+    "triple_momentum",
+    "wolfe",
+]

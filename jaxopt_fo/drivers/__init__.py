@@ -1,0 +1,1 @@
+"""Loops that run any method, and the derivatives of their results."""

@@ -1,0 +1,133 @@
+"""Any optax transformation as a rule, so that drivers need to know only rules."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.method import (
+    Method,
+    MethodState,
+    Observed,
+    SearchReport,
+    method_states,
+    solution,
+)
+from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
+from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of
+
+_SEARCH_STATES = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
+_REPORTS = (*_SEARCH_STATES, SearchReport)
+
+
+class ChainState(NamedTuple):
+    """The state of a chain in which one of our methods keeps a solution."""
+
+    inner: Tree
+
+    def solution(self, params: Tree) -> Tree:
+        return solution(self.inner, params)
+
+
+def _reports(state: Tree) -> list[Any]:
+    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, _REPORTS))
+    return [part for part in parts if isinstance(part, _REPORTS)]
+
+
+def _last_link(state: Tree) -> Tree:
+    if type(state) is tuple and state:
+        return _last_link(state[-1])
+    if hasattr(state, "hyperparams"):
+        return _last_link(state.inner_state)
+    return state.search if isinstance(state, MethodState) else state
+
+
+def _update(transformation: Any, state: Tree, oracle: Oracle, rules: list[Rule]) -> Any:
+    here = oracle.here
+    return optax.with_extra_args_support(transformation).update(
+        here.grad,
+        state,
+        here.x,
+        value=here.value,
+        grad=optax.tree.conj(here.grad),
+        value_fn=Observed(lambda x: oracle.evaluate(x).value, rules),
+    )
+
+
+@node
+class Foreign(Rule):
+    transformation: Any = static()
+    evaluates: bool = static()
+    prox: Any
+
+    @property
+    def searches(self) -> bool:
+        return self.evaluates
+
+    def init(self, x: Tree) -> Tree:
+        state = self.transformation.init(x)
+        state = tree.cast_like(state, state)
+        ahead = (s.landed is not None or looks_ahead(s.carried) for s in method_states(state))
+        return ChainState(state) if any(ahead) else state
+
+    def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
+        inner = state.inner if isinstance(state, ChainState) else state
+        updates, new = _update(self.transformation, inner, oracle, [])
+        new = tree.cast_like(new, inner)
+        move = Move(optax.apply_updates(x, updates), state._replace(inner=new) if inner is not state else new)  # fmt: skip
+        if not self.searches:
+            return move
+
+        reports, last = _reports(new), _last_link(new)
+        ours = [report for report in reports if isinstance(report, SearchReport)]
+        spent = [r.info.num_linesearch_steps for r in reports if isinstance(r, _SEARCH_STATES)]
+        evaluations = sum(jnp.asarray(n, jnp.int32) for n in spent + [r.evaluations for r in ours])
+        # What a search has cached is for the new parameters only if nothing comes after it.
+        if isinstance(last, _REPORTS) and last.grad is not None and oracle.here.aux is None:
+            point = Point(move.params, last.value, optax.tree.conj(last.grad))
+            point = tree.cast_like(point, oracle.here)
+        else:
+            point, evaluations = oracle.evaluate(move.params), evaluations + 1
+        return move._replace(point=point, evaluations=evaluations)
+
+
+def as_rule(method: Any, evaluate: Evaluate, x: Tree) -> Rule:
+    """The rule of one of our methods, or a rule that runs any other transformation."""
+    if isinstance(method, Method):
+        return method.rule
+    rules: list[Rule] = []
+
+    def rehearse(x: Tree) -> Tree:
+        state = method.init(x)
+        _update(method, state, Oracle(evaluate, evaluate(x)), rules)
+        return state
+
+    state = jax.eval_shape(rehearse, x)
+    proxes = [prox_of(rule) for rule in rules if prox_of(rule) is not None]
+    whole = jax.tree.structure(x)
+    shapes = (s.carried[0] if s.landed is None else s.landed for s in method_states(state))
+    if proxes and (len(rules) > 1 or jax.tree.structure(next(shapes)) != whole):
+        raise ValueError(
+            "A driver cannot measure convergence where a prox covers only a part of `method`. "
+            "Use one method with fo.prox.per_leaf."
+        )
+    return Foreign(method, bool(_reports(state)), proxes[0] if proxes else None)
+
+
+def check_method(method: Any) -> Any:
+    """A driver's argument `method`."""
+    if not isinstance(method, optax.GradientTransformation):
+        hint = f" Call it: {method.__name__}(...)." if hasattr(method, "__name__") else ""
+        raise TypeError(
+            "`method` must be a method such as fo.lbfgs(), or an optax optimizer, "
+            f"not {method!r}.{hint}"
+        )
+    if isinstance(method, Method) and method.rule.follows_direction:
+        raise TypeError(
+            "`method` is a line search, which has no direction. Give it to a method, as in "
+            "fo.gradient_descent(fo.backtracking())."
+        )
+    return method

@@ -1,0 +1,149 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+A solution z is a fixed point of z ↦ prox(z − T·G(z), T), for any positive steps T. Without general
+constraints z is x and G the gradient. With them z is (x, λ), G is (∇ₓL, −c), and the prox of λ is
+that of the support function of the constraints' bounds.
+
+Let P be the derivative of the prox and H that of G, both in variables scaled by √T. A change of the
+problem that moves the fixed-point map by b moves z by the d with (I − P + PH)d = b. Putting
+d = b + Pw gives (P − P² + PHP)w = P(b − Hb), which is symmetric once the rows of λ are negated.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.tracing import hoist
+from jaxopt_fo.drivers.minres import Operator, minres
+
+
+class Conditions(NamedTuple):
+    """What characterises a solution z = (x, λ). Each function may close over traced values."""
+
+    field: Callable[[Tree], Tree]  # G
+    outputs: Callable[[Tree], Tree]  # the value and aux that go with z
+    prox: Callable[[Tree, jax.Array], Tree] | None = None  # with step t for x, and 1/t for λ
+    precondition: Callable[[Tree], Tree] | None = None
+
+
+def differentiable(conditions: Conditions, z: Tree, outputs: Tree, solved: jax.Array) -> Tree:
+    """z and its outputs, unchanged, with the derivatives that the conditions imply.
+
+    They are NaN unless the problem was solved and the linear system has a solution.
+    """
+    examples = ((z,), (z,), (z, tree.scalar(1, z)), (z,))
+    pairs = [
+        (None, []) if function is None else hoist(function, *example)
+        for function, example in zip(conditions, examples, strict=True)
+    ]
+    functions = tuple(function for function, _ in pairs)
+
+    def bind(values: list[Any]) -> Conditions:
+        bound = (f and functools.partial(f, v) for f, v in zip(functions, values, strict=True))
+        return Conditions(*bound)  # type: ignore[arg-type]
+
+    @jax.custom_jvp
+    def attach(values: list[Any], z: Tree, outputs: Tree, solved: jax.Array) -> Tree:
+        return z, outputs
+
+    @attach.defjvp
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
+        values, solved, change = primals[0], primals[3], tangents[0]
+        z, outputs = attach(*primals)  # so that this rule has a derivative too
+        dz = _tangent(bind, values, change, z)
+        _, (dvalue, daux) = jax.jvp(lambda v, z: bind(v).outputs(z), (values, z), (change, dz))
+        if functions[2] is None:  # at a stationary point, the value does not feel dz
+            dvalue = jax.jvp(lambda v: bind(v).outputs(z)[0], (values,), (change,))[1]
+
+        def trusted(leaf: Any) -> Any:
+            if leaf.dtype == jax.dtypes.float0:
+                return leaf
+            return leaf * jnp.where(solved, 1.0, jnp.nan).astype(leaf.dtype)
+
+        return (z, outputs), jax.tree.map(trusted, (dz, (dvalue, daux)))
+
+    return attach([values for _, values in pairs], z, outputs, solved)
+
+
+def _tangent(bind: Callable[[Any], Conditions], values: Any, change: Any, z: Tree) -> Tree:
+    """How z moves when the values that the conditions close over change."""
+    point, unravel = tree.ravel(z)
+    primal = np.arange(point.size) < tree.ravel(z[0])[0].size
+
+    def flat(function: Callable[..., Tree]) -> Callable[..., jax.Array]:
+        return lambda v, *rest: tree.ravel(function(unravel(v), *rest))[0]
+
+    conditions = bind(values)
+    field, bend = jax.linearize(flat(conditions.field), point)
+    # With t near 1/L, the scaled system does not depend on the scale of f.
+    probe = jnp.where(primal, jnp.cos(jnp.arange(point.size, dtype=point.dtype) ** 2), 0.0)
+    curvature = tree.norm(jnp.where(primal, bend(probe), 0.0))
+    t = jax.lax.stop_gradient(tree.ratio(tree.norm(probe), curvature, 1.0))
+    steps = jnp.where(primal, t, 1 / t)
+    unit, sign = jnp.sqrt(steps), jnp.where(primal, 1.0, -1.0).astype(point.dtype)
+
+    def resolve(values: Any, v: jax.Array) -> jax.Array:
+        prox = bind(values).prox
+        return v if prox is None else flat(prox)(v, t)
+
+    def image(values: Any) -> jax.Array:
+        return resolve(values, point - steps * flat(bind(values).field)(point))
+
+    _, slide = jax.linearize(functools.partial(resolve, values), point - steps * field)
+
+    def hessian(v: jax.Array) -> jax.Array:
+        return unit * bend(unit * v)
+
+    def system(d: jax.Array) -> jax.Array:
+        if conditions.prox is None:
+            return hessian(d)
+        return d - slide(d) + slide(hessian(d))
+
+    def reduced(b: jax.Array) -> jax.Array:
+        """A w with (P − P² + PHP)w = Pb."""
+        given = conditions.precondition
+        return minres(
+            lambda w: sign * system(slide(w)),
+            sign * slide(b),
+            (lambda v: v) if given is None else flat(given),
+            tree.eps(z) ** 0.8,
+            20 * point.size + 1000,
+        )
+
+    def forward(b: jax.Array) -> jax.Array:
+        return reduced(b) if conditions.prox is None else b + slide(reduced(b - hessian(b)))
+
+    def backward(b: jax.Array) -> jax.Array:
+        # Hᵀ is H with the rows and the columns of λ negated, and P commutes with that negation.
+        u = slide(reduced(sign * b))
+        return u if conditions.prox is None else b + sign * (u - hessian(u))
+
+    b = jax.jvp(image, (values,), (change,))[1] / unit
+    solvers = (functools.partial(_refined, solve, tree.eps(z)) for solve in (forward, backward))
+    return unravel(unit * jax.lax.custom_linear_solve(system, b, *solvers))
+
+
+def _refined(solve: Operator, eps: float, system: Operator, b: jax.Array) -> jax.Array:
+    """Solve with iterative refinement, and answer NaN where the residual stays large."""
+    length = tree.norm(b)
+    b = tree.ratio(b, length)
+
+    def refine(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        x, rest, rounds = carry
+        better = x + solve(rest)
+        left = b - system(better)
+        gained = tree.norm(left) < tree.norm(rest)
+        return jnp.where(gained, better, x), jnp.where(gained, left, rest), rounds + 1
+
+    x, rest, _ = jax.lax.while_loop(
+        lambda carry: (tree.norm(carry[1]) > eps**0.7) & (carry[2] < 3),
+        refine,
+        (jnp.zeros_like(b), b, jnp.int32(0)),
+    )
+    return jnp.where(tree.norm(rest) <= eps**0.4, length * x, jnp.nan)

@@ -1,0 +1,234 @@
+"""The bound-constrained Lagrangian method, for lower ≤ c(x) ≤ upper.
+
+Each round minimises f(x) + λᵀ(c − s) + ½ Σ ρᵢ(cᵢ − sᵢ)², with s = clip(c + λ/ρ, lower, upper), by the
+user's method and within its prox. Then λ ← λ + ρ(c − s). The gradient of that function is the
+gradient of the Lagrangian at the new λ, so the inner residual is the KKT residual, and c − s
+measures feasibility and complementarity at once.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate, Point
+from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
+from jaxopt_fo.drivers.implicit import Conditions
+from jaxopt_fo.drivers.progress import Bar
+from jaxopt_fo.drivers.solver import Solver
+from jaxopt_fo.drivers.stopping import Goal, Tolerance, precision, rounding_ceiling
+from jaxopt_fo.drivers.walk import SolverState, Walker
+from jaxopt_fo.prox.base import spread
+from jaxopt_fo.prox.bounds import clip
+
+_ROUNDS = 100
+_SCALED = 256  # with more constraints than this, one sample stands for the size of their gradients
+
+
+class Outer(NamedTuple):
+    """What one round hands to the next."""
+
+    multipliers: jax.Array
+    gap: jax.Array  # c − s after the last round
+    weights: jax.Array  # ρᵢ is penalty·weightsᵢ²
+    penalty: jax.Array
+    inner_tol: jax.Array
+    slope: jax.Array  # of f at the start, which sets the scale of the default tolerance
+    rounds: jax.Array
+
+
+class Lagrangian(NamedTuple):
+    walker: Walker
+    goal: Goal
+    c: Callable[[Tree], jax.Array]  # all constraints as one vector
+    lower: jax.Array
+    upper: jax.Array
+    unravel: Callable[[jax.Array], Tree]
+
+    @classmethod
+    def of(cls, walker: Walker, goal: Goal, constraints: Any, args: Any, x: Tree) -> Self:
+        functions, lower, upper = constraints
+
+        @jax.jit
+        def values(x: Tree) -> Tree:
+            listed = isinstance(functions, list)
+            output = [c(x, *args) for c in functions] if listed else functions(x, *args)
+            if tree.is_complex(output):
+                raise TypeError("The function `c` of a Constraint must return real numbers.")
+            return jax.tree.map(lambda leaf: tree.scalar(leaf, x), output)
+
+        zero = optax.tree.zeros_like(jax.eval_shape(values, x))
+        limits = (
+            tree.ravel(spread(*pair, zero))[0] for pair in (("lower", lower), ("upper", upper))
+        )
+        return cls(walker, goal, lambda x: tree.ravel(values(x))[0], *limits, tree.ravel(zero)[1])
+
+    def conditions(self) -> Conditions:
+        """The KKT conditions."""
+
+        def field(z: Tree) -> Tree:
+            c, pull = self._linearise(z[0])
+            grad = tree.add(self.walker.evaluate(z[0]).grad, pull(tree.ravel(z[1])[0]))
+            return grad, self.unravel(-c)
+
+        def prox(z: Tree, step: jax.Array) -> Tree:
+            x = z[0] if self.walker.prox is None else self.walker.prox(z[0], step)
+            v = step * tree.ravel(z[1])[0]
+            return x, self.unravel((v - clip(v, self.lower, self.upper)) / step)
+
+        return Conditions(field, lambda z: self.walker.outputs(z[0]), prox)
+
+    def solve(self, state: SolverState, bar: Bar | None) -> Result:
+        """Run rounds until there is a status."""
+        point = self.walker.evaluate(state.params)
+        outer = self._first_round(point) if state.outer is None else state.outer
+        far, zero = tree.scalar(jnp.inf, point.x), jnp.int32(0)
+        start = Result(
+            *(point.x, self.walker.value(point), far, zero, zero + 1, zero + RUNNING),
+            tol=far,
+            aux=point.aux,
+            state=SolverState(state.params, state.carried, None, outer),
+            multipliers=self.unravel(outer.multipliers),
+            violation=far,
+        )
+        return jax.lax.while_loop(
+            lambda r: r.status == RUNNING, lambda r: self._round(r, bar), start
+        )
+
+    def _linearise(self, x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+        """c(x), and the map from v to the gradient of vᵀc."""
+        c, vjp = jax.vjp(self.c, x)
+        return c, lambda v: optax.tree.conj(vjp(v)[0])
+
+    def _excess(self, c: jax.Array) -> jax.Array:
+        return c - clip(c, self.lower, self.upper)
+
+    def _sizes(self, x: Tree) -> tuple[jax.Array, jax.Array]:
+        """Weights that bring the constraints' gradients down to length one, and their roundings."""
+        c, pull = self._linearise(x)
+
+        def sizes(v: jax.Array) -> list[jax.Array]:
+            return tree.sums(lambda g, x: (tree.product(g, g), jnp.abs(g * x)), pull(v), x)
+
+        if c.size <= _SCALED:
+            squares, terms = jax.lax.map(sizes, jnp.eye(c.size, dtype=c.dtype))
+        else:
+            signs = jnp.sign(jnp.cos(jnp.arange(c.size, dtype=c.dtype) ** 2))
+            squares, terms = (jnp.full_like(c, total / c.size) for total in sizes(signs))
+        usable = jnp.isfinite(squares)
+        weights = jnp.where(usable, jnp.maximum(squares, 1) ** -0.5, 1.0)
+        return weights, 4 * tree.eps(x) * (jnp.abs(c) + jnp.where(usable, terms, 0.0))
+
+    def _first_round(self, point: Point) -> Outer:
+        """Balance the penalty against the slope of f."""
+        weights, excess = self._sizes(point.x)[0], self._excess(self.c(point.x))
+        slope = tree.quick_norm(point.grad, self.goal.norm)
+        slope = jnp.where((slope > 0) & jnp.isfinite(slope), slope, 1.0)
+        penalty = 10 * slope / jnp.maximum(tree.quick_norm(weights * excess), 1)
+        return Outer(0 * weights, excess, weights, penalty, slope / 100, slope, jnp.int32(0))
+
+    def _augmented(self, outer: Outer, fence: jax.Array) -> Evaluate:
+        """The objective of a round. Its aux has f, the user's aux, c and the new multipliers."""
+        rho = outer.penalty * outer.weights**2
+
+        def evaluate(x: Tree) -> Point:
+            point, (c, pull) = self.walker.evaluate(x), self._linearise(x)
+            shifted = c + outer.multipliers / rho
+            s = clip(shifted, self.lower, self.upper)
+            multipliers = jnp.where(s == shifted, 0.0, outer.multipliers + rho * (c - s))
+            extra = jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
+            beyond = tree.quick_norm(outer.weights * (c - s)) > fence
+            value = jnp.where(beyond, jnp.inf, tree.scalar(point.value, x) + extra)
+            aux = (self.walker.value(point), point.aux, c, c - s, multipliers)
+            return Point(x, value, tree.add(point.grad, pull(multipliers)), aux)
+
+        return evaluate
+
+    def _inner_solve(self, last: Result, tol: jax.Array, fence: jax.Array) -> Result:
+        outer = last.state.outer
+        inner_tol = jnp.maximum(outer.inner_tol, tol)
+        budget = jnp.asarray(self.goal.max_steps, jnp.int32) - last.steps
+        goal = Goal(None if self.goal.tol is None else inner_tol, None, budget, self.goal.norm)
+        solver = Solver(self.walker._replace(evaluate=self._augmented(outer, fence)), goal)
+        tolerance = Tolerance.of(inner_tol, rounding_ceiling(outer.slope, last.x))
+        start = solver.begin(last.state._replace(tolerance=tolerance))
+        # Under vmap, a lane that has its status still comes here while others run.
+        return solver.result(solver.finish(start._replace(status=last.status)))
+
+    def _hopeless(self, x: Tree, weights: jax.Array) -> jax.Array:
+        """Whether x is a stationary point of the violation."""
+        c, pull = self._linearise(x)
+        excess, radius = weights * self._excess(c), jnp.maximum(tree.quick_norm(x), 1)
+        g = pull(weights * excess / tree.dot(excess, excess))  # of the violation's logarithm
+        if self.walker.prox is not None:
+            step = tree.ratio(radius / 100, tree.quick_norm(g), 1.0)
+            g = tree.scale(
+                1 / step, tree.sub(x, self.walker.prox.project(tree.add_scaled(x, -step, g)))
+            )
+        return tree.quick_norm(g) * radius <= tree.eps(x) ** 0.4
+
+    def _round(self, last: Result, bar: Bar | None) -> Result:
+        outer: Outer = last.state.outer
+        tol = limit = tree.scalar(
+            precision(last.x) if self.goal.tol is None else self.goal.tol, last.x
+        )
+        if self.goal.tol is None:
+            tol *= jnp.minimum(outer.slope, 1)
+        # A penalty too weak to bound f lets x run away; with a fixed step, one too stiff does.
+        # So a round ends at a fence around the feasible set, and is repeated with another penalty.
+        reach = jnp.maximum(
+            tree.quick_norm(outer.weights * outer.gap), tree.quick_norm(last.state.params)
+        )
+        fence = 100 * jnp.maximum(reach, 1)
+        inner = self._inner_solve(last, tol, fence)
+        (value, aux, c, gap, multipliers), x = inner.aux, inner.x
+        steps, (weights, rounding) = last.steps + inner.steps, self._sizes(x)
+        if bar is not None:
+            bar.report(steps, self.goal.max_steps, inner.residual)
+        if self.goal.tol is None:
+            limit += rounding
+            tol = jnp.where(inner.tol > jnp.maximum(outer.inner_tol, tol), inner.tol, tol)
+
+        feasible = jnp.all(jnp.abs(gap) <= limit)
+        before, after = tree.quick_norm(weights * outer.gap), tree.quick_norm(weights * gap)
+        runaway = ~inner.success & (tree.quick_norm(outer.weights * gap) > fence / 2)
+        lost = runaway | (inner.status == Status.NONFINITE) & (inner.steps > 0)
+        slow, stalled = after > before / 4, inner.status == Status.STALLED
+        status = first_status(
+            (feasible & (inner.residual <= tol) & jnp.isfinite(value), Status.CONVERGED),
+            ((inner.status == Status.NONFINITE) & ~lost, Status.NONFINITE),
+            (steps >= jnp.asarray(self.goal.max_steps, jnp.int32), Status.MAX_STEPS),
+            (
+                ~feasible & slow & (outer.rounds >= 4) & self._hopeless(x, weights),
+                Status.INFEASIBLE,
+            ),
+            (outer.rounds >= _ROUNDS, Status.STALLED),
+        )
+
+        factor = jnp.where(feasible, jnp.where(stalled, 0.1, 1.0), jnp.where(slow, 10.0, 1.0))
+        bound = outer.slope / tree.eps(x) ** 2
+        following = Outer(
+            *(jnp.clip(multipliers, -bound, bound), gap, weights, factor * outer.penalty),
+            *(jnp.where(feasible, 0.0, outer.inner_tol / 10), outer.slope, outer.rounds + 1),
+        )
+        retry = outer._replace(
+            penalty=outer.penalty * (10 if self.walker.rule.searches else 0.1),
+            rounds=following.rounds,
+        )
+        restart = optax.tree.where(lost, last.state.params, x)
+        state = SolverState(
+            restart, self.walker.rule.init(restart), None, optax.tree.where(lost, retry, following)
+        )
+        paused = inner.state._replace(tolerance=None, outer=outer)
+        return Result(
+            *(x, value, inner.residual, steps, last.evaluations + inner.evaluations, status),
+            tol=tol,
+            aux=aux,
+            state=optax.tree.where(status == RUNNING, state, paused),
+            multipliers=self.unravel(multipliers),
+            violation=tree.quick_norm(self._excess(c), jnp.inf),
+        )

@@ -1,0 +1,56 @@
+"""A progress bar that compiled loops can feed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.core import checks
+
+
+def open_bar(name: str, total: int, unit: str) -> Any:
+    """A tqdm bar: a widget in Jupyter, and text elsewhere."""
+    from tqdm.auto import tqdm  # slow to import, and seldom wanted
+
+    return tqdm(total=total, desc=name, unit=unit, dynamic_ncols=True)
+
+
+class Bar:
+    """The bar of one compiled program. It opens at the first report of each call."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._bar: Any = None
+
+    def report(self, steps: jax.Array, total: Any, residual: jax.Array | None = None) -> None:
+        """Report the first 32 steps, then 16 for each doubling, but at least every 0.5 %."""
+        stride = jnp.left_shift(1, jnp.maximum(27 - jax.lax.clz(steps), 0))
+        stride = jnp.clip(jnp.asarray(total, jnp.int32) // 200, 1, stride)
+        jax.lax.cond(
+            steps % stride == 0,
+            lambda: jax.debug.callback(self._show, steps, total, residual),
+            lambda: None,
+        )
+
+    def finish(self, steps: jax.Array, total: Any, residual: jax.Array) -> None:
+        """Show the last step, and close."""
+        jax.debug.callback(self._close, steps, total, residual)
+
+    def _show(self, steps: Any, total: Any, residual: Any) -> None:
+        if self._bar is None:
+            self._bar = open_bar(self._name, int(total), "step")
+        if residual is not None:
+            self._bar.set_postfix_str(f"residual {float(residual):.2e}", refresh=False)
+        self._bar.update(max(int(steps) - self._bar.n, 0))
+
+    def _close(self, steps: Any, total: Any, residual: Any) -> None:
+        self._show(steps, total, residual)
+        self._bar.close()
+        self._bar = None
+
+
+def drain(result: Any) -> None:
+    """Wait until the bar of a call has been drawn, so that later output comes after it."""
+    if not checks.traced(result):
+        jax.block_until_ready(result)
+        jax.effects_barrier()

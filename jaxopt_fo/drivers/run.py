@@ -1,0 +1,146 @@
+"""A fixed number of steps, under `lax.scan`."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.memory import require_room
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Point, evaluator
+from jaxopt_fo.core.result import History, Result, Status, first_status
+from jaxopt_fo.core.rule import solution_of
+from jaxopt_fo.core.tracing import compiled
+from jaxopt_fo.drivers.foreign import check_method
+from jaxopt_fo.drivers.progress import Bar, drain
+from jaxopt_fo.drivers.walk import Position, SolverState, Walker
+
+
+def run(
+    fun: Callable[..., Any],
+    x0: Tree,
+    method: Any,
+    steps: int,
+    *,
+    args: tuple[Any, ...] = (),
+    record: Iterable[str] = ("value", "residual"),
+    has_aux: bool = False,
+    state: Any = None,
+    progress: bool = False,
+) -> Result:
+    """Take a fixed number of steps, and record them.
+
+    The result is the last solution. There is no tolerance to meet, so the status is `MAX_STEPS`,
+    or `NONFINITE` or `STALLED` where the run ended so. Derivatives go through the steps; with a
+    line search, in forward mode only.
+
+    Args:
+        fun: The objective, `fun(x, *args)`.
+        x0: The start, any pytree.
+        method: One of our methods, or any optax optimizer.
+        steps: How many steps to take.
+        args: Further arguments of `fun`.
+        record: The fields of `History` to keep: "value", "residual", "x", "params", "aux" and
+            "evaluations". Each has `steps + 1` entries. For a method whose solution is not where
+            it takes its gradient, "value", "residual" and "aux" cost one more evaluation a step.
+        has_aux: Whether `fun` returns a pair (value, aux).
+        state: The `state` of an earlier result, to go on from. `x0` then gives only the shapes.
+        progress: Whether to show a progress bar.
+
+    >>> fo.run(lambda x: x**2, 4.0, fo.gradient_descent(0.25), 2).history.value.tolist()
+    [16.0, 4.0, 1.0]
+    """
+    checks.objective(fun, args)
+    if checks.traced(steps):
+        raise TypeError("`steps` cannot be traced. Use fo.minimize, whose `max_steps` can.")
+    fields = (record,) if isinstance(record, str) else record
+    result: Result = _run(
+        *(fun, checks.as_array(x0), check_method(method), args, state),
+        steps=checks.count("steps", steps),
+        record=frozenset(checks.choice("record", name, History._fields) for name in fields),
+        has_aux=bool(has_aux),
+        progress=bool(progress),
+    )
+    if progress:
+        drain(result)
+    return result
+
+
+@compiled
+def _run(
+    fun: Callable[..., Any],
+    x0: Tree,
+    method: Any,
+    args: tuple[Any, ...],
+    state: SolverState | None,
+    *,
+    steps: int,
+    record: frozenset[str],
+    has_aux: bool,
+    progress: bool,
+) -> Result:
+    x0 = checks.parameters("x0", x0)
+    walker = Walker.of(method, evaluator(fun, args, has_aux), x0)
+    origin, bar = walker.origin(x0, state), Bar("run")
+    searches = walker.rule.searches
+
+    def observe(position: Position) -> tuple[Position, Point, History]:
+        point, cost = walker.solution(position)
+        position = position._replace(evaluations=position.evaluations + cost)
+        entry = History(
+            value=walker.value(point),
+            residual=tree.quick_norm(walker.mapping(point)),
+            x=solution_of(position.carried, position.here.x),
+            params=position.here.x,
+            aux=point.aux,
+            evaluations=position.evaluations,
+        )
+        return position, point, History(**{name: getattr(entry, name) for name in record})
+
+    # Without a search, the loop carries no gradient: evaluated where it is used, it fuses with
+    # the step. XLA drops whatever else goes unused, such as the evaluation in `walker.step`.
+    def arrive(carry: Any) -> Position:
+        if searches:
+            return carry
+        return walker.start(carry[0])._replace(evaluations=carry[1])
+
+    def depart(position: Position) -> Any:
+        if searches:
+            return position
+        return SolverState(position.here.x, position.carried), position.evaluations
+
+    def body(carry: Any, count: jax.Array | None) -> tuple[Any, History]:
+        position = arrive(carry)
+        observed, _, entry = observe(position)
+        if record & {"value", "residual", "aux"}:
+            position = observed
+        elif "evaluations" in record:
+            entry = entry._replace(evaluations=position.evaluations)
+        if count is not None:
+            bar.report(count, steps, entry.residual)
+        if searches:  # the same search would fail again
+            return jax.lax.cond(position.stalled, lambda p: p, walker.step, position), entry
+        return depart(walker.step(position)), entry
+
+    first = walker.start(origin)
+    one_entry = jax.eval_shape(lambda: observe(first)[2])
+    require_room("The history", one_entry, steps + 1, "Record fewer fields, or run in parts.")
+    counts = jnp.arange(steps, dtype=jnp.int32) if progress else None
+    carry, entries = jax.lax.scan(body, depart(first), counts, length=steps)
+    last, point, entry = observe(arrive(carry))
+
+    value, residual = walker.value(point), tree.norm(walker.mapping(point))
+    finite = jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(point.x)
+    status = first_status(
+        (~finite, Status.NONFINITE), (last.stalled, Status.STALLED), (True, Status.MAX_STEPS)
+    )
+    if progress:
+        bar.finish(jnp.int32(steps), steps, residual)
+    return Result(
+        *(point.x, value, residual, jnp.int32(steps), last.evaluations, status),
+        aux=point.aux,
+        state=SolverState(last.here.x, last.carried),
+        history=jax.tree.map(lambda head, end: jnp.concatenate([head, end[None]]), entries, entry),
+    )

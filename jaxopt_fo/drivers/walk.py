@@ -1,0 +1,111 @@
+"""A method on its way over an objective: what `run`, `minimize` and `sweep` share."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Scalar, Tree
+from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
+from jaxopt_fo.core.rule import Rule, looks_ahead, prox_of, solution_of
+from jaxopt_fo.drivers.foreign import as_rule
+
+
+class Position(NamedTuple):
+    """Where a method stands."""
+
+    here: Point  # at the parameters
+    answer: Point | None  # at the solution, for a rule that evaluates both
+    carried: Tree
+    evaluations: jax.Array
+    stalled: jax.Array
+
+    @property
+    def tested(self) -> Point:
+        """The evaluated point that is nearest to being the solution."""
+        return self.here if self.answer is None else self.answer
+
+    @property
+    def ahead(self) -> bool:
+        """Whether the solution is a point that has not been evaluated."""
+        return self.answer is None and looks_ahead(self.carried)
+
+
+class SolverState(NamedTuple):
+    """What a driver needs to go on where it stopped."""
+
+    params: Tree
+    carried: Tree
+    tolerance: Tree = None
+    outer: Tree = None  # the multipliers and penalties of general constraints
+
+
+class Walker(NamedTuple):
+    """A rule and an objective."""
+
+    rule: Rule
+    evaluate: Evaluate
+
+    @classmethod
+    def of(cls, method: Any, evaluate: Evaluate, x: Tree) -> Self:
+        return cls(as_rule(method, evaluate, x), evaluate)
+
+    @property
+    def prox(self) -> Any:
+        return prox_of(self.rule)
+
+    def origin(self, x: Tree, state: SolverState | None = None) -> SolverState:
+        """The state at a feasible start, or a stored one that has been checked against it."""
+        x = x if self.prox is None else self.prox.project(x)
+        fresh = SolverState(x, self.rule.init(x))
+        if state is None:
+            return fresh
+        if not isinstance(state, SolverState):
+            raise TypeError(f"`state` must be the `state` of a Result, not {type(state).__name__}.")
+        shapes = [jax.tree.map(jnp.shape, s[:2]) for s in (state, fresh)]
+        if jax.tree.flatten(shapes[0]) != jax.tree.flatten(shapes[1]):
+            raise ValueError("`state` comes from another method, or parameters of another shape.")
+        return SolverState(*tree.cast_like(state[:2], fresh[:2]), *state[2:])
+
+    def start(self, state: SolverState) -> Position:
+        """Evaluate the objective where a state stands."""
+        here = self.evaluate(state.params)
+        position = Position(here, None, state.carried, jnp.int32(1), jnp.array(False))
+        if position.ahead and self.rule.answers:
+            answer, cost = self.solution(position)
+            return position._replace(answer=answer, evaluations=1 + cost)
+        return position
+
+    def step(self, position: Position) -> Position:
+        """Take one step, and evaluate the objective unless the step has."""
+        here = position.here
+        move = self.rule.step(position.carried, here.x, here.grad, Oracle(self.evaluate, here))
+        point = self.evaluate(move.params) if move.point is None else move.point
+        evaluations = position.evaluations + move.evaluations + int(move.point is None)
+        new = Position(point, move.answer, move.state, evaluations, jnp.asarray(move.stalled))
+        return tree.cast_like(new, position)
+
+    def solution(self, position: Position) -> tuple[Point, Any]:
+        """The objective at the solution, and the evaluations that this cost."""
+        if not position.ahead:
+            return position.tested, 0
+        x = solution_of(position.carried, position.here.x)
+        return Oracle(self.evaluate, position.here).at(x)
+
+    def value(self, point: Point) -> jax.Array:
+        """The objective with the penalty."""
+        if self.prox is None:
+            return point.value
+        return point.value + self.prox.value(point.x).astype(point.value.dtype)
+
+    def mapping(self, point: Point, step: Scalar = 1.0) -> Tree:
+        """The gradient, or with a prox the gradient mapping."""
+        if self.prox is None:
+            return point.grad
+        return self.prox.gradient_mapping(point.x, point.grad, step)
+
+    def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:
+        """The value and aux that a result reports for x."""
+        point = self.evaluate(x)
+        return self.value(point), point.aux

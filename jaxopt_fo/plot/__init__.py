@@ -1,0 +1,9 @@
+"""Figures, with matplotlib. Each function takes `ax=` and returns the axes.
+
+A label that names a method gets that method's colour in every figure.
+"""
+
+from jaxopt_fo.plot.curves import convergence, scaling
+from jaxopt_fo.plot.landscapes import armijo, paths, rates
+
+__all__ = ["armijo", "convergence", "paths", "rates", "scaling"]

@@ -1,0 +1,136 @@
+"""Figures of a function: over the plane, along a ray, and over the tunings of a method."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import evaluator
+from jaxopt_fo.core.result import Result
+from jaxopt_fo.drivers.run import run
+from jaxopt_fo.line_search.backtracking import backtracking
+from jaxopt_fo.methods.gradient_descent import gradient_descent
+from jaxopt_fo.methods.momentum import accelerated_rate
+from jaxopt_fo.plot.style import axes, colour, looks
+from jaxopt_fo.theory.iteration import blocks, radius
+from jaxopt_fo.theory.verdict import recorded
+
+
+def paths(
+    fun: Callable[..., Any],
+    runs: Result | Mapping[str, Any],
+    *,
+    args: tuple[Any, ...] = (),
+    ax: Any = None,
+) -> Any:
+    """The paths of runs over the contour lines of a function of two variables.
+
+    Args:
+        fun: The objective.
+        runs: A result of `fo.run` that has recorded "x", or a dict from labels to such. An array
+            of points in place of a result, such as a trajectory, is drawn as a plain line.
+        args: Further arguments of `fun`.
+        ax: The axes to draw on, which are returned.
+    """
+    runs = runs if isinstance(runs, Mapping) else {"run": runs}
+    points = {
+        k: np.asarray(recorded(r, "x")[0] if isinstance(r, Result) else r) for k, r in runs.items()
+    }
+    if any(path.shape[1:] != (2,) for path in points.values()):
+        raise ValueError("`runs` must be of a function of one array with two entries.")
+    every = np.concatenate(list(points.values()))
+    every = every[np.isfinite(every).all(axis=1)]
+    margin = 0.12 * np.where(np.ptp(every, axis=0) > 0, np.ptp(every, axis=0), 1.0)
+    grid = np.stack(
+        np.meshgrid(*np.linspace(every.min(0) - margin, every.max(0) + margin, 200).T), -1
+    )
+    values = np.asarray(jax.vmap(jax.vmap(lambda x: fun(x, *args)))(jnp.asarray(grid)))
+    levels = np.unique(np.nanquantile(values, np.linspace(0.05, 0.98, 14) ** 2))
+
+    ax = axes(ax)
+    ax.contour(
+        grid[..., 0], grid[..., 1], values, levels, colors="0.8", linewidths=0.7, linestyles="-"
+    )
+    for label, look in looks(runs).items():
+        plain = {} if isinstance(runs[label], Result) else {"marker": None, "color": "0.25"}
+        ax.plot(*points[label].T, **(look | {"linewidth": 1, "markersize": 3} | plain))
+    ax.set(xlabel="$x_1$", ylabel="$x_2$")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def rates(method: str = "heavy_ball", *, L: float, mu: float, ax: Any = None) -> Any:
+    """The rate on quadratics over the plane of step and momentum. It diverges where it is blank.
+
+    Args:
+        method: "heavy_ball" or "nesterov".
+        L: The largest eigenvalue.
+        mu: The least eigenvalue.
+        ax: The axes to draw on, which are returned.
+    """
+    nesterov = checks.choice("method", method, ("heavy_ball", "nesterov")) == "nesterov"
+    L, mu = checks.constants(L, checks.positive("mu", mu), "L", "mu")
+    step, momentum = np.meshgrid(
+        np.linspace(0, (2 if nesterov else 4) / L, 400), np.linspace(0, 1, 300)
+    )
+    rate = np.maximum(*(radius(blocks(step, momentum, end, nesterov)) for end in (mu, L)))
+    q = accelerated_rate(mu / L)
+    tuning = (1 / L, q) if nesterov else ((1 + q) ** 2 / L, q**2)
+
+    ax = axes(ax)
+    filled = ax.contourf(step, momentum, rate, np.linspace(rate.min(), 1, 17), cmap="cividis_r")
+    ax.figure.colorbar(filled, ax=ax, label="spectral radius", format="%.2f")
+    ax.plot(
+        *tuning,
+        "*",
+        color=colour(method),
+        markersize=13,
+        markeredgecolor="black",
+        label="tuned from $L$ and $\\mu$",
+    )
+    ax.set(xlabel=r"step $\alpha$", ylabel=r"momentum $\beta$", title=method.replace("_", " "))
+    ax.legend(fontsize="small", loc="lower right")
+    return ax
+
+
+def armijo(
+    fun: Callable[..., Any],
+    x: Tree,
+    *,
+    initial: float = 1.0,
+    shrink: float = 0.5,
+    decrease: float = 0.5,
+    args: tuple[Any, ...] = (),
+    ax: Any = None,
+) -> Any:
+    """The Armijo condition along −g from x, with the trials that `fo.backtracking` makes there."""
+    method = gradient_descent(backtracking(initial, shrink, decrease))
+    count = int(run(fun, x, method, 1, args=args, record=()).evaluations) - 1
+    evaluate = evaluator(fun, args)
+    here = evaluate(checks.parameters("x", checks.as_array(x)))
+    along = jax.vmap(lambda size: evaluate(tree.add_scaled(here.x, -size, here.grad)).value)
+    sizes, trials = np.linspace(0, 1.05 * initial, 400), initial * shrink ** np.arange(count)
+    values, tried, slope = np.asarray(along(sizes)), along(trials), -tree.dot(here.grad, here.grad)
+    line = np.asarray(here.value + decrease * slope * sizes)
+
+    ax = axes(ax)
+    ax.plot(sizes, values, color="black", label=r"$f(x - \alpha g)$")
+    ax.plot(sizes, line, "--", color="gray", label=r"$f(x) - \eta \alpha \|g\|^2$")
+    ax.fill_between(
+        sizes,
+        0,
+        1,
+        values <= line,
+        transform=ax.get_xaxis_transform(),
+        color="0.9",
+        label="acceptable",
+    )
+    ax.plot(trials[:-1], tried[:-1], "x", color=colour("descent"), label="refused")
+    ax.plot(trials[-1:], tried[-1:], "o", color=colour("descent"), label="taken")
+    ax.set(xlabel=r"step $\alpha$", ylabel="value")
+    ax.legend(fontsize="small")
+    return ax

@@ -1,0 +1,55 @@
+"""Axes, and one look for each method."""
+
+import re
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+# Okabe and Ito's colours, then Paul Tol's: both sets are made for colour-blind readers. A label is
+# matched against these in order.
+_METHODS = {
+    "restart": "#56B4E9",
+    "nesterov|fista": "#0072B2",
+    "heavy.?ball|polyak": "#E69F00",
+    "chebyshev": "#CC79A7",
+    r"conjugate|\bcg\b": "#009E73",
+    r"optimized|\bogm\b|\bitem\b": "#332288",
+    "triple": "#882255",
+    "adaptive": "#999933",
+    "bfgs": "#000000",
+    r"descent|\bgd\b|\bista\b": "#D55E00",
+}
+_OTHERS = ("#44AA99", "#AA4499", "#117733", "#661100", "#6699CC", "#777777")
+_MARKERS = "osD^vP<>X*"
+
+
+def colour(label: str) -> str:
+    """The colour of the method that a label names. Any other label gets one of its own."""
+    for pattern, code in _METHODS.items():
+        if re.search(pattern, label, re.IGNORECASE):
+            return code
+    return _OTHERS[zlib.crc32(label.encode()) % len(_OTHERS)]
+
+
+def looks(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Keywords for a line of each label. Markers tell apart the lines that share a colour."""
+    return {
+        label: {
+            "color": colour(str(label)),
+            "marker": _MARKERS[i % len(_MARKERS)],
+            "markersize": 4,
+            "label": str(label),
+        }
+        for i, label in enumerate(labels)
+    }
+
+
+def axes(ax: Any) -> Any:
+    """The given axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("fo.plot needs matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(figsize=(7, 4.5), layout="constrained")[1]

@@ -1,0 +1,1 @@
+"""Grids of solves: scheduling, devices, checkpoints and the condition experiment."""

@@ -1,0 +1,204 @@
+"""The ready-made experiment: steps against condition number, on quadratics."""
+
+import csv
+import dataclasses
+import os
+import pathlib
+import re
+import urllib.parse
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_fo import plot, problems
+from jaxopt_fo.core import checks
+from jaxopt_fo.core.method import Method
+from jaxopt_fo.core.result import Result, Status
+from jaxopt_fo.methods.adaptive_gradient import adaptive_gradient
+from jaxopt_fo.methods.chebyshev import chebyshev
+from jaxopt_fo.methods.conjugate_gradient import conjugate_gradient
+from jaxopt_fo.methods.gradient_descent import gradient_descent
+from jaxopt_fo.methods.heavy_ball import heavy_ball
+from jaxopt_fo.methods.lbfgs import lbfgs
+from jaxopt_fo.methods.nesterov import nesterov
+from jaxopt_fo.methods.optimized_gradient import optimized_gradient, triple_momentum
+from jaxopt_fo.sweeps.sweep import sweep
+
+NAMED: dict[str, Callable[[problems.Problem], Method]] = {
+    "gradient_descent": lambda p: gradient_descent(L=p.L, mu=p.mu),
+    "heavy_ball": lambda p: heavy_ball(L=p.L, mu=p.mu),
+    "chebyshev": lambda p: chebyshev(L=p.L, mu=p.mu),
+    "nesterov": lambda p: nesterov(L=p.L, mu=p.mu),
+    "nesterov_restart": lambda p: nesterov(restart="gradient"),
+    "optimized_gradient": lambda p: optimized_gradient(L=p.L, mu=p.mu),
+    "triple_momentum": lambda p: triple_momentum(L=p.L, mu=p.mu),
+    "adaptive_gradient": lambda p: adaptive_gradient(),
+    "conjugate_gradient": lambda p: conjugate_gradient(),
+    "lbfgs": lambda p: lbfgs(),
+}
+METHODS = ("gradient_descent", "heavy_ball", "chebyshev", "nesterov", "nesterov_restart")
+KAPPAS = (10.0, 30.0, 100.0, 300.0, 1e3, 3e3, 1e4)
+
+
+def method_name(typed: str) -> str:
+    """The name of a method, however it is cased or hyphenated."""
+    return checks.choice("methods", re.sub(r"[\s_-]+", "_", str(typed).strip().lower()), NAMED)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ConditionSweep:
+    """The outcome of `condition_sweep`. It prints as a table of median steps.
+
+    Attributes:
+        kappas: The condition numbers.
+        results: For each method, the `Result` with a lane for each condition number and start.
+    """
+
+    kappas: np.ndarray
+    results: dict[str, Result]
+
+    @property
+    def steps(self) -> dict[str, np.ndarray]:
+        """For each method, the steps of each lane; NaN where it did not converge."""
+        return {name: np.where(r.success, r.steps, np.nan) for name, r in self.results.items()}
+
+    @property
+    def exponents(self) -> dict[str, float]:
+        """For each method, the p of steps ≈ c·κᵖ over the converged lanes; NaN if too few."""
+
+        def fit(steps: np.ndarray) -> float:
+            kappas = np.broadcast_to(self.kappas[:, None], steps.shape)[steps > 0]
+            if len(np.unique(kappas)) < 2:
+                return float("nan")
+            return float(np.polyfit(np.log(kappas), np.log(steps[steps > 0]), 1)[0])
+
+        return {name: fit(steps) for name, steps in self.steps.items()}
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Columns with a row for each lane, ready for `pandas.DataFrame`."""
+        parts = []
+        for name, result in self.results.items():
+            columns = result.table()
+            kappas = self.kappas[columns.pop("case")]
+            parts.append({"method": np.full(len(kappas), name), "kappa": kappas, **columns})
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the table. A name that a spreadsheet might read as more than text gets a ' first."""
+        table = {name: column.tolist() for name, column in self.table().items()}
+        table["method"] = [_as_text(name) for name in table["method"]]
+        encoding = "utf-8" if all(map(str.isascii, self.results)) else "utf-8-sig"
+        with open(path, "w", newline="", encoding=encoding) as file:
+            csv.writer(file).writerows([table, *zip(*table.values(), strict=True)])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw steps against condition number, and return the axes."""
+        return plot.scaling(self.kappas, self.steps, ax=ax)
+
+    def __repr__(self) -> str:
+        rows, exponents = (
+            [["condition number", *(f"{k:g}" for k in self.kappas), "exponent"]],
+            self.exponents,
+        )
+        for name, result in self.results.items():
+            cells = map(_cell, np.asarray(result.steps), np.asarray(result.status))
+            rows.append(
+                [name, *cells, "-" if np.isnan(exponents[name]) else f"{exponents[name]:.2f}"]
+            )
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in rows
+        ]
+        marks = "".join(cell for row in rows[1:] for cell in row[1:])
+        notes = [f"{mark} {note}" for mark, note in _MARKS.items() if mark in marks]
+        return "\n".join(["Median steps over the starts", *lines, *notes])
+
+
+_MARKS = {
+    "*": "some lanes hit the step limit, and are left out of the median and the fit",
+    "!": "some lanes diverged or stalled, and are left out of the median and the fit",
+}
+
+
+def _cell(steps: np.ndarray, status: np.ndarray) -> str:
+    converged, limited = status == Status.CONVERGED, status == Status.MAX_STEPS
+    marks = "*" * int(limited.any()) + "!" * int((~converged & ~limited).any())
+    if converged.any():
+        return f"{np.median(steps[converged]):.0f}{marks}"
+    return f">{steps.max()}{marks}" if limited.all() else f"failed{marks}"
+
+
+def _as_text(name: str) -> str:
+    """Formulas, numbers and dates begin with no letter, or are a month with a number, or a truth."""
+    month = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\s./-]*\d.*"
+    special = not name[:1].isalpha() or re.fullmatch(f"{month}|true|false", name, re.IGNORECASE)
+    return f"'{name}" if special else name
+
+
+def _objective(x: jax.Array, problem: problems.Problem) -> jax.Array:
+    return problem(x)
+
+
+def condition_sweep(
+    methods: Iterable[str] | Mapping[str, Any] = METHODS,
+    kappas: Iterable[float] = KAPPAS,
+    *,
+    dimension: int = 100,
+    starts: int = 8,
+    tol: float = 1e-6,
+    max_steps: int = 200_000,
+    spectrum: str = "log",
+    seed: int = 0,
+    mesh: jax.sharding.Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> ConditionSweep:
+    """Count the steps that methods need on quadratics with mu = 1 and L = κ.
+
+    The Hessians are diagonal, which our methods cannot tell from rotated ones. The precision is
+    JAX's default: float64 where x64 is on.
+
+    Args:
+        methods: Names, or a dict from a label of yours to a method, or to a function from a
+            `fo.problems.Problem` to a method. The names are those of the method factories, tuned
+            with L and mu where they take them, and "nesterov_restart", which is told neither.
+        kappas: The condition numbers.
+        dimension: The number of variables.
+        starts: How many standard normal starts.
+        tol: The gradient norm to reach.
+        max_steps: The step limit of each lane.
+        spectrum: As in `fo.problems.quadratic`.
+        seed: Of the starts and of a random spectrum.
+        mesh: As in `sweep`.
+        checkpoint: A folder, which gets one checkpoint for each method.
+        progress: Whether to show a progress bar.
+
+    >>> grid = fo.condition_sweep(["gradient_descent", "nesterov"], [1e2, 1e3], dimension=10)
+    >>> {name: round(p, 1) for name, p in grid.exponents.items()}
+    {'gradient_descent': 1.1, 'nesterov': 0.5}
+    """
+    if not isinstance(methods, Mapping):
+        names = map(method_name, [methods] if isinstance(methods, str) else methods)
+        methods = {name: NAMED[name] for name in names}
+    grid = np.array(list(kappas) if np.iterable(kappas) else [kappas], float)
+    if not methods or grid.ndim != 1 or not grid.size:
+        raise ValueError("`methods` and `kappas` must each list at least one.")
+    shape = checks.count("starts", starts, least=1), checks.count("dimension", dimension, least=2)
+    cases = problems.stack(
+        problems.quadratic(k, shape[1], L=k, spectrum=spectrum, seed=seed) for k in grid
+    )
+    points = jnp.asarray(np.random.default_rng([seed, 1]).standard_normal(shape))
+    options: dict[str, Any] = {"tol": tol, "max_steps": max_steps, "mesh": mesh}
+
+    results = {}
+    for name, method in methods.items():
+        folder = checkpoint and pathlib.Path(checkpoint, urllib.parse.quote(f"method-{name}", ""))
+        label = progress and str(name)
+        results[str(name)] = sweep(
+            _objective, points, method, cases, checkpoint=folder, progress=label, **options
+        )
+    return ConditionSweep(grid, results)

@@ -1,0 +1,99 @@
+"""How a grid of lanes is cut up for a platform.
+
+A *tile* is the work of one call on one device. It is a queue of *units*, which pass through a
+fixed number of *slots*. A unit is a case with all its starts or, where those are too many for one
+block, a single start of the tile's one case. Either way, no case is copied for each start.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Platform(NamedTuple):
+    """The sizes that suit a kind of device, in bytes."""
+
+    block: int  # one copy of the parameters of all lanes in flight
+    cases: int  # the cases in flight
+    tile: int  # the input and output of a tile
+    tiles_per_worker: int  # at least, so that workers end together
+
+
+CPU = Platform(block=2**15, cases=2**19, tile=2**24, tiles_per_worker=4)  # stay in cache
+ACCELERATOR = Platform(block=2**25, cases=2**29, tile=2**30, tiles_per_worker=1)  # be wide
+_REFILLS = 16  # the most units in a tile for each slot
+
+
+class Tile(NamedTuple):
+    """Indices of cases and starts. Those of the units repeat the last one beyond `units`."""
+
+    cases: np.ndarray
+    starts: np.ndarray
+    units: int
+
+
+class Plan(NamedTuple):
+    cases: int
+    starts: int
+    by_case: bool  # whether units are cases
+    slots: int
+    queues: list[np.ndarray]  # the units of each tile; without `by_case`, of each tile of a case
+
+    def tiles(self) -> Iterator[Tile]:
+        length = max(map(len, self.queues))
+        padded = [(np.resize(queue, length), len(queue)) for queue in self.queues]
+        if self.by_case:
+            starts = np.arange(self.starts)
+            return (Tile(padded[i][0], starts, padded[i][1]) for i in _inwards(len(padded)))
+        return (Tile(np.array([i]), *queue) for i in _inwards(self.cases) for queue in padded)
+
+    def lanes(self, tile: Tile) -> np.ndarray:
+        """The flat indices of a tile's lanes, in the order of its output."""
+        grid = tile.cases[:, None] * self.starts + tile.starts[None, :]
+        return (grid if self.by_case else grid.T)[: tile.units].ravel()
+
+
+def _inwards(count: int) -> list[int]:
+    """From both ends to the middle: on a sorted grid, the longest job is then never the last."""
+    return sorted(range(count), key=lambda i: (min(i, count - 1 - i), -i))
+
+
+def _deal(units: int, hands: int, together: int) -> list[np.ndarray]:
+    """Deal runs of units back and forth, so that a trend in their cost evens out."""
+    turn, place = np.divmod(np.arange(units) // together, hands)
+    hand = np.where(turn % 2, hands - 1 - place, place)
+    sizes = np.bincount(hand, minlength=hands)
+    return np.split(np.argsort(hand, kind="stable"), np.cumsum(sizes)[:-1])
+
+
+def make_plan(
+    shape: tuple[int, int],
+    lane_bytes: int,
+    case_bytes: int,
+    shared_bytes: int,
+    platform: Platform,
+    workers: int,
+    lockstep: bool,
+) -> Plan:
+    """Plan for `workers` threads that take tiles as they come, or devices that run in lockstep."""
+    cases, starts = shape
+    lane_bytes = max(lane_bytes, 1)
+    # Where the data outweighs the parameters, more lanes share each pass over it.
+    lanes = max(platform.block // lane_bytes, min((case_bytes + shared_bytes) // lane_bytes, 32), 1)
+    by_case = starts <= lanes and (cases >= workers or starts == 1)
+    if by_case:
+        units, unit_bytes = cases, case_bytes + starts * lane_bytes
+        slots = min(lanes // starts, platform.cases // max(case_bytes, 1))
+    else:
+        units, unit_bytes, slots = starts, 2 * lane_bytes, lanes
+    sharing = workers if by_case or lockstep else -(-workers // cases)
+    slots = max(min(slots, -(-units // sharing)), 1)
+    blocks = -(-units // slots)
+    slots = -(-units // blocks)
+
+    tiles = -(-blocks // min(max(platform.tile // (slots * unit_bytes), 1), _REFILLS))
+    if lockstep:
+        return Plan(*shape, by_case, slots, _deal(units, -(-tiles // workers) * workers, 1))
+    tiles = min(max(tiles, sharing * platform.tiles_per_worker * (sharing > 1)), blocks)
+    return Plan(*shape, by_case, slots, _deal(units, tiles, slots))
