@@ -178,7 +178,8 @@ def norm(x: Tree, order: float = 2) -> jax.Array:
     big = 2.0 ** (limits.maxexp * 3 // 5)
 
     def squares(a: jax.Array) -> tuple[jax.Array, ...]:
-        scaled = a, a * (1 / big), jnp.where(jnp.abs(a) < 1, a, 0.0) * big
+        small = jnp.abs(a) < 1  # the selection also keeps XLA from squaring `big` itself
+        scaled = a, jnp.where(small, 0.0, a * (1 / big)), jnp.where(small, a * big, 0.0)
         return tuple(product(b, b) for b in scaled)
 
     plain, shrunk, grown = sums(squares, x)

@@ -26,6 +26,7 @@ from jaxopt_fo.prox.base import spread
 from jaxopt_fo.prox.bounds import clip
 
 _ROUNDS = 100
+_PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
 _SCALED = 256  # with more constraints than this, one sample stands for the size of their gradients
 
 
@@ -36,9 +37,20 @@ class Outer(NamedTuple):
     gap: jax.Array  # c − s after the last round
     weights: jax.Array  # ρᵢ is penalty·weightsᵢ²
     penalty: jax.Array
+    stiffest: jax.Array  # the largest penalty that the method has not been seen to fail at
     inner_tol: jax.Array
     slope: jax.Array  # of f at the start, which sets the scale of the default tolerance
     rounds: jax.Array
+
+
+class _Terms(NamedTuple):
+    """The aux of a round's objective."""
+
+    value: jax.Array
+    aux: Tree
+    c: jax.Array
+    gap: jax.Array  # c − s
+    multipliers: jax.Array  # the next ones
 
 
 class Lagrangian(NamedTuple):
@@ -129,10 +141,11 @@ class Lagrangian(NamedTuple):
         slope = tree.quick_norm(point.grad, self.goal.norm)
         slope = jnp.where((slope > 0) & jnp.isfinite(slope), slope, 1.0)
         penalty = 10 * slope / jnp.maximum(tree.quick_norm(weights * excess), 1)
-        return Outer(0 * weights, excess, weights, penalty, slope / 100, slope, jnp.int32(0))
+        far, rounds = jnp.full_like(slope, jnp.inf), jnp.int32(0)
+        return Outer(0 * weights, excess, weights, penalty, far, slope / 100, slope, rounds)
 
     def _augmented(self, outer: Outer, fence: jax.Array) -> Evaluate:
-        """The objective of a round. Its aux has f, the user's aux, c and the new multipliers."""
+        """The objective of a round."""
         rho = outer.penalty * outer.weights**2
 
         def evaluate(x: Tree) -> Point:
@@ -143,21 +156,34 @@ class Lagrangian(NamedTuple):
             extra = jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
             beyond = tree.quick_norm(outer.weights * (c - s)) > fence
             value = jnp.where(beyond, jnp.inf, tree.scalar(point.value, x) + extra)
-            aux = (self.walker.value(point), point.aux, c, c - s, multipliers)
+            aux = _Terms(self.walker.value(point), point.aux, c, c - s, multipliers)
             return Point(x, value, tree.add(point.grad, pull(multipliers)), aux)
 
         return evaluate
 
-    def _inner_solve(self, last: Result, tol: jax.Array, fence: jax.Array) -> Result:
-        outer = last.state.outer
-        inner_tol = jnp.maximum(outer.inner_tol, tol)
+    def _inner_solve(self, last: Result, tol: jax.Array) -> tuple[Result, jax.Array]:
+        """Minimise the objective of a round, and say whether its penalty has proved unfit.
+
+        A penalty too weak to bound f lets x run away, so a round ends at a fence around the
+        feasible set. With a fixed step, one too stiff makes x run away or swing.
+        """
+        outer, searches = last.state.outer, self.walker.rule.searches
+        reach = map(tree.quick_norm, (outer.weights * outer.gap, last.state.params))
+        fence = 100 * jnp.maximum(jnp.maximum(*reach), 1)
+        tol = jnp.maximum(outer.inner_tol, tol)
         budget = jnp.asarray(self.goal.max_steps, jnp.int32) - last.steps
-        goal = Goal(None if self.goal.tol is None else inner_tol, None, budget, self.goal.norm)
+        budget = budget if searches else jnp.minimum(budget, _PATIENCE)
+        goal = Goal(None if self.goal.tol is None else tol, None, budget, self.goal.norm)
         solver = Solver(self.walker._replace(evaluate=self._augmented(outer, fence)), goal)
-        tolerance = Tolerance.of(inner_tol, rounding_ceiling(outer.slope, last.x))
+        tolerance = Tolerance.of(tol, rounding_ceiling(outer.slope, last.x))
         start = solver.begin(last.state._replace(tolerance=tolerance))
         # Under vmap, a lane that has its status still comes here while others run.
-        return solver.result(solver.finish(start._replace(status=last.status)))
+        end = solver.finish(start._replace(status=last.status))
+        inner = solver.result(end)
+        fenced = tree.quick_norm(outer.weights * inner.aux.gap) > fence / 2
+        swings = (not searches) & ~(end.residual <= start.residual)
+        unfit = fenced | swings | (inner.status == Status.NONFINITE)
+        return inner, unfit & ~inner.success & (inner.steps > 0)
 
     def _hopeless(self, x: Tree, weights: jax.Array) -> jax.Array:
         """Whether x is a stationary point of the violation."""
@@ -172,63 +198,61 @@ class Lagrangian(NamedTuple):
         return tree.quick_norm(g) * radius <= tree.eps(x) ** 0.4
 
     def _round(self, last: Result, bar: Bar | None) -> Result:
-        outer: Outer = last.state.outer
-        tol = limit = tree.scalar(
-            precision(last.x) if self.goal.tol is None else self.goal.tol, last.x
-        )
-        if self.goal.tol is None:
-            tol *= jnp.minimum(outer.slope, 1)
-        # A penalty too weak to bound f lets x run away; with a fixed step, one too stiff does.
-        # So a round ends at a fence around the feasible set, and is repeated with another penalty.
-        reach = jnp.maximum(
-            tree.quick_norm(outer.weights * outer.gap), tree.quick_norm(last.state.params)
-        )
-        fence = 100 * jnp.maximum(reach, 1)
-        inner = self._inner_solve(last, tol, fence)
-        (value, aux, c, gap, multipliers), x = inner.aux, inner.x
-        steps, (weights, rounding) = last.steps + inner.steps, self._sizes(x)
+        outer, default = last.state.outer, self.goal.tol is None
+        limit = tree.scalar(precision(last.x) if default else self.goal.tol, last.x)
+        tol = limit * jnp.minimum(outer.slope, 1) if default else limit
+        inner, unfit = self._inner_solve(last, tol)
+        x, terms, steps = inner.x, inner.aux, last.steps + inner.steps
+        weights, rounding = self._sizes(x)
         if bar is not None:
             bar.report(steps, self.goal.max_steps, inner.residual)
-        if self.goal.tol is None:
+        if default:
             limit += rounding
             tol = jnp.where(inner.tol > jnp.maximum(outer.inner_tol, tol), inner.tol, tol)
 
-        feasible = jnp.all(jnp.abs(gap) <= limit)
-        before, after = tree.quick_norm(weights * outer.gap), tree.quick_norm(weights * gap)
-        runaway = ~inner.success & (tree.quick_norm(outer.weights * gap) > fence / 2)
-        lost = runaway | (inner.status == Status.NONFINITE) & (inner.steps > 0)
-        slow, stalled = after > before / 4, inner.status == Status.STALLED
+        feasible = jnp.all(jnp.abs(terms.gap) <= limit)
+        slow = tree.quick_norm(weights * terms.gap) > tree.quick_norm(weights * outer.gap) / 4
+        stuck = ~feasible & slow & (outer.rounds >= 4)
         status = first_status(
-            (feasible & (inner.residual <= tol) & jnp.isfinite(value), Status.CONVERGED),
-            ((inner.status == Status.NONFINITE) & ~lost, Status.NONFINITE),
+            (feasible & (inner.residual <= tol) & jnp.isfinite(terms.value), Status.CONVERGED),
+            ((inner.status == Status.NONFINITE) & ~unfit, Status.NONFINITE),
             (steps >= jnp.asarray(self.goal.max_steps, jnp.int32), Status.MAX_STEPS),
-            (
-                ~feasible & slow & (outer.rounds >= 4) & self._hopeless(x, weights),
-                Status.INFEASIBLE,
-            ),
+            (stuck & self._hopeless(x, weights), Status.INFEASIBLE),
             (outer.rounds >= _ROUNDS, Status.STALLED),
         )
 
-        factor = jnp.where(feasible, jnp.where(stalled, 0.1, 1.0), jnp.where(slow, 10.0, 1.0))
-        bound = outer.slope / tree.eps(x) ** 2
-        following = Outer(
-            *(jnp.clip(multipliers, -bound, bound), gap, weights, factor * outer.penalty),
-            *(jnp.where(feasible, 0.0, outer.inner_tol / 10), outer.slope, outer.rounds + 1),
-        )
-        retry = outer._replace(
-            penalty=outer.penalty * (10 if self.walker.rule.searches else 0.1),
-            rounds=following.rounds,
-        )
-        restart = optax.tree.where(lost, last.state.params, x)
-        state = SolverState(
-            restart, self.walker.rule.init(restart), None, optax.tree.where(lost, retry, following)
-        )
+        following = self._following(outer, inner, weights, feasible, slow)
+        x0, following = tree.choose(unfit, (last.state.params, self._retry(outer)), (x, following))
+        going = SolverState(x0, self.walker.rule.init(x0), None, following)
         paused = inner.state._replace(tolerance=None, outer=outer)
+        evaluations = last.evaluations + inner.evaluations
         return Result(
-            *(x, value, inner.residual, steps, last.evaluations + inner.evaluations, status),
-            tol=tol,
-            aux=aux,
-            state=optax.tree.where(status == RUNNING, state, paused),
-            multipliers=self.unravel(multipliers),
-            violation=tree.quick_norm(self._excess(c), jnp.inf),
+            *(x, terms.value, inner.residual, steps, evaluations, status, tol, terms.aux),
+            state=tree.choose(status == RUNNING, going, paused),
+            multipliers=self.unravel(terms.multipliers),
+            violation=tree.quick_norm(self._excess(terms.c), jnp.inf),
         )
+
+    def _following(
+        self, outer: Outer, inner: Result, weights: jax.Array, feasible: jax.Array, slow: jax.Array
+    ) -> Outer:
+        """Stiffen the penalty while feasibility lags, and relax it once it only adds rounding."""
+        relax = feasible & (inner.status == Status.STALLED)
+        stiffen = ~feasible & slow & (inner.status != Status.MAX_STEPS)
+        penalty = outer.penalty * jnp.where(relax, 0.1, jnp.where(stiffen, 10.0, 1.0))
+        bound = outer.slope / tree.eps(inner.x) ** 2
+        return outer._replace(
+            multipliers=jnp.clip(inner.aux.multipliers, -bound, bound),
+            gap=inner.aux.gap,
+            weights=weights,
+            penalty=jnp.minimum(penalty, outer.stiffest),
+            inner_tol=jnp.where(feasible, 0.0, outer.inner_tol / 10),
+            rounds=outer.rounds + 1,
+        )
+
+    def _retry(self, outer: Outer) -> Outer:
+        """The same round, with a penalty that may suit the method."""
+        outer = outer._replace(rounds=outer.rounds + 1)
+        if self.walker.rule.searches:
+            return outer._replace(penalty=10 * outer.penalty)
+        return outer._replace(penalty=outer.penalty / 4, stiffest=outer.penalty / 4)

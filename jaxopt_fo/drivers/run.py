@@ -83,53 +83,40 @@ def _run(
 ) -> Result:
     x0 = checks.parameters("x0", x0)
     walker = Walker.of(method, evaluator(fun, args, has_aux), x0)
-    origin, bar = walker.origin(x0, state), Bar("run")
+    origin, bar = SolverState(*walker.origin(x0, state)[:2]), Bar("run")
     searches = walker.rule.searches
 
-    def observe(position: Position) -> tuple[Position, Point, History]:
-        point, cost = walker.solution(position)
-        position = position._replace(evaluations=position.evaluations + cost)
-        entry = History(
-            value=walker.value(point),
-            residual=tree.quick_norm(walker.mapping(point)),
-            x=solution_of(position.carried, position.here.x),
-            params=position.here.x,
-            aux=point.aux,
-            evaluations=position.evaluations,
-        )
-        return position, point, History(**{name: getattr(entry, name) for name in record})
-
-    # Without a search, the loop carries no gradient: evaluated where it is used, it fuses with
-    # the step. XLA drops whatever else goes unused, such as the evaluation in `walker.step`.
     def arrive(carry: Any) -> Position:
-        if searches:
-            return carry
-        return walker.start(carry[0])._replace(evaluations=carry[1])
+        """The position that a carry stands for. Without a search, it is evaluated only here."""
+        return carry if searches else walker.start(carry[0])._replace(evaluations=carry[1] + 1)
 
-    def depart(position: Position) -> Any:
-        if searches:
-            return position
-        return SolverState(position.here.x, position.carried), position.evaluations
+    def observe(position: Position, confirm: bool) -> tuple[Position, Point, History]:
+        point, cost = walker.solution(position) if confirm else (position.tested, 0)
+        position = position._replace(evaluations=position.evaluations + cost)
+        fields = {
+            "value": lambda: walker.value(point),
+            "residual": lambda: tree.quick_norm(walker.mapping(point)),
+            "x": lambda: solution_of(position.carried, position.here.x),
+            "params": lambda: position.here.x,
+            "aux": lambda: point.aux,
+            "evaluations": lambda: position.evaluations,
+        }
+        return position, point, History(**{name: fields[name]() for name in record})
 
     def body(carry: Any, count: jax.Array | None) -> tuple[Any, History]:
-        position = arrive(carry)
-        observed, _, entry = observe(position)
-        if record & {"value", "residual", "aux"}:
-            position = observed
-        elif "evaluations" in record:
-            entry = entry._replace(evaluations=position.evaluations)
+        position, _, entry = observe(arrive(carry), bool(record & {"value", "residual", "aux"}))
         if count is not None:
             bar.report(count, steps, entry.residual)
-        if searches:  # the same search would fail again
+        if searches:  # after a stall, the same search would fail again
             return jax.lax.cond(position.stalled, lambda p: p, walker.step, position), entry
-        return depart(walker.step(position)), entry
+        return (walker.leave(position), position.evaluations), entry
 
-    first = walker.start(origin)
-    one_entry = jax.eval_shape(lambda: observe(first)[2])
+    first = walker.start(origin) if searches else (origin, jnp.int32(0))
+    one_entry = jax.eval_shape(lambda: observe(arrive(first), confirm=False)[2])
     require_room("The history", one_entry, steps + 1, "Record fewer fields, or run in parts.")
     counts = jnp.arange(steps, dtype=jnp.int32) if progress else None
-    carry, entries = jax.lax.scan(body, depart(first), counts, length=steps)
-    last, point, entry = observe(arrive(carry))
+    carry, entries = jax.lax.scan(body, first, counts, length=steps)
+    last, point, entry = observe(arrive(carry), confirm=True)
 
     value, residual = walker.value(point), tree.norm(walker.mapping(point))
     finite = jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(point.x)

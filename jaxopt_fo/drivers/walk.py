@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
-from jaxopt_fo.core.rule import Rule, looks_ahead, prox_of, solution_of
+from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of, solution_of
 from jaxopt_fo.drivers.foreign import as_rule
 
 
@@ -77,10 +77,22 @@ class Walker(NamedTuple):
             return position._replace(answer=answer, evaluations=1 + cost)
         return position
 
+    def move(self, position: Position) -> Move:
+        """Take one step."""
+        here = position.here
+        return self.rule.step(position.carried, here.x, here.grad, Oracle(self.evaluate, here))
+
+    def leave(self, position: Position) -> SolverState:
+        """Take one step with no search, and leave the evaluation to `start`.
+
+        A loop of these two carries no gradient, which can then fuse with the step.
+        """
+        move = self.move(position)
+        return SolverState(*tree.cast_like(move[:2], (position.here.x, position.carried)))
+
     def step(self, position: Position) -> Position:
         """Take one step, and evaluate the objective unless the step has."""
-        here = position.here
-        move = self.rule.step(position.carried, here.x, here.grad, Oracle(self.evaluate, here))
+        move = self.move(position)
         point = self.evaluate(move.params) if move.point is None else move.point
         evaluations = position.evaluations + move.evaluations + int(move.point is None)
         new = Position(point, move.answer, move.state, evaluations, jnp.asarray(move.stalled))

@@ -39,16 +39,13 @@ class _Bracket(NamedTuple):
 def _minimiser(a: _Sample, b: _Sample, tiny: jax.Array) -> jax.Array:
     """The minimiser of the cubic through two samples, as a fraction of the way from a to b.
 
-    Where their values cancel, it is the root of the secant through their slopes.
+    Where their values add only noise to their slopes, it is the root of the slopes' secant.
     """
     span = b.size - a.size
     unit = jnp.abs(a.slope * span)
     end = b.slope * span / unit
-    change = jnp.where(
-        jnp.maximum(jnp.abs(b.value - a.value), unit) <= tiny,
-        (end - 1) / 2,
-        (b.value - a.value) / unit,
-    )
+    change, trapezoid = (b.value - a.value) / unit, (end - 1) / 2
+    change = jnp.where(jnp.abs(change - trapezoid) * unit <= tiny, trapezoid, change)
     square, cube = 3 * change + 2 - end, end - 1 - 2 * change  # of −t + square·t² + cube·t³
     cubic = 1 / (square + jnp.sqrt(square**2 + 3 * cube))
     # After a steep rise the cubic is too timid; the parabola through the values is not.

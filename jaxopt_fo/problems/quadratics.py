@@ -21,7 +21,7 @@ def _diagonal(x: jax.Array, eigenvalues: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def _dense(x: jax.Array, matrix: jax.Array) -> jax.Array:
-    return tree.dot(x, tree.matmul(matrix, x)) / 2
+    return jnp.sum(x * tree.matmul(matrix, x)) / 2
 
 
 @_dense.defjvp
@@ -29,7 +29,7 @@ def _one_product(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[A
     """Autodiff does not know that the matrix is symmetric, and would multiply by it twice."""
     (x, matrix), (dx, dmatrix) = primals, tangents
     grad = tree.matmul(matrix, x)
-    return tree.dot(x, grad) / 2, tree.dot(grad, dx) + _dense(x, dmatrix)
+    return jnp.sum(x * grad) / 2, jnp.sum(grad * dx) + jnp.sum(x * tree.matmul(dmatrix, x)) / 2
 
 
 def quadratic(

@@ -40,8 +40,7 @@ def gallop(
     def step(_: Any, carry: tuple[SolverState, jax.Array]) -> tuple[SolverState, jax.Array]:
         position = walker.start(carry[0])
         least = jnp.minimum(carry[1], solver.moved_to(solve, position).residual)
-        position = walker.step(position)
-        return SolverState(position.here.x, position.carried), least
+        return walker.leave(position), least
 
     def stride(carry: tuple[SolverState, jax.Array, jax.Array]) -> Any:
         state, steps, going = carry

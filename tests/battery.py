@@ -1,0 +1,113 @@
+"""Every method, tuned for a function with constants L and mu, and what tests share."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxopt_fo as fo
+
+GRADIENT_ONLY = {
+    "gradient_descent": lambda L, mu: fo.gradient_descent(L=L, mu=mu),
+    "heavy_ball": lambda L, mu: fo.heavy_ball(L=L, mu=mu),
+    "chebyshev": lambda L, mu: fo.chebyshev(L=L, mu=mu),
+    "nesterov": lambda L, mu: fo.nesterov(L=L, mu=mu),
+    "nesterov_restart": lambda L, mu: fo.nesterov(L=L, restart="gradient"),
+    "fista": lambda L, mu: fo.nesterov(L=L, restart=12, prox=fo.prox.l2_ball(1e3)),
+    "adaptive_gradient": lambda L, mu: fo.adaptive_gradient(),
+    "optimized_gradient": lambda L, mu: fo.optimized_gradient(L=L, mu=mu),
+    "triple_momentum": lambda L, mu: fo.triple_momentum(L=L, mu=mu),
+}
+SEARCHING = {
+    "backtracking": lambda L, mu: fo.gradient_descent(),
+    "exact": lambda L, mu: fo.gradient_descent(fo.exact_line_search()),
+    "nesterov_backtracking": lambda L, mu: fo.nesterov(restart="function"),
+    "conjugate_gradient": lambda L, mu: fo.conjugate_gradient(),
+    "lbfgs": lambda L, mu: fo.lbfgs(memory=3),
+}
+METHODS = GRADIENT_ONLY | SEARCHING
+
+
+def each(makers):
+    return pytest.mark.parametrize("make", makers.values(), ids=makers.keys())
+
+
+def bowl(x, scale=1.0):
+    """A quadratic on any pytree, with its minimum at 1, mu = scale and L = 4·scale."""
+    total = 0.0
+    for leaf in jax.tree.leaves(x):
+        error = jnp.ravel(leaf) - 1
+        error = error.astype("float32") if error.dtype.itemsize < 4 else error
+        weights = np.linspace(1, 4, error.size).astype(error.real.dtype)
+        total += jnp.sum(weights * (error * error.conj()).real).astype(float) / 2
+    return scale * total
+
+
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def optax_step(tx, fun):
+    """One turn of a training loop, as optax documents it."""
+
+    def step(params, state):
+        value, grad = jax.value_and_grad(fun)(params)
+        extras = {"value": value, "grad": grad, "value_fn": fun}
+        updates, state = tx.update(optax.tree.conj(grad), state, params, **extras)
+        return optax.apply_updates(params, updates), state
+
+    return step
+
+
+def train(tx, fun, params, steps):
+    step, state = jax.jit(optax_step(tx, fun)), tx.init(params)
+    for _ in range(steps):
+        params, state = step(params, state)
+    return params, state
+
+
+def close(actual, expected, tol=None):
+    """Agreement of two trees to `tol`, by default to three quarters of the digits or so."""
+    tol = tol or (1e-10 if jax.config.jax_enable_x64 else 2e-4)
+    if isinstance(expected, (list, float, int, complex)):
+        actual, expected = np.asarray(actual), np.asarray(expected)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, tol, tol), actual, expected)
+
+
+def identical(actual, expected):
+    jax.tree.map(np.testing.assert_array_equal, actual, expected)
+
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: _compilations.append(event) if "backend_compile" in event else None
+)
+
+
+@contextlib.contextmanager
+def no_compilation():
+    if jax.config.jax_check_tracer_leaks:
+        pytest.skip("the leak checker turns JAX's caches off")
+    assert _compilations, "the listener must have seen the first call compile"
+    before = len(_compilations)
+    yield
+    assert len(_compilations) == before
+
+
+class Spy:
+    """An objective that notes each point at which it runs."""
+
+    def __init__(self, fun):
+        self.fun, self._points = fun, []
+
+    def __call__(self, x):
+        jax.debug.callback(lambda at: self._points.append(tuple(np.ravel(at))), x)
+        return self.fun(x)
+
+    @property
+    def points(self):
+        jax.effects_barrier()
+        return self._points

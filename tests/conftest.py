@@ -1,0 +1,37 @@
+"""The suite runs with strict rank promotion, in float64 unless JAX_ENABLE_X64=0."""
+
+import importlib.metadata
+import os
+
+os.environ.setdefault("JAX_ENABLE_X64", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
+# The problems are tiny, so the suite's time is the compiler's. The older code generator, where it
+# still exists, is four times as quick. Set XLA_FLAGS= to test the compiler that users get.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    )
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+import jax
+import pytest
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "x64: needs float64, and turns it on")
+
+
+@pytest.fixture(autouse=True)
+def precision(request):
+    marked = request.node.get_closest_marker("x64")
+    with jax.enable_x64(bool(marked) or jax.config.jax_enable_x64):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    yield
+    jax.clear_caches()

@@ -1,0 +1,63 @@
+"""The condition experiment, from Python and from a shell."""
+
+import csv
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxopt_fo as fo
+from jaxopt_fo.__main__ import main
+
+pytestmark = pytest.mark.x64
+
+
+def test_the_command_line_takes_flags_as_people_type_them(tmp_path, capsys):
+    flags = [
+        "--methods",
+        "Heavy_Ball, gradient-descent",
+        "heavy",
+        "ball",
+        "--kappas",
+        "1e2,",
+        "300 1e3",
+        "1e5",
+    ]
+    flags += ["--dimension", "1e1", "--starts", "3", "--max-steps", "2e4", "--precision", "64"]
+    assert main([*flags, "--output", str(tmp_path / "new folder")]) == 0
+    rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines()}
+    assert rows["gradient_descent"][-2] == ">20000*" and "limit," in rows["*"]
+    assert float(rows["gradient_descent"][-1]) == pytest.approx(1, abs=0.1)
+    assert float(rows["heavy_ball"][-1]) == pytest.approx(0.5, abs=0.1)
+    frame = pd.read_csv(tmp_path / "new folder" / "condition_sweep.csv")
+    assert len(frame) == 2 * 4 * 3 and (frame.status == "MAX_STEPS").sum() == 3
+    assert (tmp_path / "new folder" / "condition_sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--methods nestrov", "Did you mean 'nesterov'"),
+        ("--kappas ten", "'ten' is not a number"),
+        ("--kappas 0.5", "at least 1"),
+        ("--precision half", "float32, float64"),
+        ("--starts 2.5", "whole number"),
+        ("--tol -1", "`tol`"),
+    ],
+)
+def test_a_wrong_flag_gets_the_choices(flags, words, tmp_path, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main([*flags.split(), "--output", str(tmp_path)])
+    assert stop.value.code == 2 and words in capsys.readouterr().err
+
+
+def test_names_stay_text_in_a_spreadsheet(tmp_path):
+    names = ["=1+1", "-x", "1e5", "March 3", 'β, "tuned"']
+    method = fo.gradient_descent(0.1)
+    grid = fo.condition_sweep(dict.fromkeys(names, method), [2], dimension=2, starts=1, tol=1e-3)
+    grid.to_csv(tmp_path / "table.csv")
+    with open(tmp_path / "table.csv", encoding="utf-8-sig", newline="") as file:
+        read = [row["method"] for row in csv.DictReader(file)]
+    assert read == ["'=1+1", "'-x", "'1e5", "'March 3", 'β, "tuned"']
+    assert pd.DataFrame(grid.table()).method.tolist() == names
+    assert np.isnan(grid.exponents["-x"])

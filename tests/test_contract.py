@@ -1,0 +1,137 @@
+"""What holds for every method."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from battery import (
+    GRADIENT_ONLY,
+    METHODS,
+    SEARCHING,
+    Spy,
+    bowl,
+    close,
+    each,
+    identical,
+    no_compilation,
+    optax_step,
+    train,
+)
+from flax.training.train_state import TrainState
+
+import jaxopt_fo as fo
+
+
+def start():
+    return jnp.array([3.0, -2.0, 0.5, 0.0, 7.0])
+
+
+@each(METHODS)
+def test_is_an_optax_transformation_and_a_pytree_of_numbers(make):
+    method = make(4.0, 1.0)
+    init, update = method
+    assert isinstance(method, optax.GradientTransformationExtraArgs)
+    assert (init, update) == (method.init, method.update)
+    assert all(isinstance(leaf, float | int) for leaf in jax.tree.leaves(method))
+    assert repr(pickle.loads(pickle.dumps(method))) == repr(method)
+
+
+@each(METHODS)
+def test_a_chain_with_injected_numbers_takes_the_steps_of_run(make):
+    tx = optax.chain(optax.identity(), optax.inject_hyperparams(make)(L=4.0, mu=1.0))
+    params, state = train(tx, bowl, start(), 4)
+    trace = fo.run(bowl, start(), make(4.0, 1.0), 4, record="params")
+    close(params, trace.history.params[-1])
+    close(fo.solution(state, params), trace.x)
+
+
+@each(METHODS)
+def test_solves_a_mixed_tree_and_keeps_its_dtypes(make):
+    x0 = {
+        "narrow": jnp.zeros((2, 2), "float32"),
+        "wide": jnp.zeros(3),
+        "complex": jnp.full(2, 2j, "complex64"),
+        "nothing": None,
+        "empty": jnp.zeros(0),
+    }
+    with jax.numpy_dtype_promotion("strict"):
+        result = fo.minimize(bowl, x0, make(4.0, 1.0), tol=1e-4)
+        tx = make(4.0, 1.0)
+        before = jax.eval_shape(lambda: (x0, tx.init(x0)))
+        assert jax.eval_shape(optax_step(tx, bowl), *before) == before
+    assert result.success
+    close(result.x, optax.tree.ones_like(x0), 1e-4)
+    assert jax.tree.map(jnp.result_type, result.x) == jax.tree.map(jnp.result_type, x0)
+
+
+@each(METHODS)
+def test_counts_its_evaluations_repeats_none_resumes_and_compiles_once(make):
+    spy = Spy(bowl)
+    whole = fo.minimize(spy, start(), make(4.0, 1.0), tol=1e-3)
+    assert whole.success
+    assert whole.evaluations == len(spy.points) == len(set(spy.points))
+    close(whole.value, bowl(whole.x))
+    close(whole.residual, jnp.linalg.norm(jax.grad(bowl)(whole.x)))
+
+    x0 = start() + 1
+    with no_compilation():
+        jax.block_until_ready(fo.minimize(spy, x0, make(5.0, 0.5), tol=1e-2, max_steps=77))
+        part = fo.minimize(spy, start(), make(4.0, 1.0), tol=1e-3, max_steps=3)
+    rest = fo.minimize(spy, start(), make(4.0, 1.0), tol=1e-3, state=part.state)
+    assert part.status == fo.Status.MAX_STEPS
+    assert part.steps + rest.steps == whole.steps
+    close(rest.x, whole.x)
+
+
+@each(METHODS)
+def test_lowers_for_accelerators_without_callbacks(make):
+    solve = jax.jit(lambda x, L: fo.minimize(bowl, x, make(L, 1.0)).x)
+    exported = jax.export.export(solve, platforms=["cuda", "tpu"])(start().astype("float32"), 4.0)
+    text = exported.mlir_module()
+    assert "custom_call" not in text
+    assert text.count("dot_general %") == text.count("precision = [HIGHEST, HIGHEST]")
+
+
+@each(METHODS)
+def test_stays_at_an_optimal_start(make):
+    params, state = train(make(4.0, 1.0), bowl, jnp.ones(5), 40)
+    identical(fo.solution(state, params), np.ones(5))
+
+
+@each(GRADIENT_ONLY)
+def test_trains_in_flax_without_extras(make):
+    state = TrainState.create(apply_fn=None, params={"w": start()}, tx=make(4.0, 1.0))
+    step = jax.jit(lambda s: s.apply_gradients(grads=jax.grad(bowl)(s.params)), donate_argnums=0)
+    for _ in range(60):
+        state = step(state)
+    close(fo.solution(state.opt_state, state.params)["w"], np.ones(5), 1e-4)
+
+
+@each(SEARCHING)
+def test_names_the_extras_that_it_lacks(make):
+    tx = make(4.0, 1.0)
+    with pytest.raises(ValueError, match="lacks `value` and `value_fn`"):
+        tx.update(start(), tx.init(start()), start())
+
+
+@each(SEARCHING)
+def test_eager_updates_trace_once_and_forward_only_known_extras(make):
+    traces = []
+
+    def loss(x, scale):
+        traces.append(None)
+        return bowl(x, scale)
+
+    tx, params, counts = make(4.0, 1.0), start(), []
+    state = tx.init(params)
+    for _ in range(10):
+        value, grad = jax.value_and_grad(bowl)(params, 2.0)
+        extras = {"value": value, "grad": grad, "value_fn": loss, "scale": 2.0, "unknown": "?"}
+        updates, state = tx.update(grad, state, params, **extras)
+        params = optax.apply_updates(params, updates)
+        counts.append(len(traces))
+    assert bowl(params) < bowl(start()) / 100
+    assert counts[-1] == counts[0] or jax.config.jax_check_tracer_leaks

@@ -1,0 +1,113 @@
+"""Derivatives of solutions, and through runs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from battery import bowl, close
+
+import jaxopt_fo as fo
+
+pytestmark = pytest.mark.x64
+RNG = np.random.default_rng(0)
+X, Y = RNG.normal(size=(20, 5)), RNG.normal(size=20)
+FISTA = lambda prox: fo.nesterov(L=60, restart="gradient", prox=prox)
+
+
+def squares(x, y=Y):
+    return jnp.sum((X @ x - y) ** 2) / 2
+
+
+def agrees_with_differences(solve, theta):
+    solve = jax.jit(solve)
+    change = jax.tree.map(lambda a, b: (a - b) / 2e-5, solve(theta + 1e-5), solve(theta - 1e-5))
+    assert np.abs(jax.tree.leaves(change)[0]).max() > 1e-3
+    close(jax.jit(jax.jacrev(solve))(theta), change, 1e-5)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_value_that_the_objective_closes_over(x64):
+    with jax.enable_x64(x64):
+        close(jax.grad(lambda t: fo.minimize(lambda x: (x - 2 * t) ** 2, 0.0).x)(0.7), 2.0)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_first_and_second_derivatives_of_x_value_and_aux(outer, inner):
+    def solve(theta):
+        fun = lambda x, t: ((x - 1) ** 2 / 2 + t * x**2 / 2, {"product": t * x, "count": 3})
+        result = fo.minimize(
+            fun, 0.0, fo.gradient_descent(0.4), args=(theta,), has_aux=True, tol=1e-13
+        )
+        return jnp.array([result.x, result.value, result.aux["product"]])
+
+    first = lambda theta: (inner(solve)(theta),) * 2
+    second, first = jax.jit(outer(first, has_aux=True))(1.0)
+    close(first, [-1 / 4, 1 / 8, 1 / 4])
+    close(second, [1 / 4, -1 / 8, -1 / 4])
+
+
+def test_ridge_and_linear_cg_have_the_closed_form():
+    matrix = lambda w: X.T @ X + w * np.eye(5)
+    expected = jax.jacrev(lambda w, y: jnp.linalg.solve(matrix(w), X.T @ y), (0, 1))(2.0, Y)
+    for solve in (
+        lambda w, y: fo.minimize(lambda x: squares(x, y) + w * x @ x / 2, np.zeros(5), tol=1e-11).x,
+        lambda w, y: (
+            fo.linear_cg(matrix(w), X.T @ y, preconditioner=lambda v: v / np.arange(1, 6)).x
+        ),
+    ):
+        close(jax.jit(jax.jacrev(solve, (0, 1)))(2.0, Y), expected, 1e-8)
+
+
+@pytest.mark.parametrize(
+    "prox",
+    [
+        fo.prox.l1,
+        lambda t: fo.prox.box(-0.1, t / 20),
+        lambda t: fo.prox.l2_ball(t / 10),
+        fo.prox.simplex,
+    ],
+)
+def test_the_numbers_of_a_prox(prox):
+    def solve(theta):
+        result = fo.minimize(squares, np.zeros(5), FISTA(prox(theta)), args=(theta * Y,), tol=1e-13)
+        return result.x, result.value
+
+    agrees_with_differences(solve, 1.5)
+
+
+def test_bounds_and_general_constraints():
+    def solve(t):
+        rows = lambda x: jnp.array([x @ x + t * x[0], jnp.sum(x), x[1]])
+        constraint = fo.Constraint(rows, jnp.array([-9, t, -9]), jnp.array([t, t, 9]))
+        result = fo.minimize(
+            squares, np.zeros(5), bounds=(t / 9, None), constraints=constraint, tol=1e-11
+        )
+        return result.x, result.value, result.multipliers
+
+    agrees_with_differences(solve, 0.4)
+
+
+def test_complex_parameters():
+    solve = lambda t: (
+        fo.minimize(lambda z: jnp.abs((1 + 1j) * z - 2j * t) ** 2, 0j, fo.gradient_descent(0.2)).x
+    )
+    close(jax.grad(lambda t: solve(t).imag + 3 * solve(t).real)(1.0), 4.0)
+
+
+def test_an_untrustworthy_derivative_is_nan():
+    method = fo.gradient_descent(0.1)
+    solve = lambda t, steps: fo.minimize(lambda x: (x - t) ** 2, 0.0, method, max_steps=steps).x
+    slopes = jax.vmap(jax.grad(solve))(jnp.ones(2), jnp.array([3, 500]))
+    assert np.isnan(slopes[0]) and slopes[1] == pytest.approx(1)
+    flat = lambda t: fo.minimize(lambda x: x[0] ** 4 - t * x[0] + x[1] ** 2, [0, 0], method).x[0]
+    assert np.isnan(jax.grad(flat)(0.0)) and np.isnan(jax.jacfwd(flat)(0.0))
+
+
+def test_run_differentiates_through_its_steps():
+    final = lambda step: fo.run(jnp.square, 1.0, fo.gradient_descent(step), 5).x
+    close(jax.grad(final)(0.1), -10 * 0.8**4)
+    for make in (fo.heavy_ball, fo.nesterov):
+        agrees_with_differences(
+            lambda m: fo.run(bowl, np.zeros(3), make(0.1, m), 6).history.value, 0.5
+        )

@@ -1,0 +1,154 @@
+"""Our methods among optax, flax, equinox and orbax."""
+
+import pathlib
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+from battery import (
+    GRADIENT_ONLY,
+    METHODS,
+    bowl,
+    close,
+    each,
+    identical,
+    optax_step,
+    rosenbrock,
+    train,
+)
+from flax import nnx
+
+import jaxopt_fo as fo
+
+X = np.random.default_rng(0).normal(size=(30, 3)).astype("float32")
+Y = X @ np.array([1, -2, 3], "float32") + 4
+STORED = pathlib.Path(__file__).parent / "stored" / "method-states-1.npz"
+
+
+def params():
+    return {"w": jnp.array([3.0, -2.0, 0.5]), "b": jnp.array([7.0, 0.0])}
+
+
+@pytest.mark.parametrize(
+    "tx", [fo.nesterov(0.2, restart="gradient"), fo.lbfgs(), fo.nesterov(prox=fo.prox.box(-9, 9))]
+)
+def test_nnx_optimizer(tx):
+    model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
+    optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+    loss = lambda model: jnp.mean((model(X)[:, 0] - Y) ** 2)
+
+    @nnx.jit
+    def step(model, optimizer):
+        graph, _ = nnx.split(model)
+        value, grads = nnx.value_and_grad(loss)(model)
+        optimizer.update(
+            model, grads, value=value, grad=grads, value_fn=lambda p: loss(nnx.merge(graph, p))
+        )
+
+    for _ in range(80):
+        step(model, optimizer)
+    close(model.kernel[:, 0], [1, -2, 3], 1e-3)
+    best = fo.solution(nnx.as_pure(optimizer.opt_state), nnx.as_pure(nnx.state(model, nnx.Param)))
+    close(best["bias"], [4], 1e-3)
+
+
+def test_an_equinox_model_with_none_leaves():
+    model = eqx.nn.MLP(3, "scalar", 6, 1, jnp.tanh, key=jax.random.key(0))
+    weights, rest = eqx.partition(model, eqx.is_array)
+    loss = lambda weights: jnp.mean((jax.vmap(eqx.combine(weights, rest))(X) - Y) ** 2)
+    trained, _ = train(fo.lbfgs(), loss, weights, 60)
+    assert max(loss(trained), fo.minimize(loss, weights, max_steps=60).value) < loss(weights) / 300
+    with pytest.raises(TypeError, match=r"x0\.activation"):
+        fo.minimize(loss, model)
+
+
+@each(GRADIENT_ONLY)
+def test_multi_steps_and_masks(make):
+    tx = make(4.0, 1.0)
+    alone = fo.run(bowl, params()["w"], tx, 3).x
+    wrapped = optax.MultiSteps(optax.masked(tx, {"w": True, "b": False}), 2)
+    trained, state = train(wrapped, bowl, params(), 6)
+    best = fo.solution(state, trained)
+    close(best["w"], alone, 1e-5)  # MultiSteps averages in float32
+    identical(best["b"], trained["b"])
+
+
+def test_multi_transform_with_a_method_for_each_part():
+    methods = {
+        "w": fo.nesterov(L=4),
+        "b": fo.gradient_descent(L=4, prox=fo.prox.box(2, 3)),
+        "none": fo.nesterov(1),
+    }
+    tx = optax.multi_transform(methods, {"w": "w", "b": "b"})
+    trained, state = train(tx, bowl, params(), 5)
+    close(
+        fo.solution(state, trained),
+        {"w": fo.run(bowl, params()["w"], methods["w"], 5).x, "b": np.full(2, 2)},
+    )
+    with pytest.raises(ValueError, match="per_leaf"):
+        fo.minimize(bowl, params(), tx)
+    with pytest.raises(ValueError, match="needs all the parameters"):
+        train(optax.masked(fo.lbfgs(), {"w": True, "b": False}), bowl, params(), 1)
+
+
+def test_injected_hyperparameters_follow_a_schedule():
+    schedule = optax.linear_schedule(0.2, 0.1, 5)
+    tx = optax.inject_hyperparams(fo.nesterov, static_args="prox")(
+        schedule, restart=3, prox=fo.prox.l1(0.1)
+    )
+    direct = fo.nesterov(schedule, restart=3, prox=fo.prox.l1(0.1))
+    close(train(tx, bowl, params(), 8)[0], train(direct, bowl, params(), 8)[0], 1e-6)
+    assert fo.minimize(
+        bowl, params(), optax.inject_hyperparams(fo.lbfgs, "memory")(memory=4)
+    ).success
+
+
+@pytest.mark.parametrize("search", [fo.backtracking(), fo.wolfe(), fo.exact_line_search()])
+def test_a_search_after_any_direction_never_lets_the_value_rise(search):
+    tx = optax.chain(optax.rmsprop(5.0), search)
+    values = np.asarray(fo.run(rosenbrock, [-1.2, 1], tx, 30).history.value)
+    assert np.all(np.diff(values) <= 1e-5) and values[-1] < 5
+    x, state = train(tx, rosenbrock, jnp.array([-1.2, 1]), 3)
+    cached = optax.value_and_grad_from_state(lambda x: 0 * x[0])(x, state=state)
+    close(cached, jax.value_and_grad(rosenbrock)(x), 1e-3)
+    with pytest.raises(ValueError, match="`grad=grads`"):
+        tx.update(x, state, x, value=1.0, value_fn=rosenbrock)
+
+
+def by_path(tree, prefix):
+    return {
+        prefix + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def stored_form(method):
+    """What users keep: the state of a training loop, and that of a solve."""
+    return train(method, bowl, params(), 3), fo.minimize(bowl, params(), method, max_steps=3).state
+
+
+@pytest.mark.x64
+@pytest.mark.parametrize("name", METHODS)
+def test_saved_states_go_on(name, tmp_path):
+    method = METHODS[name](4.0, 1.0)
+    current = stored_form(method)
+    with ocp.StandardCheckpointer() as saver:
+        saver.save(tmp_path / "state", current)
+        saver.wait_until_finished()
+        restored = saver.restore(tmp_path / "state", optax.tree.zeros_like(current))
+    step = jax.jit(optax_step(method, bowl))
+    go_on = lambda loop, state: (
+        step(*loop),
+        fo.minimize(bowl, params(), method, max_steps=2, state=state).x,
+    )
+    identical(go_on(*restored), go_on(*current))
+
+    # The first release wrote this file. Never write it again: add a migration.
+    with np.load(STORED) as file:
+        paths = by_path(current, f"{name}:")
+        assert paths.keys() == {key for key in file if key.startswith(f"{name}:")}
+        released = jax.tree.structure(current).unflatten(file[path] for path in paths)
+    close(go_on(*released), go_on(*current), 1e-7)

@@ -1,0 +1,54 @@
+"""The shape of the package."""
+
+import ast
+import pathlib
+import subprocess
+import sys
+
+import jaxopt_fo as fo
+
+LAYERS = [
+    "core",
+    "line_search",
+    "prox",
+    "methods",
+    "drivers",
+    "problems",
+    "theory",
+    "plot",
+    "sweeps",
+]
+ROOT = pathlib.Path(fo.__file__).parent
+
+
+def imported(path):
+    for statement in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(statement, ast.ImportFrom):
+            yield from (f"{statement.module}.{alias.name}" for alias in statement.names)
+        elif isinstance(statement, ast.Import):
+            yield from (alias.name for alias in statement.names)
+
+
+def test_a_folder_imports_only_from_those_before_it_and_nothing_private():
+    for index, layer in enumerate(LAYERS):
+        for path in (ROOT / layer).glob("*.py"):
+            for name in imported(path):
+                assert "._" not in name, (path, name)
+                assert not name.startswith("jaxopt_fo") or name.split(".")[1] in LAYERS[: index + 1]
+
+
+def test_drivers_know_no_method_but_the_default():
+    names = {name for path in (ROOT / "drivers").glob("*.py") for name in imported(path)}
+    assert {name for name in names if ".methods" in name} == {"jaxopt_fo.methods.lbfgs.lbfgs"}
+
+
+def test_importing_changes_no_setting_and_loads_no_extra():
+    program = """
+import sys, jax, optax
+before = dict(jax.config.values)
+import jaxopt_fo
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not {"matplotlib", "sklearn", "flax", "pandas"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+"""
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
