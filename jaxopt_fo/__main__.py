@@ -45,7 +45,8 @@ def _items(text: str) -> list[str]:
 
 def _methods(words: list[str]) -> list[str]:
     """Names between commas or spaces, where a name may itself be typed as two words."""
-    items, names = _items(" ".join(words).lower().replace("-", "_")), []
+    items = _items(" ".join(words).lower().replace("-", "_"))
+    names: list[str] = []
     while items:
         length = 2 if "_".join(items[:2]) in NAMED else 1
         name, items = "_".join(items[:length]), items[length:]

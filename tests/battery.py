@@ -27,6 +27,7 @@ SEARCHING = {
     "nesterov_backtracking": lambda L, mu: fo.nesterov(restart="function"),
     "conjugate_gradient": lambda L, mu: fo.conjugate_gradient(),
     "lbfgs": lambda L, mu: fo.lbfgs(memory=3),
+    "lbfgs_diagonal": lambda L, mu: fo.lbfgs(memory=3, scaling="diagonal"),
 }
 METHODS = GRADIENT_ONLY | SEARCHING
 

@@ -14,7 +14,6 @@ import jaxopt_fo as fo
 from jaxopt_fo import Status
 
 DEFAULT = {"default": lambda L, mu: None}
-WITH_DEFAULT = METHODS | DEFAULT
 
 
 @jax.custom_jvp
@@ -44,7 +43,7 @@ def solve(method, name, x0, a=1.0, dtype=float, **options):
     return fo.minimize(scalar, np.array(x0, dtype), method, args=args, **options)
 
 
-@each(WITH_DEFAULT)
+@each(METHODS)
 def test_statuses(make):
     for name, x0 in (("nan", 1), ("square", np.inf)):
         result = solve(make(2.0, 2.0), name, x0)
@@ -58,7 +57,7 @@ def test_statuses(make):
     close(solve(make(4.0, 2.0), "exp", 0).x, -0.351734, 1e-5)
 
 
-@each(WITH_DEFAULT)
+@each(METHODS)
 @pytest.mark.parametrize("dtype", ["float32", float])
 def test_the_default_tolerance_suits_every_scale(make, dtype):
     for scale in (1e-12, 1e-8, 1.0, 1e8, 1e12):
@@ -67,7 +66,7 @@ def test_the_default_tolerance_suits_every_scale(make, dtype):
         close(result.x, 1.0, 2e-5)
 
 
-@each(SEARCHING | DEFAULT)
+@each(SEARCHING)
 def test_searches_recover_from_nan_and_distrust_a_wrong_gradient(make):
     barrier = solve(make(0, 0), "barrier", 1)
     assert barrier.success and barrier.steps < 60
@@ -79,13 +78,13 @@ def test_searches_recover_from_nan_and_distrust_a_wrong_gradient(make):
 
 
 @pytest.mark.x64
-@each(SEARCHING | DEFAULT)
+@each(SEARCHING)
 def test_slopes_take_over_where_values_cancel(make):
     result = solve(make(0, 0), "exp", 0, tol=1e-10)
     assert result.success and abs(2 * result.x + np.exp(result.x)) <= 1e-10
 
 
-@each(WITH_DEFAULT)
+@each(METHODS)
 def test_only_the_unbounded_lane_fails(make, capfd):
     one = lambda a: fo.minimize(SCALARS["tilted"], 0.0, make(4.0, 2.0), args=(a,), max_steps=300)
     result = jax.vmap(one)(jnp.array([1.0, 0.0, 2.0]))

@@ -1,5 +1,7 @@
 """The iterates of each method, against its recursion written out in NumPy."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -189,7 +191,7 @@ def test_armijo_takes_the_first_step_that_passes():
     xs = iterates(
         fo.gradient_descent(fo.backtracking(2, 0.3, 0.2, grow=None)), 10, rosenbrock, X0[:2] / 3
     )
-    for x, following in zip(xs, xs[1:], strict=False):
+    for x, following in itertools.pairwise(xs):
         g, size = scipy.optimize.rosen_der(x), 2.0
         while rosenbrock(x - size * g) > rosenbrock(x) - 0.2 * size * g @ g:
             size *= 0.3
@@ -201,7 +203,7 @@ def test_armijo_takes_the_first_step_that_passes():
 )
 def test_the_wolfe_conditions_hold_at_every_step(search, flatness):
     xs = iterates(fo.gradient_descent(search), 30, rosenbrock, np.array([-1.2, 1.0]))
-    for x, following in zip(xs, xs[1:], strict=False):
+    for x, following in itertools.pairwise(xs):
         before, after = (scipy.optimize.rosen_der(at) @ (following - x) for at in (x, following))
         assert rosenbrock(following) <= rosenbrock(x) + 0.1 * before
         assert abs(after) <= flatness * -before

@@ -25,9 +25,9 @@ def number(name: str, value: Any, wanted: str, holds: Callable[[float], bool]) -
     if type(value) not in (float, int):
         if not isinstance(value, (numbers.Real, np.ndarray, jax.Array)) or jnp.iscomplexobj(value):
             raise TypeError(f"`{name}` must be a real number, not {value!r}.")
-        if np.shape(value) != ():
+        if (shape := getattr(value, "shape", ())) != ():
             raise ValueError(
-                f"`{name}` must be one number, but it has shape {np.shape(value)}. "
+                f"`{name}` must be one number, but it has shape {shape}. "
                 "Use jax.vmap or fo.sweep to try several."
             )
         if traced(value):

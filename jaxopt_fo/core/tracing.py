@@ -1,7 +1,6 @@
 """Compilation and differentiation of functions whose arguments are not all arrays."""
 
 import collections
-import functools
 import threading
 import types
 import weakref
@@ -16,13 +15,12 @@ from jaxopt_fo.core.node import Tree
 # Programs kept for each compiled function. One also goes as soon as a function that it was
 # traced from is collected, so that fresh lambdas in a loop do not pile up.
 _KEPT = 64
+_DATA = (int, float, jax.Array, jax.core.Tracer, np.ndarray, np.number, complex)
 
 
-@functools.lru_cache(maxsize=256)
-def is_data(kind: type) -> bool:
-    """Whether leaves of a type are traced, as opposed to static."""
-    data = (jax.Array, jax.core.Tracer, np.ndarray, np.number, int, float, complex)
-    return issubclass(kind, data) and kind is not bool
+def is_data(leaf: Any) -> bool:
+    """Whether a leaf is traced, as opposed to static."""
+    return isinstance(leaf, _DATA) and not isinstance(leaf, bool)
 
 
 def _identity(leaf: Any) -> Hashable:
@@ -61,7 +59,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def build(key: Hashable, structure: Any, leaves: list[Any], options: dict[str, Any]) -> Any:
         slots = [
-            None if is_data(type(leaf)) else _reference(leaf, lambda _: programs.pop(key, None))
+            None if is_data(leaf) else _reference(leaf, lambda _: programs.pop(key, None))
             for leaf in leaves
         ]
 
@@ -77,7 +75,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         leaves, structure = jax.tree_util.tree_flatten(args)
         data, identities = [], []
         for position, leaf in enumerate(leaves):
-            if is_data(type(leaf)):
+            if is_data(leaf):
                 data.append(leaf)
             else:
                 identities.append((position, _identity(leaf)))
@@ -102,7 +100,8 @@ def hoist(function: Callable[..., Tree], *example: Tree) -> tuple[Callable[..., 
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def pure(values: list[Any], *args: Tree) -> Tree:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(args)))
+        outputs = jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(args))
+        return jax.tree.unflatten(structure, outputs)
 
     return pure, list(closed.consts)
 

@@ -1,8 +1,7 @@
 """The vector arithmetic that `optax.tree` lacks: it keeps each leaf's dtype.
 
 Leaves narrower than float32 are computed in float32. A complex leaf counts as a pair of real
-ones. Inner products are sums of products and no matrix-unit operations, so they have full
-precision on every platform.
+ones. Inner products have full precision on every platform.
 """
 
 import functools
@@ -99,20 +98,15 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
     return (a.conj() * b).real
 
 
-def _reduce(parts: tuple[jax.Array, ...], largest: bool = False) -> Any:
-    """The sum of each array, or its largest entry and at least zero.
-
-    XLA's CPU backend splits a lone reduction into three kernels, which pays only for long arrays.
-    It leaves a reduction of several operands as one kernel, so a short lone one gets a twin.
-    """
-    if explicitly_sharded(parts[0]) or (len(parts) == 1 and not 32 < parts[0].size <= 4096):
-        return [jnp.max(part, initial=0) if largest else jnp.sum(part) for part in parts]
-    operands, combine = parts * (2 if len(parts) == 1 else 1), jnp.maximum if largest else jnp.add
-    zeros = tuple(np.zeros((), part.dtype) for part in operands)
-    axes = range(parts[0].ndim)
-    return jax.lax.reduce(operands, zeros, lambda p, q: tuple(map(combine, p, q)), axes)[
-        : len(parts)
-    ]
+def _totals(parts: tuple[jax.Array, ...]) -> Any:
+    """The sum of each array, in the form that XLA's CPU backend runs fastest."""
+    first = parts[0]
+    if explicitly_sharded(first) or (len(parts) == 1 and first.size > 4096):
+        return [jnp.sum(part) for part in parts]
+    if len(parts) == 1:  # under vmap, one matrix-vector product sums all lanes
+        return [jnp.tensordot(first, jnp.ones_like(first), first.ndim, precision="highest")]
+    zeros = tuple(np.zeros((), part.dtype) for part in parts)
+    return jax.lax.reduce(parts, zeros, lambda p, q: tuple(map(jnp.add, p, q)), range(first.ndim))
 
 
 def sums(terms: Callable[..., tuple[jax.Array, ...]], first: Tree, *rest: Tree) -> list[jax.Array]:
@@ -120,10 +114,10 @@ def sums(terms: Callable[..., tuple[jax.Array, ...]], first: Tree, *rest: Tree) 
 
     def reduce(leaf: Any, *others: Any) -> Any:
         leaf = widen(leaf)
-        return _reduce(terms(leaf, *(jnp.asarray(other, leaf.dtype) for other in others)))
+        return _totals(terms(leaf, *(jnp.asarray(other, leaf.dtype) for other in others)))
 
-    leaves, structure = jax.tree.flatten(first)
-    rows = map(reduce, leaves, *map(structure.flatten_up_to, rest))
+    rows: list[Any] = []
+    jax.tree.map(lambda *leaves: rows.append(reduce(*leaves)), first, *rest)
     return [total(column, first) for column in zip(*rows, strict=True)]
 
 
@@ -159,7 +153,7 @@ def quick_norm(x: Tree, order: float = 2) -> jax.Array:
     if order == 2:
         return jnp.sqrt(dot(x, x))
     if order == math.inf:
-        peaks = (_reduce((jnp.abs(widen(leaf)),), largest=True)[0] for leaf in jax.tree.leaves(x))
+        peaks = (jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x))
         return functools.reduce(jnp.maximum, (scalar(peak, x) for peak in peaks))
     return sums(lambda a: (jnp.abs(a) ** order,), x)[0] ** (1 / order)
 

@@ -77,14 +77,17 @@ class Foreign(Rule):
         inner = state.inner if isinstance(state, ChainState) else state
         updates, new = _update(self.transformation, inner, oracle, [])
         new = tree.cast_like(new, inner)
-        move = Move(optax.apply_updates(x, updates), state._replace(inner=new) if inner is not state else new)  # fmt: skip
+        carried = ChainState(new) if isinstance(state, ChainState) else new
+        move = Move(optax.apply_updates(x, updates), carried)
         if not self.searches:
             return move
 
         reports, last = _reports(new), _last_link(new)
         ours = [report for report in reports if isinstance(report, SearchReport)]
         spent = [r.info.num_linesearch_steps for r in reports if isinstance(r, _SEARCH_STATES)]
-        evaluations = sum(jnp.asarray(n, jnp.int32) for n in spent + [r.evaluations for r in ours])
+        evaluations: Any = sum(
+            jnp.asarray(n, jnp.int32) for n in spent + [r.evaluations for r in ours]
+        )
         # What a search has cached is for the new parameters only if nothing comes after it.
         if isinstance(last, _REPORTS) and last.grad is not None and oracle.here.aux is None:
             point = Point(move.params, last.value, optax.tree.conj(last.grad))
@@ -107,7 +110,7 @@ def as_rule(method: Any, evaluate: Evaluate, x: Tree) -> Rule:
 
     state = jax.eval_shape(rehearse, x)
     proxes = [prox_of(rule) for rule in rules if prox_of(rule) is not None]
-    whole = jax.tree.structure(x)
+    whole: Any = jax.tree.structure(x)
     shapes = (s.carried[0] if s.landed is None else s.landed for s in method_states(state))
     if proxes and (len(rules) > 1 or jax.tree.structure(next(shapes)) != whole):
         raise ValueError(

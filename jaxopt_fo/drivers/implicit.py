@@ -134,7 +134,7 @@ def _refined(solve: Operator, eps: float, system: Operator, b: jax.Array) -> jax
     length = tree.norm(b)
     b = tree.ratio(b, length)
 
-    def refine(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def refine(carry: Tree) -> Tree:
         x, rest, rounds = carry
         better = x + solve(rest)
         left = b - system(better)

@@ -1,7 +1,7 @@
 """The bound-constrained Lagrangian method, for lower ≤ c(x) ≤ upper.
 
-Each round minimises f(x) + λᵀ(c − s) + ½ Σ ρᵢ(cᵢ − sᵢ)², with s = clip(c + λ/ρ, lower, upper), by the
-user's method and within its prox. Then λ ← λ + ρ(c − s). The gradient of that function is the
+Each round minimises f(x) + λᵀ(c − s) + ½ Σ ρᵢ(cᵢ − sᵢ)², with s = clip(c + λ/ρ, lower, upper), by
+the user's method and within its prox. Then λ ← λ + ρ(c − s). The gradient of that function is the
 gradient of the Lagrangian at the new λ, so the inner residual is the KKT residual, and c − s
 measures feasibility and complementarity at once.
 """
@@ -53,6 +53,11 @@ class _Terms(NamedTuple):
     multipliers: jax.Array  # the next ones
 
 
+def _stray(outer: Outer, x: Tree, gap: jax.Array) -> jax.Array:
+    """How far x is from feasible. A length at which rounding hides that counts as far too."""
+    return jnp.maximum(tree.quick_norm(outer.weights * gap), tree.eps(x) * tree.quick_norm(x))
+
+
 class Lagrangian(NamedTuple):
     walker: Walker
     goal: Goal
@@ -74,10 +79,10 @@ class Lagrangian(NamedTuple):
             return jax.tree.map(lambda leaf: tree.scalar(leaf, x), output)
 
         zero = optax.tree.zeros_like(jax.eval_shape(values, x))
-        limits = (
+        low, high = (
             tree.ravel(spread(*pair, zero))[0] for pair in (("lower", lower), ("upper", upper))
         )
-        return cls(walker, goal, lambda x: tree.ravel(values(x))[0], *limits, tree.ravel(zero)[1])
+        return cls(walker, goal, lambda x: tree.ravel(values(x))[0], low, high, tree.ravel(zero)[1])
 
     def conditions(self) -> Conditions:
         """The KKT conditions."""
@@ -154,7 +159,7 @@ class Lagrangian(NamedTuple):
             s = clip(shifted, self.lower, self.upper)
             multipliers = jnp.where(s == shifted, 0.0, outer.multipliers + rho * (c - s))
             extra = jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
-            beyond = tree.quick_norm(outer.weights * (c - s)) > fence
+            beyond = _stray(outer, x, c - s) > fence
             value = jnp.where(beyond, jnp.inf, tree.scalar(point.value, x) + extra)
             aux = _Terms(self.walker.value(point), point.aux, c, c - s, multipliers)
             return Point(x, value, tree.add(point.grad, pull(multipliers)), aux)
@@ -180,7 +185,7 @@ class Lagrangian(NamedTuple):
         # Under vmap, a lane that has its status still comes here while others run.
         end = solver.finish(start._replace(status=last.status))
         inner = solver.result(end)
-        fenced = tree.quick_norm(outer.weights * inner.aux.gap) > fence / 2
+        fenced = _stray(outer, inner.x, inner.aux.gap) > fence / 2
         swings = (not searches) & ~(end.residual <= start.residual)
         unfit = fenced | swings | (inner.status == Status.NONFINITE)
         return inner, unfit & ~inner.success & (inner.steps > 0)

@@ -101,7 +101,7 @@ def _box(bounds: Any, method: Any) -> Prox:
 def default_method(x: Tree, limits: Prox | None = None) -> Method:
     """L-BFGS, with a long memory where there are few variables and so it costs little."""
     n = tree.size(x)
-    memory = min(4 * n + 2, max(300_000 // max(n, 1), 6), 30)
+    memory = min(2 * n + 3, max(300_000 // max(n, 1), 6), 30)
     return lbfgs(memory=memory, prox=limits, scaling="diagonal")
 
 

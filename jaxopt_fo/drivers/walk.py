@@ -66,7 +66,8 @@ class Walker(NamedTuple):
         shapes = [jax.tree.map(jnp.shape, s[:2]) for s in (state, fresh)]
         if jax.tree.flatten(shapes[0]) != jax.tree.flatten(shapes[1]):
             raise ValueError("`state` comes from another method, or parameters of another shape.")
-        return SolverState(*tree.cast_like(state[:2], fresh[:2]), *state[2:])
+        params, carried = tree.cast_like(state[:2], fresh[:2])
+        return state._replace(params=params, carried=carried)
 
     def start(self, state: SolverState) -> Position:
         """Evaluate the objective where a state stands."""

@@ -57,7 +57,7 @@ def _minimiser(a: _Sample, b: _Sample, tiny: jax.Array) -> jax.Array:
 def _slopes(
     ray: Ray, origin: _Sample, size: jax.Array, point: Point, best: Point
 ) -> list[jax.Array]:
-    """φ′ at a trial, the move times the gradient at each of its ends, and its distance from `best`."""
+    """φ′ at a trial, the move times the gradient at either end, and the distance from `best`."""
 
     def straight(x: Any, g: Any, p: Any, other: Any) -> tuple[jax.Array, ...]:
         return tree.product(g, p), jnp.abs(x - other)
@@ -167,7 +167,7 @@ def wolfe(decrease: Scalar = 1e-4, curvature: Scalar | None = None) -> Method:
 
     Args:
         decrease: The share of the linear decrease that a step must deliver.
-        curvature: The share of the slope that may remain. By default 0.1 for conjugate
+        curvature: The share of the slope that may remain. By default 0.05 for conjugate
             gradients, and 0.9 elsewhere.
 
     >>> tx = optax.chain(optax.scale_by_lbfgs(), optax.scale(-1.0), fo.wolfe())

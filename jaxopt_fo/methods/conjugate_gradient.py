@@ -55,14 +55,14 @@ class ConjugateGradient(SteppedRule):
         downhill = beta * dot(g, state.direction) < dot(g, g)
         beta = jnp.where(downhill & jnp.isfinite(beta), beta, 0.0)
         direction = tree.add_scaled(tree.negate(g), beta, state.direction)
-        step = self.stepper.find(state.memory, Ray(x, direction, oracle, curvature=0.1))
+        step = self.stepper.find(state.memory, Ray(x, direction, oracle, curvature=0.05))
         # After a failed search the gradient is the same, and without a direction β is zero.
         direction, g = (tree.scale(jnp.where(step.failed, 0, 1), v) for v in (direction, g))
         move = step.move(ConjugateGradientState(direction, g, step.memory))
         return move._replace(stalled=step.failed & (beta == 0)) if self.searches else move
 
 
-def conjugate_gradient(step: Any = None, *, rule: str = "hager_zhang") -> Method:
+def conjugate_gradient(step: Any = None, *, rule: str = "polak_ribiere") -> Method:
     """Nonlinear conjugate gradients: p ← −g + βp, x ← x + αp.
 
     The method restarts with p = −g where p would not point downhill or its search fails. With

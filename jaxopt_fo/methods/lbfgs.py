@@ -33,7 +33,7 @@ def _without(held: Tree, v: Tree) -> Tree:
 class Lbfgs(SteppedRule):
     stepper: StepRule
     prox: Box | None
-    pairs: int | None = static()
+    capacity: int | None = static()
     diagonal: bool = static()
 
     @property
@@ -41,26 +41,26 @@ class Lbfgs(SteppedRule):
         return self.searches
 
     def init(self, x: Tree) -> LbfgsState:
-        if self.pairs is None:
+        if self.capacity is None:
             raise TypeError(
                 "`memory` sets the shape of the state, so it cannot be traced in `init`. With "
                 "optax.inject_hyperparams, list it in `static_args`."
             )
-        zero, secants = optax.tree.zeros_like(x), Secants.empty(x, self.pairs, self.diagonal)
+        zero, secants = optax.tree.zeros_like(x), Secants.empty(x, self.capacity, self.diagonal)
         return LbfgsState(zero, zero, secants, self.stepper.init(x))
 
     def step(self, state: LbfgsState, x: Tree, g: Tree, oracle: Oracle) -> Move:
         y = tree.sub(g, state.grad)
         if self.prox is None:
-            secants = state.secants.add(state.move, y, self.diagonal)
-            direction = tree.negate(secants.apply(g, self.diagonal))
+            secants = state.secants.add(state.move, y)
+            direction = tree.negate(secants.apply(g))
         else:
             secants, direction = self._in_box(self.prox, state, x, g, y)
         step = self.stepper.find(state.memory, Ray(x, direction, oracle, self.prox, scaled=True))
         if not self.searches:
             return step.move(LbfgsState(tree.sub(step.x, x), g, secants, step.memory))
         new = LbfgsState(tree.sub(step.x, x), g, secants.forget(step.failed), step.memory)
-        return step.move(new)._replace(stalled=step.failed & (secants.count == 0))
+        return step.move(new)._replace(stalled=step.failed & (secants.pairs == 0))
 
     def _in_box(
         self, box: Box, state: LbfgsState, x: Tree, g: Tree, y: Tree
@@ -76,8 +76,8 @@ class Lbfgs(SteppedRule):
 
         held = blocked(g)
         idle = jax.tree.map(lambda mask, s: mask & (s == 0), held, state.move)
-        secants = state.secants.add(state.move, _without(idle, y), self.diagonal)
-        newton = _without(held, secants.apply(_without(held, g), self.diagonal))
+        secants = state.secants.add(state.move, _without(idle, y))
+        newton = _without(held, secants.apply(_without(held, g)))
         return secants, tree.negate(_without(blocked(newton), newton))
 
 
@@ -95,8 +95,8 @@ def lbfgs(
         step: α. By default `wolfe()`.
         memory: The number of pairs kept. The state takes twice as many copies of x.
         prox: A `fo.prox.box`.
-        scaling: The matrix that H starts from. "scalar" is sᵀy/yᵀy. "diagonal" is Gilbert and
-            Lemaréchal's, which learns a scale for each variable.
+        scaling: The matrix that H starts from. "scalar" is sᵀy/yᵀy. "diagonal" also learns a
+            scale for each variable, and uses those where they fit the curvature clearly better.
 
     >>> f = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     >>> fo.minimize(f, [-1.2, 1.0], fo.lbfgs(memory=5)).x.round(3).tolist()
@@ -107,6 +107,6 @@ def lbfgs(
             "The `prox` of lbfgs must be fo.prox.box or fo.prox.non_negative. For other sets "
             "and for penalties, use fo.nesterov(restart='gradient', prox=...)."
         )
-    pairs = None if checks.traced(memory) else checks.count("memory", memory, least=1)
+    capacity = None if checks.traced(memory) else checks.count("memory", memory, least=1)
     diagonal = checks.choice("scaling", scaling, ("scalar", "diagonal")) == "diagonal"
-    return Method(Lbfgs(step_rule(wolfe() if step is None else step), prox, pairs, diagonal))
+    return Method(Lbfgs(step_rule(wolfe() if step is None else step), prox, capacity, diagonal))

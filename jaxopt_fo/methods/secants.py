@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.methods.scaling import Scaling
 
 
 def _products(rows: Tree, v: Tree) -> jax.Array:
@@ -47,8 +48,8 @@ class Secants(NamedTuple):
     changes: Tree  # Yᵀ
     inverse: jax.Array  # R⁻¹
     curvatures: jax.Array  # diag(R)
-    initial: Tree  # H₀: a number, or a diagonal in the structure of the parameters
-    count: jax.Array  # of the pairs since the memory was last empty
+    initial: Scaling
+    pairs: jax.Array  # added since the memory was last empty
 
     @classmethod
     def empty(cls, x: Tree, memory: int, diagonal: bool) -> Self:
@@ -56,23 +57,22 @@ class Secants(NamedTuple):
         zero = jax.tree.map(lambda leaf: jnp.zeros_like(tree.widen(leaf)), x)
         rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (memory, *leaf.shape)), zero)
         square = jnp.zeros((memory, memory), tree.scalar_dtype(x))
-        initial = jax.tree.map(lambda a: a.real + 1, zero) if diagonal else tree.scalar(1, x)
-        return cls(rows, rows, square, square[0], initial, jnp.int32(0))
+        return cls(rows, rows, square, square[0], Scaling.identity(zero, diagonal), jnp.int32(0))
 
-    def forget(self, now: jax.Array) -> Self:
+    def forget(self, now: bool | jax.Array) -> Self:
         """Drop all pairs, if told to."""
         initial = jax.tree.map(lambda d: jnp.where(now, 1.0, d), self.initial)
-        inverse, count = jnp.where(now, 0.0, self.inverse), jnp.where(now, 0, self.count)
-        return self._replace(inverse=inverse, initial=initial, count=count)
+        inverse, pairs = jnp.where(now, 0.0, self.inverse), jnp.where(now, 0, self.pairs)
+        return self._replace(inverse=inverse, initial=initial, pairs=pairs)
 
-    def add(self, s: Tree, y: Tree, diagonal: bool) -> Self:
+    def add(self, s: Tree, y: Tree) -> Self:
         """Put a pair in the place of the oldest, unless its curvature is not positive."""
         s, y = jax.tree.map(tree.widen, (s, y))
-        sy, initial = _diagonal(s, y, self.initial) if diagonal else _scalar(s, y)
-        sound = (sy > 0) & jnp.isfinite(sy + 1 / sy)
+        sy, initial = self.initial.fitted(s, y)
+        sound = sy > 0
         s, y = jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0.0), (s, y))
 
-        place = self.count % len(self.curvatures)
+        place = self.pairs % len(self.curvatures)
         here = jnp.arange(len(self.curvatures), dtype=place.dtype) == place
         moves, changes = jax.tree.map(
             lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, place, 0),
@@ -86,44 +86,17 @@ class Secants(NamedTuple):
         return type(self)(
             *(moves, changes, jnp.where(here[None, :] & sound, column[:, None], others)),
             jnp.where(here & sound, sy, self.curvatures),
-            jax.tree.map(lambda new, old: jnp.where(sound, new, old), initial, self.initial),
-            self.count + sound.astype(jnp.int32),
+            initial,
+            self.pairs + sound.astype(jnp.int32),
         )
 
-    def apply(self, g: Tree, diagonal: bool) -> Tree:
+    def apply(self, g: Tree) -> Tree:
         """Hg. With no pairs it is g scaled to length one, whatever the scale of f."""
         g = jax.tree.map(tree.widen, g)
         a = _times(self.inverse, _products(self.moves, g))
-        q = tree.sub(g, _combination(a, self.changes))
-        r = (
-            tree.entrywise(jnp.multiply, q, self.initial)
-            if diagonal
-            else tree.scale(self.initial, q)
-        )
+        r = self.initial.apply(tree.sub(g, _combination(a, self.changes)))
         b = _times(self.inverse.T, self.curvatures * a - _products(self.changes, r))
         first = tree.ratio(1.0, tree.root(tree.dot(g, g)))
         return tree.scale(
-            jnp.where(self.count > 0, 1.0, first), tree.add(r, _combination(b, self.moves))
+            jnp.where(self.pairs > 0, 1.0, first), tree.add(r, _combination(b, self.moves))
         )
-
-
-def _scalar(s: Tree, y: Tree) -> tuple[jax.Array, jax.Array]:
-    """sᵀy, or zero if the pair is of no use, and H₀ = sᵀy/yᵀy."""
-    sy, yy = tree.sums(lambda s, y: (tree.product(s, y), tree.product(y, y)), s, y)
-    return jnp.where(jnp.isfinite(yy + 1 / yy), sy, 0.0), tree.ratio(sy, yy)
-
-
-def _diagonal(s: Tree, y: Tree, old: Tree) -> tuple[jax.Array, Tree]:
-    """The same for Gilbert and Lemaréchal's H₀: the diagonal of a scaled BFGS update of H₀⁻¹."""
-
-    def terms(s: jax.Array, y: jax.Array, d: jax.Array) -> tuple[jax.Array, ...]:
-        return tree.product(s, y), tree.product(y, y) * d.real, tree.product(s, s) / d.real
-
-    def update(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
-        a, b, c = (jnp.where(sound, number, 1.0).astype(d.dtype) for number in (sy, yy, ss))
-        rest = jnp.maximum(1 - tree.product(s, s) / d / c, tree.eps(d))
-        return a / (b / d * rest + tree.product(y, y))
-
-    sy, yy, ss = tree.sums(terms, s, y, old)
-    sound = jnp.isfinite(yy + 1 / yy + ss + 1 / ss)
-    return jnp.where(sound, sy, 0.0), jax.tree.map(update, old, s, y)

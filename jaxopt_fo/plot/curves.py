@@ -56,7 +56,7 @@ def convergence(
         if values is None:
             raise ValueError(
                 f"The {quantity} of {label!r} is unknown. The gap needs a recorded 'value' and "
-                "`problem.minimum`; the distance 'x' and `problem.solution`; the gradient 'residual'."
+                "`problem.minimum`; the distance needs 'x' and `problem.solution`."
             )
         ax.semilogy(np.where(values > 0, values, np.nan), markevery=0.12, **look)
     upper = bounds if isinstance(bounds, Mapping) else {next(iter(runs)): bounds}

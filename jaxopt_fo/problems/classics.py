@@ -45,7 +45,7 @@ def _log_sum_exp(
 def log_sum_exp(
     n: int = 20, terms: int = 100, *, smoothing: Scalar = 1.0, mu: Scalar = 0.0, seed: int = 0
 ) -> Problem:
-    """s·log Σ exp(aᵢᵀx/s + bᵢ) + (mu/2)‖x‖², with random terms shifted so that 0 is the solution."""
+    """s·log Σ exp(aᵢᵀx/s + bᵢ) + (mu/2)‖x‖², with random terms shifted to make 0 the solution."""
     n, terms = checks.count("n", n, least=1), checks.count("terms", terms, least=2)
     smoothing, mu = checks.positive("smoothing", smoothing), checks.constants(None, mu, "mu")[1]
     rng = np.random.default_rng(seed)

@@ -135,7 +135,7 @@ class PerLeaf(Prox):
     def _map(self, action: Callable[..., Any], *trees: Tree) -> Tree:
         """Apply an action to each prox and its branches. Without a prox, keep the last branch."""
         try:
-            jax.tree.structure(self.parts, is_leaf=_is_part).flatten_up_to(trees[0])
+            jax.tree.map(lambda *_: None, self.parts, trees[0], is_leaf=_is_part)
         except ValueError as error:
             raise ValueError(
                 "`per_leaf` needs a prox or None for every branch of the parameters, which have "

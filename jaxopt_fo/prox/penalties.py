@@ -98,7 +98,9 @@ class GroupLasso(Prox):
     def _norms(self, x: Tree) -> tuple[jax.Array, jax.Array, Tree]:
         """The weight and the norm of each group, and the group of each entry."""
         leaves, structure = jax.tree.flatten(x)
-        groups = structure.unflatten(range(len(leaves))) if self.groups is None else self.groups
+        groups = self.groups
+        if groups is None:
+            groups = jax.tree.unflatten(structure, range(len(leaves)))
         labels = jax.tree.map(lambda a: a.astype(jnp.int32), spread("groups", groups, x))
         count, weight = self.count or len(leaves), tree.scalar(self.weight, x)
         if weight.shape not in ((), (count,)):

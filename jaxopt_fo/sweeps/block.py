@@ -44,8 +44,9 @@ def gallop(
 
     def stride(carry: tuple[SolverState, jax.Array, jax.Array]) -> Any:
         state, steps, going = carry
+        # Two steps a turn can write to each other's buffers, where one would need copies.
         new, least = jax.lax.fori_loop(
-            0, _STRIDE, step, (state, tree.scalar(jnp.inf, state.params))
+            0, _STRIDE, step, (state, tree.scalar(jnp.inf, state.params)), unroll=2
         )
         going &= ~solver.residual_alarm(solve._replace(residual=least, steps=steps))
         going &= steps <= limit - _STRIDE

@@ -87,7 +87,7 @@ class ConditionSweep:
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the table. A name that a spreadsheet might read as more than text gets a ' first."""
+        """Write the table. A name that a spreadsheet might not read as text gets a ' first."""
         table = {name: column.tolist() for name, column in self.table().items()}
         table["method"] = [_as_text(name) for name in table["method"]]
         encoding = "utf-8" if all(map(str.isascii, self.results)) else "utf-8-sig"
@@ -133,7 +133,7 @@ def _cell(steps: np.ndarray, status: np.ndarray) -> str:
 
 
 def _as_text(name: str) -> str:
-    """Formulas, numbers and dates begin with no letter, or are a month with a number, or a truth."""
+    """A spreadsheet converts what begins with no letter, a month with a number, and a truth."""
     month = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\s./-]*\d.*"
     special = not name[:1].isalpha() or re.fullmatch(f"{month}|true|false", name, re.IGNORECASE)
     return f"'{name}" if special else name

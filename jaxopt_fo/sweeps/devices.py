@@ -3,13 +3,15 @@
 import concurrent.futures
 import contextlib
 import itertools
+import operator
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
 
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
@@ -17,7 +19,7 @@ from jaxopt_fo.core.tracing import compiled, is_data
 from jaxopt_fo.sweeps.plan import ACCELERATOR, CPU, Plan, Platform, Tile
 from jaxopt_fo.sweeps.tile import Job, solve_tile
 
-Finished: TypeAlias = Iterator[tuple[Tile, Result]]
+Finished: TypeAlias = Generator[tuple[Tile, Result], None, None]
 _AXIS = "tile"
 
 
@@ -51,7 +53,7 @@ class Grid(NamedTuple):
 
 def _place(job: Job, put: Callable[[Any], Any]) -> Job:
     """Move the shared arrays to the devices, once."""
-    return jax.tree.map(lambda a: put(a) if is_data(type(a)) and hasattr(a, "shape") else a, job)
+    return jax.tree.map(lambda a: put(a) if is_data(a) and hasattr(a, "shape") else a, job)
 
 
 _solve_tile = compiled(solve_tile)
@@ -88,8 +90,9 @@ def _solve_wave(job: Job, inputs: Tree, *, mesh: Mesh, **plan: Any) -> Result:
         result = solve_tile(job, *jax.tree.map(lambda leaf: leaf[0], inputs), **plan)
         return jax.lax.all_gather(result, _AXIS)
 
-    specs = {"in_specs": PartitionSpec(_AXIS), "out_specs": PartitionSpec()}
-    result: Result = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(inputs)
+    result: Result = jax.shard_map(
+        on_device, mesh=mesh, in_specs=P(_AXIS), out_specs=P(), check_vma=False
+    )(inputs)
     return result
 
 
@@ -98,7 +101,7 @@ def on_mesh(grid: Grid, plan: Plan, tiles: Iterable[Tile], mesh: Mesh) -> Finish
     mesh = Mesh(mesh.devices.reshape(-1), (_AXIS,), axis_types=(AxisType.Auto,))
 
     def spread(array: Any, *axes: str) -> jax.Array:
-        sharding = NamedSharding(mesh, PartitionSpec(*axes))
+        sharding = NamedSharding(mesh, P(*axes))
         return jax.make_array_from_callback(array.shape, sharding, np.asarray(array).__getitem__)
 
     job, queue = _place(grid.job, spread), iter(tiles)
@@ -109,7 +112,6 @@ def on_mesh(grid: Grid, plan: Plan, tiles: Iterable[Tile], mesh: Mesh) -> Finish
                 lambda *rows: spread(np.stack(rows), _AXIS), *map(grid.inputs, wave + filler)
             )
             result = _solve_wave(job, inputs, mesh=mesh, by_case=plan.by_case, slots=plan.slots)
-        leaves, structure = jax.tree.flatten(jax.device_get(result))
-        yield from (
-            (tile, structure.unflatten(a[i] for a in leaves)) for i, tile in enumerate(wave)
-        )
+        result = jax.device_get(result)
+        for i, tile in enumerate(wave):
+            yield tile, jax.tree.map(operator.itemgetter(i), result)

@@ -24,10 +24,10 @@ from jaxopt_fo.sweeps.devices import Grid
 def _digest(data: Tree) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(data):
-        if is_data(type(leaf)) or isinstance(leaf, (str, bool)):
+        if is_data(leaf) or isinstance(leaf, (str, bool)):
             array = np.ascontiguousarray(leaf)
             digest.update(f"{array.dtype.name}{array.shape}".encode())
-            digest.update(array.reshape(-1).view(np.uint8))
+            digest.update(array.reshape(-1).view(np.uint8).data)
     return digest.hexdigest()
 
 

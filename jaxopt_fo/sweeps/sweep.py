@@ -111,8 +111,8 @@ def sweep(
                 store.save(index, columns)
             if progress:
                 bar.update(int(np.sum(~done[index])))
-    whole: Result = jax.device_put(jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), result))
-    return whole
+    shaped: Result = jax.device_put(jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), result))
+    return shaped
 
 
 def _stacked(name: str, rows: Tree) -> tuple[Tree, int]:

@@ -93,15 +93,17 @@ def solve_tile(
             held = jnp.where(fresh, _take(queue, place), pool.units)
             taken = pool.taken + jnp.sum(fresh, dtype=jnp.int32)
             keep = jnp.where(taken < count, slots // 2, 0)
-            *lanes, outcomes = turn(held, (pool.solves, pool.galloping), fresh, hopeful, keep)
+            solves, galloping, outcomes = turn(
+                held, (pool.solves, pool.galloping), fresh, hopeful, keep
+            )
             ended = jnp.all(outcomes.status != RUNNING, axis=1)
             places = jnp.where(ended, held, length)
             results = jax.tree.map(
                 lambda a, b: a.at[places].set(b, mode="drop"), pool.results, outcomes
             )
-            return _Pool(jnp.where(ended, length, held), *lanes, taken, results)
+            return _Pool(jnp.where(ended, length, held), solves, galloping, taken, results)
 
-        pool = _Pool(vacant, *idle, jnp.int32(0), results)
+        pool = _Pool(vacant, idle, resting, jnp.int32(0), results)
         results = jax.lax.while_loop(
             lambda pool: (pool.taken < count) | jnp.any(pool.units < length), advance, pool
         ).results
@@ -109,7 +111,9 @@ def solve_tile(
         return results, wanted & hopeful & ~jnp.all(results.success, axis=1), jnp.array(False)
 
     vacant = jnp.full(slots, length, jnp.int32)
-    *idle, blank = optax.tree.zeros_like(jax.eval_shape(turn, vacant, None, vacant > 0, True, 0))
+    idle, resting, blank = optax.tree.zeros_like(
+        jax.eval_shape(turn, vacant, None, vacant > 0, True, 0)
+    )
     results = jax.tree.map(lambda a: jnp.zeros((length, *a.shape[1:]), a.dtype), blank)
     hopeful = jnp.asarray(gallops[0] and (job.goal.tol is None or job.goal.tol > 0))
     start = (results, jnp.arange(length, dtype=jnp.int32) < units, hopeful)

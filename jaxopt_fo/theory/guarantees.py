@@ -81,7 +81,7 @@ def _applicable(method: Any, problem: Problem | Constants) -> list[Theorem]:
             "solution or a minimum, or use fo.theory.Constants(L, distance=...)."
         )
     stated = [t for t in theorems(method.rule, c) if np.isfinite(_evaluate(t, 1))]
-    # Each quantity gets what the others imply, unless a theorem on this narrow a class speaks of it.
+    # Each quantity gets what the others imply, unless a theorem on the same class is about it.
     covered = {(t.quantity, t.holds_on) for t in stated}
     implied = (
         _implied(t, quantity, c, prox is None)

@@ -15,7 +15,7 @@ from jaxopt_fo.theory.guarantees import Bound
 
 
 def blocks(step: Any, momentum: Any, eigenvalue: Any, nesterov: bool) -> np.ndarray:
-    """The 2 × 2 matrices that map (x_k, x_{k−1}) to (x_{k+1}, x_k), broadcast over the arguments."""
+    """The 2 × 2 matrices that map (x_k, x_{k−1}) to (x_{k+1}, x_k), for arrays of arguments."""
     t = 1 - step * np.asarray(eigenvalue, float)
     top = ((1 + momentum) * t, -momentum * t) if nesterov else (t + momentum, -momentum)
     entries = np.stack(np.broadcast_arrays(*top, 1.0, 0.0), axis=-1)

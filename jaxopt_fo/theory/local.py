@@ -62,7 +62,8 @@ def curvature(
     These are local values: the constants of the whole function can only be worse. L settles in a
     few steps, and mu takes some multiple of √κ.
 
-    >>> round(fo.theory.curvature(lambda x: x[0] ** 2 + 50 * x[1] ** 2, [1.0, 1.0]).condition_number)
+    >>> f = lambda x: x[0] ** 2 + 50 * x[1] ** 2
+    >>> round(fo.theory.curvature(f, [1.0, 1.0]).condition_number)
     50
     """
     x, flat = _point(fun, x, args)

@@ -105,7 +105,8 @@ def check(result: Result, method: Any, problem: Problem) -> Verdict:
     if not broken:
         return Verdict(False, f"Nothing was checked. {_NO_BOUND}")
     step, bound = min(broken, key=lambda pair: pair[0])
-    fact = f"At step {step}, {least[bound.quantity][step]:.4g} > {bound.values[step]:.4g} breaks {bound}."
+    actual, allowed = least[bound.quantity][step], bound.values[step]
+    fact = f"At step {step}, {actual:.4g} > {allowed:.4g} breaks {bound}."
     return Verdict(False, f"{fact} {_cause(problem, bound)}", step, bound)
 
 
@@ -160,6 +161,6 @@ def _cause(problem: Problem, bound: Bound) -> str:
     if problem.kind != "smooth" and local.mu < problem.mu - 1e-3 * problem.mu - 1e-6 * local.L:
         return f"mu is too large: the curvature at the start falls to {local.mu:.4g}."
     return (
-        "Likely the method's L is too small for a region that the run reached. If not, mu is too large, the "
-        f"function is not {bound.holds_on}, or the problem's solution or minimum is wrong."
+        "Likely the method's L is too small for a region that the run reached. If not, mu is too "
+        f"large, the function is not {bound.holds_on}, or the problem's solution is wrong."
     )
