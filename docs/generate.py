@@ -1,0 +1,84 @@
+"""Write the API reference from the docstrings, and draw the README's figure."""
+
+import inspect
+import pathlib
+import re
+
+import jaxopt_fo as fo
+
+DOCS = pathlib.Path(__file__).parent
+
+
+def markdown(docstring):
+    """Lists for the arguments and attributes, and code blocks for the examples."""
+    blocks = []
+    for block in docstring.split("\n\n"):
+        if block.startswith(">>>"):
+            block = f"```pycon\n{block}\n```"
+        elif block.startswith(("Args:", "Attributes:")):
+            block = re.sub(r"^    (\w+):", r"- `\1`:", block.partition("\n")[2], flags=re.M)
+            block = re.sub(r"^ +", "  ", block, flags=re.M)
+        blocks.append(block if block.startswith("`") else re.sub(r"(?<=[xfφ])\*", r"\\*", block))
+    return "\n\n".join(blocks)
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    plain = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return str(inspect.Signature(plain))
+
+
+def members(cls):
+    for name, member in vars(cls).items():
+        is_documented = isinstance(member, property) or inspect.isfunction(member)
+        if is_documented and member.__doc__ and not name.startswith("_"):
+            call = "" if isinstance(member, property) else signature(member)
+            yield f"- `.{name}{call}`: {member.__doc__.splitlines()[0]}"
+
+
+def entry(prefix, item):
+    name = f"{prefix}.{item.__name__}"
+    parts = [f"### `{name}`"]
+    if inspect.isfunction(item):
+        parts.append(f"`{item.__name__}{signature(item)}`")
+    parts.append(markdown(inspect.getdoc(item)))
+    if inspect.isclass(item):
+        return [*parts, *filter(None, ["\n".join(members(item))])]
+    returned = item.__annotations__["return"]
+    private = (
+        not any(returned.__name__ in m.__all__ for m in (fo, fo.theory))
+        if inspect.isclass(returned)
+        else False
+    )
+    if private and returned.__module__.startswith("jaxopt_fo.theory"):
+        parts += [f"Returns: {markdown(inspect.getdoc(returned))}", *members(returned)]
+    return parts
+
+
+def reference():
+    parts = ["# API reference", "Written by `python docs/generate.py` from the docstrings."]
+    for module in (fo, fo.prox, fo.problems, fo.theory, fo.plot):
+        prefix = module.__name__.replace("jaxopt_fo", "fo")
+        parts += [f"## `{prefix}`", markdown(inspect.getdoc(module))]
+        for name in module.__all__:
+            if not inspect.ismodule(item := getattr(module, name)):
+                parts += entry(prefix, item)
+    return "\n\n".join(parts) + "\n"
+
+
+def figure():
+    problem = fo.problems.hard_convex(401)
+    methods = {"gradient descent": fo.gradient_descent(L=1), "Nesterov": fo.nesterov(L=1)}
+    ax = fo.plot.convergence(
+        {name: fo.run(problem, problem.x0, method, 200) for name, method in methods.items()},
+        problem,
+        bounds={name: fo.theory.bounds(method, problem, 200) for name, method in methods.items()},
+        lower=fo.theory.lower_bounds(problem, 200),
+    )
+    ax.set(title="Two runs on the hard convex instance, between their bounds", ylim=(2e-4, 2))
+    return ax.figure
+
+
+if __name__ == "__main__":
+    (DOCS / "api.md").write_text(reference(), encoding="utf-8")
+    figure().savefig(DOCS / "images" / "bounds.png", dpi=100)
