@@ -36,9 +36,9 @@ def bare_scan(tx, steps):
 def runs():
     heading("`run` with `record=()`")
     pairs = {
-        "descent": (fo.gradient_descent(1.0), optax.sgd(1.0)),
-        "heavy ball": (fo.heavy_ball(1.0, 0.99), optax.sgd(1.0, 0.99)),
-        "Nesterov": (fo.nesterov(1.0, 0.99), optax.sgd(1.0, 0.99, nesterov=True)),
+        "descent": (fo.gradient_descent(0.9), optax.sgd(0.9)),
+        "heavy ball": (fo.heavy_ball(0.9, 0.99), optax.sgd(0.9, 0.99)),
+        "Nesterov": (fo.nesterov(0.9, 0.99), optax.sgd(0.9, 0.99, nesterov=True)),
     }
     for n, steps in SIZES.items():
         x0, d = problem(n)
@@ -55,13 +55,13 @@ def fixed_steps():
     heading("`minimize` with a fixed step")
     for n, steps in SIZES.items():
         x0, d = problem(n)
-        method = fo.gradient_descent(1.0)
+        method = fo.gradient_descent(0.9)
         by_jaxopt = jax.jit(
             jaxopt.GradientDescent(
-                fun, stepsize=1.0, maxiter=steps, tol=1e-30, acceleration=False
+                fun, stepsize=0.9, maxiter=steps, tol=1e-30, acceleration=False
             ).run
         )
-        solver = optimistix.GradientDescent(1.0, rtol=1e-30, atol=1e-30)
+        solver = optimistix.GradientDescent(0.9, rtol=1e-30, atol=1e-30)
         contenders = {
             "ours": lambda: fo.minimize(fun, x0, method, args=(d,), tol=1e-30, max_steps=steps).x,
             "jaxopt": lambda: by_jaxopt(x0, d).params,

@@ -28,6 +28,7 @@ class Oracle(NamedTuple):
 
     evaluate: Evaluate
     here: Point
+    idle: bool | jax.Array = False  # this lane of a batch has stalled: a search need not begin
 
     def at(self, x: Tree) -> tuple[Point, jax.Array]:
         """The point x and the evaluations that it cost: none if it is the current one."""

@@ -75,7 +75,8 @@ def add_scaled(x: Tree, factor: Scalar, direction: Tree) -> Tree:
 
 def add(x: Tree, y: Tree) -> Tree:
     """x + y."""
-    return entrywise(operator.add, x, y)
+    # The CPU compiler of JAX 0.10 runs a lone addition at half the speed of a multiply-add.
+    return add_scaled(x, jax.lax.optimization_barrier(np.float32(1)), y)
 
 
 def sub(x: Tree, y: Tree) -> Tree:

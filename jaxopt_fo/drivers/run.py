@@ -86,11 +86,14 @@ def _run(
     origin, bar = SolverState(*walker.origin(x0, state)[:2]), Bar("run")
     searches = walker.rule.searches
 
-    def arrive(carry: Any) -> Position:
+    def arrive(carry: Any, count: Any) -> Position:
         """The position that a carry stands for. Without a search, it is evaluated only here."""
-        return carry if searches else walker.start(carry[0])._replace(evaluations=carry[1] + 1)
+        if searches:
+            return carry
+        state, confirmations = carry
+        return walker.start(state)._replace(evaluations=count + 1 + confirmations)
 
-    def observe(position: Position, confirm: bool) -> tuple[Position, Point, History]:
+    def observe(position: Position, confirm: bool) -> tuple[Position, Point, Any, History]:
         point, cost = walker.solution(position) if confirm else (position.tested, 0)
         position = position._replace(evaluations=position.evaluations + cost)
         fields = {
@@ -101,22 +104,23 @@ def _run(
             "aux": lambda: point.aux,
             "evaluations": lambda: position.evaluations,
         }
-        return position, point, History(**{name: fields[name]() for name in record})
+        return position, point, cost, History(**{name: fields[name]() for name in record})
 
-    def body(carry: Any, count: jax.Array | None) -> tuple[Any, History]:
-        position, _, entry = observe(arrive(carry), bool(record & {"value", "residual", "aux"}))
-        if count is not None:
+    def body(carry: Any, count: jax.Array) -> tuple[Any, History]:
+        position, confirm = arrive(carry, count), bool(record & {"value", "residual", "aux"})
+        position, _, cost, entry = observe(position, confirm)
+        if progress:
             bar.report(count, steps, entry.residual)
         if searches:  # after a stall, the same search would fail again
             return jax.lax.cond(position.stalled, lambda p: p, walker.step, position), entry
-        return (walker.leave(position), position.evaluations), entry
+        return (walker.leave(position), carry[1] + cost), entry
 
     first = walker.start(origin) if searches else (origin, jnp.int32(0))
-    one_entry = jax.eval_shape(lambda: observe(arrive(first), confirm=False)[2])
+    one_entry = jax.eval_shape(lambda: observe(arrive(first, 0), confirm=False)[-1])
     require_room("The history", one_entry, steps + 1, "Record fewer fields, or run in parts.")
-    counts = jnp.arange(steps, dtype=jnp.int32) if progress else None
-    carry, entries = jax.lax.scan(body, first, counts, length=steps)
-    last, point, entry = observe(arrive(carry), confirm=True)
+    counts = jnp.arange(steps, dtype=jnp.int32)
+    carry, entries = jax.lax.scan(body, first, counts)
+    last, point, _, entry = observe(arrive(carry, steps), confirm=True)
 
     value, residual = walker.value(point), tree.norm(walker.mapping(point))
     finite = jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(point.x)

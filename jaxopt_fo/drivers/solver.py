@@ -60,16 +60,15 @@ class Solver(NamedTuple):
         return solve._replace(position=position, value=value, residual=residual)
 
     def advance(self, solve: Solve) -> Solve:
-        """Take a step, and remember the point that it leaves if that is the best so far."""
+        """Take a step, and remember its end if that is the best point so far."""
+        solve = self.moved_to(solve, self.walker.step(solve.position))
         infeasible = solve.position.ahead and self.walker.prox is not None
         if not (self.walker.rule.descends or infeasible):
             point = solve.position.tested
-            better = (solve.value <= solve.best.value) & jnp.isfinite(solve.value)
+            better = (solve.value <= solve.best.value) & jnp.isfinite(solve.value + solve.residual)
             report = Report(point.x, solve.value, solve.residual, point.aux)
             solve = solve._replace(best=optax.tree.where(better, report, solve.best))
-        return self.moved_to(solve, self.walker.step(solve.position))._replace(
-            steps=solve.steps + 1
-        )
+        return solve._replace(steps=solve.steps + 1)
 
     def residual_alarm(self, solve: Solve) -> jax.Array:
         """Whether the residual is small or not finite, or the steps have run out."""

@@ -81,7 +81,8 @@ class Walker(NamedTuple):
     def move(self, position: Position) -> Move:
         """Take one step."""
         here = position.here
-        return self.rule.step(position.carried, here.x, here.grad, Oracle(self.evaluate, here))
+        oracle = Oracle(self.evaluate, here, position.stalled)
+        return self.rule.step(position.carried, here.x, here.grad, oracle)
 
     def leave(self, position: Position) -> SolverState:
         """Take one step with no search, and leave the evaluation to `start`.

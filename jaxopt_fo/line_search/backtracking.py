@@ -50,11 +50,11 @@ class Backtracking(StepRule):
     ) -> tuple[Step, Point]:
         """Search, and return the start too, which `rebase(size, start)` moves after a shrink."""
         first = self.init(ray.x) if ray.scaled else memory
-        shrink = tree.scalar(self.shrink, ray.x)
+        shrink, idle = tree.scalar(self.shrink, ray.x), jnp.asarray(ray.oracle.idle)
         limit = jnp.ceil(jnp.log(_RANGE**0.5) * 2 / jnp.log(shrink)).astype(jnp.int32)
 
         def again(trial: _Trial) -> jax.Array:
-            hopeful = (trial.allowance > 0) & (trial.reductions < limit)
+            hopeful = (trial.allowance > 0) & (trial.reductions < limit) & ~idle
             return (trial.reductions < 0) | (~(trial.load <= 1) & hopeful)
 
         def attempt(last: _Trial) -> _Trial:

@@ -93,9 +93,9 @@ class Wolfe(StepRule):
             unit_move = 1 / tree.quick_norm(ray.direction)
             first = jnp.where(memory < 0, memory / origin.slope, unit_move)
         far, no = zero + jnp.inf, jnp.array(False)
-        uphill = ~(origin.slope < 0)
+        futile = ~(origin.slope < 0) | ray.oracle.idle
         start = _Bracket(
-            origin, _Sample(far, far, far), here, first, far, no, jnp.int32(0), no, uphill
+            origin, _Sample(far, far, far), here, first, far, no, jnp.int32(0), no, futile
         )
         end = jax.lax.while_loop(
             lambda b: ~(b.accepted | b.exhausted), lambda b: self._narrow(ray, origin, b), start

@@ -102,4 +102,5 @@ class Fista(SteppedRule):
             moves = (size < state.memory) & (state.phase.weight > 1) & self.momentum.scheduled
             return ray.oracle._replace(here=start).visit(y, moves)
 
-        return self.stepper.find_from(state.memory, ray, rebase)
+        # Only the bound needs y moved, at an evaluation each time, and restart has no bound.
+        return self.stepper.find_from(state.memory, ray, None if self.momentum.test else rebase)

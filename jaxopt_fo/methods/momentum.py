@@ -65,7 +65,9 @@ class Momentum:
         if phase.age is not None:
             restart = restart | (phase.age + 1 >= jnp.asarray(self.period, jnp.int32))
             age = jnp.where(restart, 0, phase.age + 1)
-        return Phase(jnp.where(restart, 0.0, next_weight(phase.weight, step_ratio)), age)
+        unused = self.value is not None
+        weight = jnp.ones_like(phase.weight) if unused else next_weight(phase.weight, step_ratio)
+        return Phase(jnp.where(restart, 0.0, weight), age)
 
     def beta(self, phase: Phase, size: jax.Array, step_ratio: Scalar = 1.0) -> jax.Array:
         """The momentum before a step of the given size."""

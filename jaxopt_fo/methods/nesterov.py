@@ -38,7 +38,9 @@ class Nesterov(SteppedRule):
         velocity = tree.add_scaled(state.lead, -step.size, g)
         uphill = self.momentum.test == "gradient" and tree.dot(g, velocity) > 0
         phase = self.momentum.advance(state.phase, uphill)
-        lead = tree.scale(self.momentum.beta(phase, step.size), velocity)
+        beta = self.momentum.beta(phase, step.size)
+        # β·velocity, multiplied out: XLA would else compute it twice, from copies of y and lead.
+        lead = tree.add_scaled(tree.scale(beta, state.lead), -beta * step.size, g)
         return Move(tree.add(step.x, lead), NesterovState(lead, phase, step.memory))
 
 

@@ -74,13 +74,7 @@ def walk(solver: Solver, solve: Solve, galloping: jax.Array, keep: jax.Array) ->
         return (_busy_slots(going(solve)) > 0) & (_busy_slots(going(solve) | galloping) > keep)
 
     def step(solve: Solve) -> Solve:
-        masked, position = solve, solve.position
-        if solver.walker.rule.searches:  # a stalled lane would repeat its long search each time
-            grad = tree.scale(jnp.where(position.stalled, 0, 1), position.here.grad)
-            masked = solve._replace(
-                position=position._replace(here=position.here._replace(grad=grad))
-            )
-        return optax.tree.where(going(solve), solver.advance(masked), solve)
+        return optax.tree.where(going(solve), solver.advance(solve), solve)
 
     solve = jax.lax.while_loop(busy, step, solve)
     return optax.tree.where(walking & solver.alarm(solve), solver.settle(solve), solve)

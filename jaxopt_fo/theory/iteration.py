@@ -88,7 +88,7 @@ def lyapunov_matrix(method: Any, eigenvalues: Any, rate: float) -> Certificate:
     """Certify a rate above the spectral radius, on the quadratic with these eigenvalues.
 
     >>> round(fo.theory.lyapunov_matrix(fo.heavy_ball(L=9, mu=1), [1, 9], 0.6).constant, 1)
-    19.6
+    16.5
     """
     T, rate = iteration_matrix(method, eigenvalues), checks.positive("rate", rate)
     if rate <= (least := radius(T).max()):
