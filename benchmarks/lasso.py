@@ -9,7 +9,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 import jaxopt_fo as fo
 from benchmarks.measure import heading, race
 
-GAP = 1e-6  # as a share of the gap at the start
+GAPS = 1e-4, 1e-6, 1e-9  # as shares of the gap at the start
 
 
 def squares(w, X, y):
@@ -35,38 +35,39 @@ def compare(name, loss, X, y, estimator):
     weight = 0.02 * float(jnp.max(jnp.abs(jax.grad(loss)(w0, X, y))))
     objective = lambda w: loss(w, X, y) + weight * jnp.sum(jnp.abs(w))
     by_sklearn = lambda tol: estimator(weight, tol).fit(columns, np.asarray(y)).coef_.ravel()
-    least = objective(by_sklearn(1e-9))
-    target = float(least + GAP * (objective(w0) - least))
-    tol = next(tol for tol in np.geomspace(1e-1, 1e-9, 17) if objective(by_sklearn(tol)) <= target)
-
+    least, tols = objective(by_sklearn(1e-10)), np.geomspace(1e-1, 1e-10, 19)
     peer = lambda steps: jaxopt.ProximalGradient(
         loss, jaxopt.prox.prox_lasso, maxiter=steps, tol=0, acceleration=True
     )
     update, w, state, steps = jax.jit(peer(1).update), w0, peer(1).init_state(w0, weight, X, y), 0
-    while objective(w) > target:
-        (w, state), steps = update(w, state, weight, X, y), steps + 1
-    by_jaxopt = jax.jit(peer(steps).run)
     method = fo.nesterov(restart="gradient", prox=fo.prox.l1(weight))
+    for gap in GAPS:
+        target = float(least + gap * (objective(w0) - least))
+        while objective(by_sklearn(tols[0])) > target:
+            tols = tols[1:]
+        while objective(w) > target:
+            (w, state), steps = update(w, state, weight, X, y), steps + 1
+        by_jaxopt = jax.jit(peer(steps).run)
 
-    def agree(ours, theirs):
-        assert objective(theirs) <= target
+        def agree(ours, theirs):
+            assert objective(theirs) <= target
 
-    contenders = {
-        "ours": lambda: fo.minimize(loss, w0, method, args=(X, y), target=target).x,
-        "jaxopt": lambda: by_jaxopt(w0, weight, X, y).params,
-        "scikit-learn": lambda: by_sklearn(tol),
-    }
-    race(name, contenders, agree)
+        contenders = {
+            "ours": lambda: fo.minimize(loss, w0, method, args=(X, y), target=target).x,
+            "jaxopt": lambda: by_jaxopt(w0, weight, X, y).params,
+            "scikit-learn": lambda: by_sklearn(tols[0]),
+        }
+        race(f"{name}, {gap:.0e}", contenders, agree)
 
 
 def main():
-    heading(f"Sparse regression, to {GAP:g} of the first gap")
+    heading("Sparse regression, 1,000 × 5,000, to a share of the first gap")
     X, y = data(1000, 5000)
     lasso = lambda weight, tol: Lasso(weight, fit_intercept=False, tol=tol, max_iter=10**5)
-    compare("lasso, 1,000 × 5,000", squares, X, y, lasso)
+    compare("lasso", squares, X, y, lasso)
 
     def classifier(weight, tol):
         options = {"fit_intercept": False, "tol": tol, "max_iter": 10**4, "random_state": 0}
         return LogisticRegression(C=1 / (1000 * weight), l1_ratio=1, solver="liblinear", **options)
 
-    compare("l1 logistic, 1,000 × 5,000", logistic, X, np.sign(y), classifier)
+    compare("l1 logistic", logistic, X, np.sign(y), classifier)

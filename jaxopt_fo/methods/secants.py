@@ -38,6 +38,20 @@ def _combination(weights: jax.Array, rows: Tree) -> Tree:
     )
 
 
+def _with_row(rows: Tree, new: Tree, place: jax.Array) -> Tree:
+    """Overwrite one row, in place."""
+
+    def write(rows: Tree) -> Tree:
+        return jax.tree.map(
+            lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, place, 0), rows, new
+        )
+
+    if all(leaf.ndim < 2 for leaf in jax.tree.leaves(new)):
+        return write(rows)
+    # XLA would fuse the write with the reshape of each product, and copy all rows every time.
+    return jax.lax.cond(jax.lax.optimization_barrier(True), write, lambda rows: rows, rows)
+
+
 def _times(matrix: jax.Array, v: jax.Array) -> jax.Array:
     """A product with a small matrix, in a form that fuses with its neighbours."""
     return jnp.sum(matrix * v[None, :], axis=1)
@@ -74,11 +88,7 @@ class Secants(NamedTuple):
 
         place = self.pairs % len(self.curvatures)
         here = jnp.arange(len(self.curvatures), dtype=place.dtype) == place
-        moves, changes = jax.tree.map(
-            lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, place, 0),
-            (self.moves, self.changes),
-            (s, y),
-        )
+        moves, changes = _with_row((self.moves, self.changes), (s, y), place)
         others = jnp.where(here[:, None] | here[None, :], 0.0, self.inverse)
         column = jnp.where(here, 1.0, -_times(others, _products(moves, y))) / jnp.where(
             sound, sy, 1.0

@@ -88,9 +88,9 @@ def make_plan(
     else:
         units, unit_bytes, slots = starts, 2 * lane_bytes, lanes
     sharing = workers if by_case or lockstep else -(-workers // cases)
-    slots = max(min(slots, -(-units // sharing)), 1)
+    rounds = -(-units // (max(slots, 1) * sharing))
+    slots = -(-units // (rounds * sharing))  # so that each worker gets as many blocks
     blocks = -(-units // slots)
-    slots = -(-units // blocks)
 
     tiles = -(-blocks // min(max(platform.tile // (slots * unit_bytes), 1), _REFILLS))
     if lockstep:
