@@ -4,6 +4,8 @@ import inspect
 import pathlib
 import re
 
+import jax
+
 import jaxopt_fo as fo
 
 DOCS = pathlib.Path(__file__).parent
@@ -67,15 +69,19 @@ def reference():
 
 
 def figure():
-    problem = fo.problems.hard_convex(401)
-    methods = {"gradient descent": fo.gradient_descent(L=1), "Nesterov": fo.nesterov(L=1)}
+    jax.config.update("jax_enable_x64", True)
+    problem = fo.problems.hard_strongly_convex(401, mu=0.005)
+    methods = {
+        "gradient descent": fo.gradient_descent(L=1, mu=problem.mu),
+        "Nesterov": fo.nesterov(L=1, mu=problem.mu),
+    }
     ax = fo.plot.convergence(
         {name: fo.run(problem, problem.x0, method, 200) for name, method in methods.items()},
         problem,
         bounds={name: fo.theory.bounds(method, problem, 200) for name, method in methods.items()},
         lower=fo.theory.lower_bounds(problem, 200),
     )
-    ax.set(title="Two runs on the hard convex instance, between their bounds", ylim=(2e-4, 2))
+    ax.set(title="Two runs on a hard instance with κ = 200, between their bounds", ylim=(1e-14, 1))
     return ax.figure
 
 

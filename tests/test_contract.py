@@ -135,3 +135,10 @@ def test_eager_updates_trace_once_and_forward_only_known_extras(make):
         counts.append(len(traces))
     assert bowl(params) < bowl(start()) / 100
     assert counts[-1] == counts[0] or jax.config.jax_check_tracer_leaks
+
+
+@each(METHODS)
+def test_traces_under_strict_dtype_promotion(make):
+    solve = lambda x: fo.minimize(lambda x: jnp.sum(x**2), x, make(4.0, 1.0)).value
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(solve, np.ones(2, "float32")).dtype == "float32"

@@ -111,3 +111,10 @@ def test_run_differentiates_through_its_steps():
         agrees_with_differences(
             lambda m: fo.run(bowl, np.zeros(3), make(0.1, m), 6).history.value, 0.5
         )
+
+
+@pytest.mark.x64
+def test_run_differentiates_through_a_quasi_newton_memory():
+    method, x0 = fo.lbfgs(0.5, memory=2, scaling="diagonal"), np.zeros((2, 2))
+    shifted = lambda x, shift: bowl(x - shift)
+    agrees_with_differences(lambda shift: fo.run(shifted, x0, method, 4, args=(shift,)).value, 0.5)

@@ -32,6 +32,11 @@ def test_convergence(ax):
     assert np.all(run.get_ydata() < bound.get_ydata()) and run.get_color() == bound.get_color()
 
 
+def test_values_need_no_known_minimum(ax):
+    result = fo.run(lambda x: x**2, 4.0, fo.gradient_descent(0.25), 2)
+    close(fo.plot.convergence(result, quantity="value", ax=ax).lines[0].get_ydata(), [16, 4, 1])
+
+
 def test_a_method_keeps_its_colour(ax):
     problem = fo.problems.quadratic(10, 2)
     result = fo.run(problem, problem.x0, fo.heavy_ball(L=1, mu=0.1), 5, record="x")

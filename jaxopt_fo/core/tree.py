@@ -99,6 +99,18 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
     return (a.conj() * b).real
 
 
+@jax.custom_jvp
+def _one_pass(parts: tuple[jax.Array, ...]) -> Any:
+    zeros, axes = tuple(np.zeros((), part.dtype) for part in parts), range(parts[0].ndim)
+    return tuple(jax.lax.reduce(parts, zeros, lambda p, q: tuple(map(jnp.add, p, q)), axes))
+
+
+@_one_pass.defjvp
+def _one_pass_jvp(primals: Any, tangents: Any) -> Any:
+    """JAX's own rule unrolls the sums, and fails where one of the parts is constant."""
+    return _one_pass(*primals), tuple(map(jnp.sum, *tangents))
+
+
 def _totals(parts: tuple[jax.Array, ...]) -> Any:
     """The sum of each array, in the form that XLA's CPU backend runs fastest."""
     first = parts[0]
@@ -106,8 +118,7 @@ def _totals(parts: tuple[jax.Array, ...]) -> Any:
         return [jnp.sum(part) for part in parts]
     if len(parts) == 1:  # under vmap, one matrix-vector product sums all lanes
         return [jnp.tensordot(first, jnp.ones_like(first), first.ndim, precision="highest")]
-    zeros = tuple(np.zeros((), part.dtype) for part in parts)
-    return jax.lax.reduce(parts, zeros, lambda p, q: tuple(map(jnp.add, p, q)), range(first.ndim))
+    return _one_pass(parts)
 
 
 def sums(terms: Callable[..., tuple[jax.Array, ...]], first: Tree, *rest: Tree) -> list[jax.Array]:

@@ -78,7 +78,7 @@ class Tolerance(NamedTuple):
             step = jnp.clip(one, 1e-3 * natural, 1e4 * natural)
         first = tree.norm(walker.mapping(point, step), goal.norm)
         # Where the user names a target, a merely small gradient is not what they asked for.
-        tol = precision(point.x) * jnp.minimum(first, 1) * (goal.target is None)
+        tol = precision(point.x) * jnp.minimum(first, 1) * float(goal.target is None)
         fresh = cls.of(tol, rounding_ceiling(first, point.x), step)
         if stored is None:
             return fresh

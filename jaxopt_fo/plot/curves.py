@@ -17,6 +17,7 @@ _LABELS = {
     "gap": r"gap $f(x_k) - f^*$",
     "distance": r"distance $\|x_k - x^*\|$",
     "gradient": "gradient norm",
+    "value": "value $f(x_k)$",
 }
 
 
@@ -42,7 +43,8 @@ def convergence(
     Args:
         runs: A result of `fo.run`, or a dict from labels to such.
         problem: Gives the minimum and the solution.
-        quantity: "gap", "distance" or "gradient". By default the gap, if the minimum is known.
+        quantity: "gap", "distance", "gradient" or, for a positive objective, "value". By default
+            the gap if the minimum is known, and else the gradient.
         bounds: From `fo.theory.bounds`, or a dict from labels to such.
         lower: From `fo.theory.lower_bounds`.
         ax: The axes to draw on, which are returned.

@@ -84,7 +84,8 @@ def solve_tile(
 
     def one_pass(carry: tuple[Result, jax.Array, jax.Array]) -> Any:
         results, wanted, hopeful = carry
-        queue, count = jnp.nonzero(wanted, size=length)[0].astype(jnp.int32), jnp.sum(wanted)
+        queue = jnp.nonzero(wanted, size=length)[0].astype(jnp.int32)
+        count = jnp.sum(wanted, dtype=jnp.int32)
 
         def advance(pool: _Pool) -> _Pool:
             free = pool.units == length

@@ -55,9 +55,10 @@ def recorded(result: Result, *fields: str) -> list[Any]:
 
 
 def measured(result: Result, problem: Problem | None) -> dict[str, np.ndarray]:
-    """The gap, the distance and the gradient norm at each step, as far as they are known."""
+    """The value, gap, distance and gradient norm at each step, as far as they are known."""
     recorded(result)
-    history, found = result.history, {"gradient": result.history.residual}
+    history = result.history
+    found = {"value": history.value, "gradient": history.residual}
     if problem is not None and problem.minimum is not None and history.value is not None:
         found["gap"] = np.asarray(history.value).astype(float) - float(problem.minimum)
     if problem is not None and problem.solution is not None and history.x is not None:
