@@ -130,6 +130,15 @@ def test_success_is_true_at_any_scale_and_offset(make, seed):
         close(one(*lane[:3]).x, lane[3], 1e-4)
 
 
+def test_the_rounding_of_a_stiff_variable_does_not_excuse_the_slope_of_another():
+    t = np.linspace(75, 760, 14, dtype="float32")
+    curve = lambda b: b[0] * (1 - jnp.exp(-b[1] * t))
+    truth = np.array([240, 5.5e-4], "float32")
+    fun = lambda b: jnp.sum((curve(b) - curve(truth)) ** 2)
+    result = fo.minimize(fun, np.array([500, 1e-4], "float32"))
+    assert result.success == np.allclose(result.x, truth, rtol=0.01)
+
+
 def test_tiny_moves_are_no_convergence():
     result = fo.minimize(jnp.square, 1.0, fo.gradient_descent(1e-9), max_steps=10)
     assert (result.status, result.steps) == (Status.MAX_STEPS, 10)

@@ -154,7 +154,7 @@ class Solver(NamedTuple):
         probe = stuck & (tolerance.tol < residual) & (residual <= tolerance.ceiling)
         floor = jax.lax.cond(
             probe,
-            lambda: rounding_floor(self.walker, point, tolerance.step, self.goal.norm),
+            lambda: rounding_floor(self.walker, point, tolerance, self.goal.norm),
             lambda: jnp.zeros_like(residual),
         )
         floor = jnp.minimum(floor, tolerance.ceiling)

@@ -90,14 +90,28 @@ def probe_is_due(steps: jax.Array) -> jax.Array:
     return (steps == 0) | (steps >= 32) & (steps & (steps - 1) == 0)
 
 
-def rounding_floor(walker: Walker, point: Point, step: jax.Array, norm: float) -> jax.Array:
-    """By how much the residual changes when x moves a few units in the last place."""
+def rounding_floor(walker: Walker, point: Point, tolerance: Tolerance, norm: float) -> jax.Array:
+    """By how much the residual changes when x moves a few units in the last place.
+
+    The rounding of a small, stiff variable must not excuse the slope of a large one. So the floor
+    is zero unless it also covers the residual when each entry is weighted by its variable's size.
+    """
 
     def nudge(x: jax.Array, g: jax.Array) -> jax.Array:
         size = (4 * tree.eps(x) * jnp.abs(x)).astype(x.dtype)
         return x - size * jnp.sign(g)
 
+    def weighted(v: Tree, allowed: Scalar) -> jax.Array:
+        def entry(v: jax.Array, x: jax.Array) -> jax.Array:
+            excess = tree.scalar(jnp.abs(v), point.x) - allowed
+            return jnp.maximum(excess, 0) * tree.scalar(jnp.abs(x), point.x)
+
+        return tree.norm(jax.tree.map(entry, v, point.x))
+
     x = jax.tree.map(nudge, point.x, point.grad)
     nearby = walker.evaluate(x if walker.prox is None else walker.prox.project(x))
-    floor = tree.norm(tree.sub(walker.mapping(nearby, step), walker.mapping(point, step)), norm)
-    return jnp.where(jnp.isfinite(floor), floor, 0.0)
+    residual = walker.mapping(point, tolerance.step)
+    change = tree.sub(walker.mapping(nearby, tolerance.step), residual)
+    floor = tree.norm(change, norm)
+    covers = weighted(residual, tolerance.tol) <= 4 * weighted(change, 0.0)
+    return jnp.where(covers & jnp.isfinite(floor), floor, 0.0)
