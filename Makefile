@@ -29,6 +29,8 @@ notebooks: .venv-dev/installed
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks
 
+# SciPy's idle BLAS threads would spin on the cores that the objective needs.
+cutest: export OPENBLAS_NUM_THREADS = 1
 cutest: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.cutest --profile docs/images/cutest.png
 	.venv-bench/bin/python -m benchmarks.cutest float32

@@ -153,7 +153,9 @@ def report(title, rows):
         )
         missed = [name for name, row in rows.items() if not row[solver].solved]
         print(f"| {solver} | {len(rows) - len(missed)} | {ratio:.2f} | {' '.join(missed)} |")
-    print("False successes:", [name for name, row in rows.items() if row[solvers[0]].false_success])
+    print(
+        "\nFalse successes:", [name for name, row in rows.items() if row[solvers[0]].false_success]
+    )
 
 
 def draw_profile(ax, title, rows):

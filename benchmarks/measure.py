@@ -1,6 +1,8 @@
 """Timing of contenders side by side."""
 
+import ctypes
 import statistics
+import sys
 import threading
 import time
 
@@ -17,6 +19,8 @@ def timed(call):
 
 def peak_memory(call):
     """By how many bytes the process grows at most during a call."""
+    if sys.platform == "linux":  # else the call would reuse, unseen, what the last one has freed
+        ctypes.CDLL(None).malloc_trim(0)
     process, finished = psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 

@@ -12,7 +12,8 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
     )
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# At level 0, jaxlib 0.12 compiles some batched loops wrongly.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import jax
 import pytest

@@ -150,6 +150,7 @@ def test_a_mesh_gets_equal_shares_of_a_trend_in_cost():
     assert len(costs) % 4 == 0 and len(set(costs)) == 1
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")  # older releases have nothing else
 def test_logistic_regression_matches_scikit_learn():
     X, y = load_breast_cancer(return_X_y=True)
     X, strengths = scale(X), np.geomspace(1e-4, 1, 5)
