@@ -147,7 +147,8 @@ def test_linear_cg_is_matrix_free_and_preconditioned():
     d = {"a": np.geomspace(1, 1e4, 50), "b": np.array(7.0)}
     apply, b = (lambda v: jax.tree.map(jnp.multiply, d, v)), optax.tree.ones_like(d)
     result = fo.linear_cg(apply, b, b, preconditioner=lambda v: jax.tree.map(jnp.divide, v, d))
-    assert result.success and result.steps <= 3  # one, and two more for float32's rounding
+    allowed = 2 if jax.config.jax_enable_x64 else 3  # one, and the rest for rounding
+    assert result.success and result.steps <= allowed
     close(result.x, jax.tree.map(np.reciprocal, d))
 
 
