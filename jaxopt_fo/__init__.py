@@ -1,9 +1,10 @@
 """First-order optimizers, compiled with JAX."""
 
+from jaxopt_fo import moved as moved
 from jaxopt_fo import plot, problems, prox, theory
+from jaxopt_fo.constrained.terms import Constraint
 from jaxopt_fo.core.method import Method, solution
 from jaxopt_fo.core.result import History, Result, Status
-from jaxopt_fo.drivers.constraint import Constraint
 from jaxopt_fo.drivers.linear_cg import linear_cg
 from jaxopt_fo.drivers.minimize import minimize
 from jaxopt_fo.drivers.run import run

@@ -8,10 +8,14 @@ import sys
 import jaxopt_fo as fo
 
 LAYERS = [
+    "backend",
     "core",
     "line_search",
     "prox",
     "methods",
+    "engine",
+    "implicit",
+    "constrained",
     "drivers",
     "problems",
     "theory",

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxopt_fo.backend.cache import compiled
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Oracle, Point, evaluator
 from jaxopt_fo.core.rule import Rule, looks_ahead, prox_of, solution_of
-from jaxopt_fo.core.tracing import compiled
 
 
 class SearchReport(NamedTuple):

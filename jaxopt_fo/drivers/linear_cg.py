@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxopt_fo.backend.cache import compiled
+from jaxopt_fo.backend.closures import without_derivative
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result, Status, first_status
-from jaxopt_fo.core.tracing import compiled, without_derivative
-from jaxopt_fo.drivers.implicit import Conditions, differentiable
-from jaxopt_fo.drivers.stopping import precision
+from jaxopt_fo.engine.stopping import precision
+from jaxopt_fo.implicit.derivatives import Conditions, differentiable
 
 
 def linear_cg(

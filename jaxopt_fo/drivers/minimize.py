@@ -4,20 +4,21 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from jaxopt_fo.backend.cache import compiled
+from jaxopt_fo.backend.closures import without_derivative
+from jaxopt_fo.constrained.lagrangian import Lagrangian
+from jaxopt_fo.constrained.terms import check_constraints
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator
 from jaxopt_fo.core.result import Result
-from jaxopt_fo.core.tracing import compiled, without_derivative
-from jaxopt_fo.drivers.constraint import check_constraints
-from jaxopt_fo.drivers.foreign import check_method
-from jaxopt_fo.drivers.implicit import Conditions, differentiable
-from jaxopt_fo.drivers.lagrangian import Lagrangian
-from jaxopt_fo.drivers.progress import Bar, drain
-from jaxopt_fo.drivers.solver import Solver
-from jaxopt_fo.drivers.stopping import Goal
-from jaxopt_fo.drivers.walk import SolverState, Walker
+from jaxopt_fo.engine.foreign import check_method
+from jaxopt_fo.engine.progress import Bar, drain
+from jaxopt_fo.engine.solver import Solver
+from jaxopt_fo.engine.stopping import Goal
+from jaxopt_fo.engine.walk import SolverState, Walker
+from jaxopt_fo.implicit.derivatives import Conditions, differentiable
 from jaxopt_fo.methods.lbfgs import lbfgs
 from jaxopt_fo.prox import Prox, box
 

@@ -6,16 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxopt_fo.backend.cache import compiled
+from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.memory import require_room
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point, evaluator
 from jaxopt_fo.core.result import History, Result, Status, first_status
 from jaxopt_fo.core.rule import solution_of
-from jaxopt_fo.core.tracing import compiled
-from jaxopt_fo.drivers.foreign import check_method
-from jaxopt_fo.drivers.progress import Bar, drain
-from jaxopt_fo.drivers.walk import Position, SolverState, Walker
+from jaxopt_fo.engine.foreign import check_method
+from jaxopt_fo.engine.progress import Bar, drain
+from jaxopt_fo.engine.walk import Position, SolverState, Walker
 
 
 def run(

@@ -11,8 +11,8 @@ import optax
 
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.result import RUNNING
-from jaxopt_fo.drivers.solver import Solve, Solver
-from jaxopt_fo.drivers.walk import SolverState
+from jaxopt_fo.engine.solver import Solve, Solver
+from jaxopt_fo.engine.walk import SolverState
 
 SLOT, LANE = "slot", "lane"  # the axes of the vmaps
 _STRIDE = 16  # steps between the tests of a gallop; it divides the steps at which probes are due

@@ -13,9 +13,9 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from jaxopt_fo.backend.cache import compiled, is_data
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
-from jaxopt_fo.core.tracing import compiled, is_data
 from jaxopt_fo.sweeps.plan import ACCELERATOR, CPU, Plan, Platform, Tile
 from jaxopt_fo.sweeps.tile import Job, solve_tile
 

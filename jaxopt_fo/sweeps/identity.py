@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_fo.backend.cache import is_data
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.tracing import is_data
 from jaxopt_fo.drivers.run import run
 from jaxopt_fo.sweeps.devices import Grid
 

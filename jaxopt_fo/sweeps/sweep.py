@@ -12,13 +12,13 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
+from jaxopt_fo.backend.cache import compiled
+from jaxopt_fo.backend.memory import nbytes, require_room
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.memory import nbytes, require_room
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
-from jaxopt_fo.core.tracing import compiled
-from jaxopt_fo.drivers.progress import open_bar
-from jaxopt_fo.drivers.stopping import Goal
+from jaxopt_fo.engine.progress import open_bar
+from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.sweeps import devices
 from jaxopt_fo.sweeps.checkpoint import Checkpoint
 from jaxopt_fo.sweeps.identity import identify

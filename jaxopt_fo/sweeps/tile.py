@@ -12,11 +12,11 @@ from jaxopt_fo.core import checks
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator
 from jaxopt_fo.core.result import RUNNING, Result
-from jaxopt_fo.drivers.foreign import check_method
 from jaxopt_fo.drivers.minimize import default_method
-from jaxopt_fo.drivers.solver import Solve, Solver
-from jaxopt_fo.drivers.stopping import Goal
-from jaxopt_fo.drivers.walk import Walker
+from jaxopt_fo.engine.foreign import check_method
+from jaxopt_fo.engine.solver import Solve, Solver
+from jaxopt_fo.engine.stopping import Goal
+from jaxopt_fo.engine.walk import Walker
 from jaxopt_fo.sweeps import block
 
 

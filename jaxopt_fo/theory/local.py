@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_fo.backend.cache import compiled
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator
-from jaxopt_fo.core.tracing import compiled
 
 
 def _on_vectors(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -> Callable[..., Any]:

@@ -1,4 +1,4 @@
-"""Compilation and differentiation of functions whose arguments are not all arrays."""
+"""Compilation of functions whose arguments are not all arrays."""
 
 import collections
 import threading
@@ -9,8 +9,6 @@ from typing import Any
 
 import jax
 import numpy as np
-
-from jaxopt_fo.core.node import Tree
 
 # Programs kept for each compiled function. One also goes as soon as a function that it was
 # traced from is collected, so that fresh lambdas in a loop do not pile up.
@@ -88,25 +86,3 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return program(*data)
 
     return call
-
-
-def hoist(function: Callable[..., Tree], *example: Tree) -> tuple[Callable[..., Tree], list[Any]]:
-    """Split a closure into a pure function and the values that it closes over.
-
-    The pure function takes those values first. Unlike `jax.closure_convert`, this caches nothing
-    and so keeps nothing alive.
-    """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-
-    def pure(values: list[Any], *args: Tree) -> Tree:
-        outputs = jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(args))
-        return jax.tree.unflatten(structure, outputs)
-
-    return pure, list(closed.consts)
-
-
-def without_derivative(function: Callable[[], Tree]) -> Tree:
-    """Call a function with all that it closes over held constant."""
-    pure, values = hoist(function)
-    return pure(jax.lax.stop_gradient(values))

@@ -17,11 +17,11 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
-from jaxopt_fo.drivers.implicit import Conditions
-from jaxopt_fo.drivers.progress import Bar
-from jaxopt_fo.drivers.solver import Solver
-from jaxopt_fo.drivers.stopping import Goal, Tolerance, precision, rounding_ceiling
-from jaxopt_fo.drivers.walk import SolverState, Walker
+from jaxopt_fo.engine.progress import Bar
+from jaxopt_fo.engine.solver import Solver
+from jaxopt_fo.engine.stopping import Goal, Tolerance, precision, rounding_ceiling
+from jaxopt_fo.engine.walk import SolverState, Walker
+from jaxopt_fo.implicit.derivatives import Conditions
 from jaxopt_fo.prox.base import spread
 from jaxopt_fo.prox.bounds import clip
 

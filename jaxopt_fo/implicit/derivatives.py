@@ -17,10 +17,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_fo.backend.closures import hoist
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.tracing import hoist
-from jaxopt_fo.drivers.minres import Operator, minres
+from jaxopt_fo.implicit.minres import Operator, minres
 
 
 class Conditions(NamedTuple):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.oracle import Point
-from jaxopt_fo.drivers.walk import Walker
+from jaxopt_fo.engine.walk import Walker
 
 
 def precision(x: Tree) -> float:

@@ -14,9 +14,9 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
-from jaxopt_fo.drivers.progress import Bar
-from jaxopt_fo.drivers.stopping import Goal, Tolerance, probe_is_due, rounding_floor
-from jaxopt_fo.drivers.walk import Position, SolverState, Walker
+from jaxopt_fo.engine.progress import Bar
+from jaxopt_fo.engine.stopping import Goal, Tolerance, probe_is_due, rounding_floor
+from jaxopt_fo.engine.walk import Position, SolverState, Walker
 
 
 class Report(NamedTuple):

@@ -9,7 +9,7 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
 from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of, solution_of
-from jaxopt_fo.drivers.foreign import as_rule
+from jaxopt_fo.engine.foreign import as_rule
 
 
 class Position(NamedTuple):

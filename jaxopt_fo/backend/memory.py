@@ -2,13 +2,12 @@
 
 import math
 import os
+from typing import Any
 
 import jax
 
-from jaxopt_fo.core.node import Tree
 
-
-def nbytes(shapes: Tree) -> int:
+def nbytes(shapes: Any) -> int:
     """The size of a tree of arrays, or of their shapes and dtypes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
@@ -24,7 +23,7 @@ def _capacity() -> float:
         return math.inf
 
 
-def require_room(what: str, shapes: Tree, copies: int, remedy: str) -> None:
+def require_room(what: str, shapes: Any, copies: int, remedy: str) -> None:
     """Raise if so many copies of a tree exceed the memory."""
     needed, capacity = nbytes(shapes) * copies, _capacity()
     if needed > capacity:

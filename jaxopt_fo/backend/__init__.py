@@ -1,0 +1,1 @@
+"""All that exists for the sake of a compiler or a device."""

@@ -1,0 +1,1 @@
+"""Constraints and penalties on a function of x, by the Lagrangian method."""

@@ -1,0 +1,1 @@
+"""The loop of a solve, and when it may stop."""
