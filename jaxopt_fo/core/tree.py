@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxopt_fo.backend import xla
 from jaxopt_fo.core.node import Scalar, Tree
 
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -75,8 +76,7 @@ def add_scaled(x: Tree, factor: Scalar, direction: Tree) -> Tree:
 
 def add(x: Tree, y: Tree) -> Tree:
     """x + y."""
-    # The CPU compiler of JAX 0.10 runs a lone addition at half the speed of a multiply-add.
-    return add_scaled(x, jax.lax.optimization_barrier(np.float32(1)), y)
+    return add_scaled(x, xla.one(), y)
 
 
 def sub(x: Tree, y: Tree) -> Tree:
@@ -99,43 +99,16 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
     return (a.conj() * b).real
 
 
-@jax.custom_jvp
-def _one_pass(parts: tuple[jax.Array, ...]) -> Any:
-    zeros, axes = tuple(np.zeros((), part.dtype) for part in parts), range(parts[0].ndim)
-    return tuple(jax.lax.reduce(parts, zeros, lambda p, q: tuple(map(jnp.add, p, q)), axes))
-
-
-@_one_pass.defjvp
-def _one_pass_jvp(primals: Any, tangents: Any) -> Any:
-    """JAX's own rule unrolls the sums, and fails where one of the parts is constant."""
-    return _one_pass(*primals), tuple(map(jnp.sum, *tangents))
-
-
-def _totals(parts: tuple[jax.Array, ...]) -> Any:
-    """The sum of each array, in the form that XLA's CPU backend runs fastest."""
-    first = parts[0]
-    if explicitly_sharded(first) or (len(parts) == 1 and first.size > 4096):
-        return [jnp.sum(part) for part in parts]
-    if len(parts) == 1:  # under vmap, one matrix-vector product sums all lanes
-        return [jnp.tensordot(first, jnp.ones_like(first), first.ndim, precision="highest")]
-    return _one_pass(parts)
-
-
 def sums(terms: Callable[..., tuple[jax.Array, ...]], first: Tree, *rest: Tree) -> list[jax.Array]:
     """Sum several real expressions over all entries, in one pass."""
 
     def reduce(leaf: Any, *others: Any) -> Any:
         leaf = widen(leaf)
-        return _totals(terms(leaf, *(jnp.asarray(other, leaf.dtype) for other in others)))
+        return xla.totals(terms(leaf, *(jnp.asarray(other, leaf.dtype) for other in others)))
 
     rows: list[Any] = []
     jax.tree.map(lambda *leaves: rows.append(reduce(*leaves)), first, *rest)
     return [total(column, first) for column in zip(*rows, strict=True)]
-
-
-def explicitly_sharded(leaf: jax.Array) -> bool:
-    """Whether a leaf is split over an explicit mesh, on which only plain sums may reduce it."""
-    return any(jax.typeof(leaf).sharding.spec)
 
 
 def dot(x: Tree, y: Tree) -> jax.Array:

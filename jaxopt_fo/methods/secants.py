@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jaxopt_fo.backend import xla
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.methods.scaling import Scaling
@@ -24,7 +25,7 @@ def _products(rows: Tree, v: Tree) -> jax.Array:
 
     def product(stack: jax.Array, leaf: jax.Array) -> jax.Array:
         leaf = leaf.astype(stack.dtype).conj()
-        if tree.explicitly_sharded(leaf):
+        if xla.explicitly_sharded(leaf):
             return jnp.sum(stack * leaf[None], axis=range(1, stack.ndim)).real
         return jnp.tensordot(stack, leaf, leaf.ndim, precision="highest").real
 
@@ -36,20 +37,6 @@ def _combination(weights: jax.Array, rows: Tree) -> Tree:
         lambda stack: jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest"),
         rows,
     )
-
-
-def _with_row(rows: Tree, new: Tree, place: jax.Array) -> Tree:
-    """Overwrite one row, in place."""
-
-    def write(rows: Tree) -> Tree:
-        return jax.tree.map(
-            lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, place, 0), rows, new
-        )
-
-    if all(leaf.ndim < 2 for leaf in jax.tree.leaves(new)):
-        return write(rows)
-    # XLA would fuse the write with the reshape of each product, and copy all rows every time.
-    return jax.lax.cond(jax.lax.optimization_barrier(True), write, lambda rows: rows, rows)
 
 
 def _times(matrix: jax.Array, v: jax.Array) -> jax.Array:
@@ -88,7 +75,7 @@ class Secants(NamedTuple):
 
         place = self.pairs % len(self.curvatures)
         here = jnp.arange(len(self.curvatures), dtype=place.dtype) == place
-        moves, changes = _with_row((self.moves, self.changes), (s, y), place)
+        moves, changes = xla.with_row((self.moves, self.changes), (s, y), place)
         others = jnp.where(here[:, None] | here[None, :], 0.0, self.inverse)
         column = jnp.where(here, 1.0, -_times(others, _products(moves, y))) / jnp.where(
             sound, sy, 1.0
