@@ -1,4 +1,4 @@
-"""Forms of simple operations that XLA's CPU backend runs faster. Other devices get the plain ones."""
+"""Forms of simple operations that XLA runs faster on a CPU. Other devices get the plain ones."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

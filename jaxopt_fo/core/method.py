@@ -13,7 +13,7 @@ from jaxopt_fo.backend.cache import compiled
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Oracle, Point, evaluator
-from jaxopt_fo.core.rule import Rule, looks_ahead, prox_of, solution_of
+from jaxopt_fo.core.rule import Rule, looks_ahead, prox_of, solution_of, whole_step
 
 
 class SearchReport(NamedTuple):
@@ -153,7 +153,7 @@ def _transition(
     # Unlike `updates`, optax's extra `grad` comes straight from jax.grad, not conjugated.
     slope = g if grad is None else tree.cast_like(optax.tree.conj(grad), x)
     oracle = Oracle(evaluate, Point(x, value, slope))
-    move = rule.step(state.carried, x, g, oracle)
+    move = whole_step(rule, state.carried, g, oracle)
 
     search = None
     if move.point is not None:

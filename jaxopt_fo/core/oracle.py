@@ -32,10 +32,7 @@ class Oracle(NamedTuple):
 
     def at(self, x: Tree) -> tuple[Point, jax.Array]:
         """The point x and the evaluations that it cost: none if it is the current one."""
-        return self.visit(x, ~tree.equal(x, self.here.x))
-
-    def visit(self, x: Tree, needed: jax.Array) -> tuple[Point, jax.Array]:
-        """The point x where it is needed, else the current one, and the evaluations spent."""
+        needed = ~tree.equal(x, self.here.x)
         point = jax.lax.cond(needed, lambda: self.evaluate(x), lambda: self.here)
         return point, needed.astype(jnp.int32)
 

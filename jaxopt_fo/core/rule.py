@@ -4,20 +4,24 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import numpy as np
 
+from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Oracle, Point
 
 
 class Move(NamedTuple):
-    """The outcome of one step."""
+    """A step, finished or under way. A rule that needs no values gives only the first two."""
 
-    params: Tree  # where the next gradient is wanted
+    params: Tree  # where the objective is wanted next
     state: Tree
-    point: Point | None = None  # the objective at `params`, if the step has evaluated it
-    evaluations: int | jax.Array = 0
+    point: Point | None = None  # the objective at `params`, once a search is done
+    evaluations: int | jax.Array = 0  # those that the rule has made through the oracle
     stalled: bool | jax.Array = False  # no progress is possible from here
     answer: Point | None = None  # the objective at the solution, if that is another point
+    search: Tree = None  # what a step under way remembers
+    done: bool | jax.Array = True
 
 
 class Rule(abc.ABC):
@@ -32,7 +36,7 @@ class Rule(abc.ABC):
 
     @property
     def searches(self) -> bool:
-        """Whether steps evaluate the objective. If so, each `Move` has its `point`."""
+        """Whether steps evaluate the objective. If so, a finished `Move` has its `point`."""
         return False
 
     @property
@@ -51,7 +55,31 @@ class Rule(abc.ABC):
 
     @abc.abstractmethod
     def step(self, state: Any, x: Tree, g: Tree, oracle: Oracle) -> Move:
-        """One step from the parameters x, with gradient g. Only a search may use the oracle."""
+        """Step from the parameters x, with gradient g. A search proposes its first trial."""
+
+    def observe(self, move: Move, here: Point, trial: Point) -> Move:
+        """Learn the outcome of a trial of the step from `here`, and finish or propose another."""
+        raise NotImplementedError(f"{type(self).__name__} proposes trials, and needs `observe`.")
+
+    def rescaled(self, state: Any, sizes: Tree) -> Any:
+        """A fresh state that measures each variable by its size, or None if the rule has none."""
+        return None
+
+
+def whole_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
+    """One step, with its search in a loop of its own."""
+    here = oracle.here
+    move = rule.step(state, here.x, g, oracle)
+    if move.search is None:
+        return move
+
+    def turn(move: Move) -> Move:
+        new = rule.observe(move, here, oracle.evaluate(move.params))
+        return tree.cast_like(new._replace(evaluations=move.evaluations + 1), move)
+
+    answer = here if rule.answers else None
+    move = move._replace(point=here, answer=answer, evaluations=np.int32(0), done=oracle.idle)
+    return jax.lax.while_loop(lambda move: ~move.done, turn, tree.cast_like(move, move))
 
 
 def prox_of(rule: Rule) -> Any:

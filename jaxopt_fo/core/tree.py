@@ -116,8 +116,17 @@ def dot(x: Tree, y: Tree) -> jax.Array:
     return sums(lambda a, b: (product(a, b),), x, y)[0]
 
 
+def where(condition: Any, one: Tree, other: Tree) -> Tree:
+    """One of two trees, in the dtypes of the second. A leaf that they share costs nothing."""
+
+    def pick(a: Any, b: Any) -> Any:
+        return b if a is b else jnp.where(condition, jnp.asarray(a, jnp.result_type(b)), b)
+
+    return jax.tree.map(pick, one, other)
+
+
 def choose(condition: jax.Array, one: Tree, other: Tree) -> Tree:
-    """One of two trees. Unlike `where` on each leaf, it gives the compiler nothing to build."""
+    """One of two trees. Unlike `where`, it gives the compiler nothing to build."""
     return jax.lax.cond(condition, lambda: one, lambda: other)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
-from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of, solution_of
+from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of, solution_of, whole_step
 from jaxopt_fo.engine.foreign import as_rule
 
 
@@ -82,7 +82,7 @@ class Walker(NamedTuple):
         """Take one step."""
         here = position.here
         oracle = Oracle(self.evaluate, here, position.stalled)
-        return self.rule.step(position.carried, here.x, here.grad, oracle)
+        return whole_step(self.rule, position.carried, here.grad, oracle)
 
     def leave(self, position: Position) -> SolverState:
         """Take one step with no search, and leave the evaluation to `start`.

@@ -1,6 +1,6 @@
 """Armijo backtracking, along a ray or a projection arc."""
 
-from collections.abc import Callable
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -13,17 +13,15 @@ from jaxopt_fo.core.oracle import Point, noise, rise
 from jaxopt_fo.line_search.step import LONGEST, LineSearch, Ray, Step, StepRule, step_rule
 
 _RANGE = 1e-40  # a search gives up at this fraction of its first trial
+_LEAP = 16  # the factor by which a step grows that did not move x
 
 
-class _Trial(NamedTuple):
-    size: jax.Array
-    start: Point
-    end: Point
-    load: jax.Array  # the excess over the linear model, as a share of what is allowed
-    allowance: jax.Array
+class Trials(NamedTuple):
+    """A search under way."""
+
+    size: jax.Array  # of the trial that is out
     contradicted: jax.Array  # the last values that could tell rose where the slopes fell
     reductions: jax.Array
-    evaluations: jax.Array
 
 
 @node
@@ -39,73 +37,58 @@ class Backtracking(StepRule):
     def init(self, x: Tree) -> jax.Array:
         return tree.scalar(self.initial, x)
 
-    def find(self, memory: jax.Array, ray: Ray) -> Step:
-        return self.find_from(memory, ray, None)[0]
+    def begin(self, memory: jax.Array, ray: Ray) -> Step:
+        size = self.init(memory) if ray.scaled else memory
+        return Step(size, ray.at(size), memory, Trials(size, jnp.array(False), jnp.int32(0)))
 
-    def find_from(
-        self,
-        memory: jax.Array,
-        ray: Ray,
-        rebase: Callable[[jax.Array, Point], tuple[Point, jax.Array]] | None,
-    ) -> tuple[Step, Point]:
-        """Search, and return the start too, which `rebase(size, start)` moves after a shrink."""
-        first = self.init(ray.x) if ray.scaled else memory
-        shrink, idle = tree.scalar(self.shrink, ray.x), jnp.asarray(ray.oracle.idle)
-        limit = jnp.ceil(jnp.log(_RANGE**0.5) * 2 / jnp.log(shrink)).astype(jnp.int32)
+    def observe(self, memory: jax.Array, search: Trials, ray: Ray, trial: Point) -> Step:
+        size, shrink = search.size, tree.scalar(self.shrink, memory)
+        load, allowance, contradicted = self._load(search, ray, trial)
+        limit = jnp.ceil(math.log(_RANGE) / jnp.log(shrink)).astype(jnp.int32)
+        passed = load <= 1
+        done = passed | ~(allowance > 0) | (search.reductions >= limit)
 
-        def again(trial: _Trial) -> jax.Array:
-            hopeful = (trial.allowance > 0) & (trial.reductions < limit) & ~idle
-            return (trial.reductions < 0) | (~(trial.load <= 1) & hopeful)
-
-        def attempt(last: _Trial) -> _Trial:
-            size = jnp.where(last.reductions < 0, first, shrink * last.size)
-            if rebase is None:
-                return self._attempt(ray, size, last)
-            start, cost = rebase(size, last.start)
-            oracle = ray.oracle._replace(here=start)
-            direction = tree.add(ray.direction, tree.sub(ray.oracle.here.grad, start.grad))
-            moved = ray._replace(x=start.x, direction=direction, oracle=oracle)
-            return self._attempt(moved, size, last._replace(evaluations=last.evaluations + cost))
-
-        here = ray.oracle.here
-        blank = _Trial(first, here, here, first, first, jnp.array(False), *jnp.int32([-1, 0]))
-        trial = jax.lax.while_loop(again, attempt, blank)
-
-        passed = trial.load <= 1
         # A first trial that rounding swallows is too short, and no failure.
-        too_short = (trial.allowance == 0) & (trial.reductions == 0) & (first < LONGEST)
-        end = tree.choose(passed, trial.end, trial.start)
-        following = jnp.where(passed, self._next_trial(trial), first)
-        following = jnp.minimum(jnp.where(too_short, 16 * first, following), LONGEST)
-        size = jnp.where(passed, trial.size, 0.0)
-        step = Step(size, end.x, following, end, trial.evaluations, ~(passed | too_short))
-        return step, trial.start
-
-    def _attempt(self, ray: Ray, size: jax.Array, last: _Trial) -> _Trial:
-        start, x = ray.oracle.here, ray.at(size)
-        d = tree.sub(x, ray.x)
-        slope, square = tree.sums(
-            lambda d, g: (tree.product(g, d), tree.product(d, d)), d, start.grad
+        too_short = (allowance == 0) & (search.reductions == 0) & (size < LONGEST)
+        following = jnp.where(passed, self._next_first(size, load), memory)
+        following = jnp.minimum(jnp.where(too_short, _LEAP * size, following), LONGEST)
+        end = tree.where(passed, trial, ray.start)
+        return Step(
+            size=jnp.where(passed, size, jnp.where(done, 0.0, shrink * size)),
+            x=jax.lax.cond(done, lambda: end.x, lambda: ray.at(shrink * size)),
+            memory=following,
+            search=Trials(shrink * size, contradicted, search.reductions + 1),
+            point=end,
+            done=done,
+            failed=done & ~(passed | too_short),
         )
-        allowance = -slope if ray.prox is None or ray.scaled else square / size
-        end, cost = ray.oracle.visit(x, allowance > 0)
+
+    def _load(self, search: Trials, ray: Ray, end: Point) -> tuple[jax.Array, ...]:
+        """The excess over the linear model as a share of what is allowed, and that allowance."""
+
+        def terms(x: Any, x0: Any, g: Any, g0: Any) -> tuple[jax.Array, ...]:
+            d = x - x0
+            products = tree.product(g0, d), tree.product(d, d), tree.product(g - g0, d)
+            return tuple(jnp.where(d == 0, 0.0, term) for term in products)  # g may be infinite
+
+        start = ray.start
+        slope, square, bend = tree.sums(terms, end.x, start.x, end.grad, start.grad)
+        allowance = -slope if ray.prox is None or ray.scaled else square / search.size
 
         # Where the values cancel, the trapezoid rule on the slopes gives their difference.
-        change, bend = rise(start, end), tree.dot(tree.sub(end.grad, start.grad), d)
+        change = rise(start, end)
         cancel = jnp.maximum(jnp.abs(change), allowance) <= noise(start)
-        contradicted = jnp.where(cancel, last.contradicted, (change > 0) & (slope + bend < 0))
+        contradicted = jnp.where(cancel, search.contradicted, (change > 0) & (slope + bend < 0))
         excess = jnp.where(cancel & ~contradicted, bend / 2, change - slope)
-        load = excess / ((1 - tree.scalar(self.decrease, x)) * allowance)
-        sound = jnp.isfinite(change + bend + allowance) & (allowance > 0)
-        load = jnp.where(sound & ~(cancel & contradicted), load, jnp.inf)
-        counts = last.reductions + 1, last.evaluations + cost
-        return _Trial(size, start, end, load, allowance, contradicted, *counts)
+        load = excess / ((1 - tree.scalar(self.decrease, slope)) * allowance)
+        sound = jnp.isfinite(change + allowance) & (bend < jnp.inf) & (allowance > 0)
+        return jnp.where(sound & ~(cancel & contradicted), load, jnp.inf), allowance, contradicted
 
-    def _next_trial(self, trial: _Trial) -> jax.Array:
+    def _next_first(self, size: jax.Array, load: jax.Array) -> jax.Array:
         if self.grow is None:
-            return self.init(trial.size)
-        grow = tree.scalar(self.grow, trial.size)
-        return jnp.where(grow * trial.load <= 1, grow * trial.size, trial.size)
+            return self.init(size)
+        grow = tree.scalar(self.grow, size)
+        return jnp.where(grow * load <= 1, grow * size, size)
 
 
 def proximal_step_rule(step: Any, prox: Any) -> StepRule:

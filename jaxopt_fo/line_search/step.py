@@ -12,40 +12,36 @@ from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.oracle import Oracle, Point
-from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.core.rule import Move, Rule, prox_of
 
 LONGEST = 1e24  # no step grows beyond this
 
 
 class Ray(NamedTuple):
-    """The path x + α·direction, through a prox if there is one."""
+    """The path start.x + α·direction, through a prox if there is one."""
 
-    x: Tree
+    start: Point
     direction: Tree
-    oracle: Oracle
     prox: Any = None
     scaled: bool = False  # whether α = 1 is the natural step, as for a Newton direction
     curvature: float = 0.9  # the Wolfe constant that suits the method
 
     def at(self, size: Scalar) -> Tree:
         """The point of the path for one step size."""
-        x = tree.add_scaled(self.x, size, self.direction)
+        x = tree.add_scaled(self.start.x, size, self.direction)
         return x if self.prox is None else self.prox(x, size)
 
 
 class Step(NamedTuple):
-    """A chosen step. A search that fails stays at the start, with size zero."""
+    """A step, or the next trial of a search. One that fails stays at the start, with size zero."""
 
     size: jax.Array
     x: Tree
     memory: Tree
-    point: Point | None = None
-    evaluations: int | jax.Array = 0
+    search: Tree = None  # what a search under way remembers
+    point: Point | None = None  # the objective at x, once a search is done
+    done: bool | jax.Array = True
     failed: bool | jax.Array = False
-
-    def move(self, state: Tree) -> Move:
-        """The move of a method that goes where the step ends."""
-        return Move(self.x, state, self.point, self.evaluations, self.failed)
 
 
 class StepRule(abc.ABC):
@@ -58,8 +54,12 @@ class StepRule(abc.ABC):
         return ()
 
     @abc.abstractmethod
-    def find(self, memory: Any, ray: Ray) -> Step:
-        """Choose a step along a ray."""
+    def begin(self, memory: Any, ray: Ray) -> Step:
+        """The step along a ray, or the first trial of a search."""
+
+    def observe(self, memory: Any, search: Any, ray: Ray, trial: Point) -> Step:
+        """Learn the outcome of a trial. A rule with no search takes it as it is."""
+        return self.begin(memory, ray)._replace(x=trial.x, point=trial)
 
 
 @node
@@ -68,8 +68,8 @@ class Fixed(StepRule):
 
     size: Scalar
 
-    def find(self, memory: tuple[()], ray: Ray) -> Step:
-        size = tree.scalar(self.size, ray.x)
+    def begin(self, memory: tuple[()], ray: Ray) -> Step:
+        size = tree.scalar(self.size, ray.start.x)
         return Step(size, ray.at(size), memory)
 
 
@@ -82,8 +82,8 @@ class Scheduled(StepRule):
     def init(self, x: Tree) -> jax.Array:
         return jnp.int32(0)
 
-    def find(self, memory: jax.Array, ray: Ray) -> Step:
-        size = tree.scalar(self.schedule(memory), ray.x)
+    def begin(self, memory: jax.Array, ray: Ray) -> Step:
+        size = tree.scalar(self.schedule(memory), ray.start.x)
         return Step(size, ray.at(size), optax.safe_increment(memory))
 
 
@@ -97,20 +97,65 @@ class SteppedRule(Rule):
         return self.stepper.searches
 
 
+class Descent(SteppedRule):
+    """A rule that chooses a direction, and goes along it as far as its step rule says.
+
+    The step rule's memory is the state's field `memory`, or else the whole state. A rule
+    whose natural step is 1 has a true attribute `scaled`.
+    """
+
+    curvature: ClassVar[float] = 0.9
+
+    @property
+    def descends(self) -> bool:
+        return self.searches
+
+    def init(self, x: Tree) -> Tree:
+        return self.stepper.init(x)
+
+    @abc.abstractmethod
+    def direction(self, state: Any, x: Tree, g: Tree) -> tuple[Tree, Any]:
+        """The direction from x, and the state that has seen the gradient there."""
+
+    def arrive(self, state: Any, x: Tree, step: Step) -> tuple[Any, Any]:
+        """The state after a step from x, and whether a failed search leaves nothing else to try."""
+        return step.memory, True
+
+    def step(self, state: Any, x: Tree, g: Tree, oracle: Oracle) -> Move:
+        direction, state = self.direction(state, x, g)
+        ray = self._ray(oracle.here, direction)
+        step = self.stepper.begin(getattr(state, "memory", state), ray)
+        if self.searches:
+            return Move(step.x, state, search=(direction, step.search))
+        return Move(step.x, self.arrive(state, x, step)[0])
+
+    def observe(self, move: Move, here: Point, trial: Point) -> Move:
+        (direction, search), memory = move.search, getattr(move.state, "memory", move.state)
+        step = self.stepper.observe(memory, search, self._ray(here, direction), trial)
+        state, last_resort = self.arrive(move.state, here.x, step)
+        return Move(
+            params=step.x,
+            state=state,
+            point=step.point,
+            stalled=step.failed & last_resort,
+            search=(direction, step.search),
+            done=step.done,
+        )
+
+    def _ray(self, here: Point, direction: Tree) -> Ray:
+        return Ray(here, direction, prox_of(self), getattr(self, "scaled", False), self.curvature)
+
+
 @node
-class LineSearch(SteppedRule):
+class LineSearch(Descent):
     """A search as a link of an optax chain: it scales the update that reaches it."""
 
     stepper: StepRule
     scaled: bool = static()
     follows_direction: ClassVar[bool] = True
 
-    def init(self, x: Tree) -> Tree:
-        return self.stepper.init(x)
-
-    def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
-        step = self.stepper.find(state, Ray(x, g, oracle, scaled=self.scaled))
-        return step.move(step.memory)
+    def direction(self, state: Tree, x: Tree, g: Tree) -> tuple[Tree, Tree]:
+        return g, state
 
 
 def step_rule(step: Any) -> StepRule:

@@ -25,15 +25,14 @@ class _Sample(NamedTuple):
 class _Bracket(NamedTuple):
     """A minimiser lies between `low`, the best sample, and `high`, at first infinitely far."""
 
+    slope: jax.Array  # φ′(0)
     low: _Sample
     high: _Sample
-    best: Point
-    size: jax.Array  # the next trial
+    best: Point  # at `low`
+    size: jax.Array  # of the trial that is out
     width: jax.Array  # of the bracket before this one
     contradicted: jax.Array  # the last values that could tell rose where the slopes fell
     trials: jax.Array
-    accepted: jax.Array
-    exhausted: jax.Array
 
 
 def _minimiser(a: _Sample, b: _Sample, tiny: jax.Array) -> jax.Array:
@@ -54,23 +53,34 @@ def _minimiser(a: _Sample, b: _Sample, tiny: jax.Array) -> jax.Array:
     return jnp.where(change > 0, jnp.where(jnp.isfinite(cubic), steep, parabola), cubic)
 
 
-def _slopes(
-    ray: Ray, origin: _Sample, size: jax.Array, point: Point, best: Point
-) -> list[jax.Array]:
+def _along(g: jax.Array, d: jax.Array) -> jax.Array:
+    """The terms of gᵀd. On a bound the slope of an entry that stays may be infinite."""
+    return jnp.where(d == 0, 0.0, tree.product(g, d))
+
+
+def _slopes(ray: Ray, bracket: _Bracket, trial: Point) -> list[jax.Array]:
     """φ′ at a trial, the move times the gradient at either end, and the distance from `best`."""
 
     def straight(x: Any, g: Any, p: Any, other: Any) -> tuple[jax.Array, ...]:
         return tree.product(g, p), jnp.abs(x - other)
 
     def projected(x: Any, g: Any, p: Any, other: Any, x0: Any, g0: Any, low: Any, high: Any) -> Any:
-        stopped = jnp.where(p < 0, x <= low, x >= high)
-        return jnp.where(stopped, 0.0, g * p), g0 * (x - x0), g * (x - x0), jnp.abs(x - other)
+        moving = jnp.where(jnp.where(p < 0, x <= low, x >= high), 0.0, p)
+        return _along(g, moving), _along(g0, x - x0), _along(g, x - x0), jnp.abs(x - other)
 
-    trees = point.x, point.grad, ray.direction, best.x
+    start, trees = ray.start, (trial.x, trial.grad, ray.direction, bracket.best.x)
     if ray.prox is not None:
-        return tree.sums(projected, *trees, ray.x, ray.oracle.here.grad, *ray.prox.limits(ray.x))
+        return tree.sums(projected, *trees, start.x, start.grad, *ray.prox.limits(start.x))
     slope, shift = tree.sums(straight, *trees)
-    return [slope, size * origin.slope, size * slope, shift]
+    return [slope, bracket.size * bracket.slope, bracket.size * slope, shift]
+
+
+def _next_size(a: _Sample, b: _Sample, bracketed: Any, slow: Any, tiny: jax.Array) -> jax.Array:
+    """The next trial: between a and b if they bracket a minimiser, else beyond b."""
+    share = _minimiser(a, b, tiny)
+    outside = jnp.where(share > 1, jnp.clip(share, 1.1, 100.0), 10.0)
+    inside = jnp.where(slow, 0.5, jnp.where(share > 0, jnp.clip(share, 1e-3, 0.999), 0.1))
+    return a.size + jnp.where(bracketed, inside, outside) * (b.size - a.size)
 
 
 @node
@@ -85,75 +95,78 @@ class Wolfe(StepRule):
     def init(self, x: Tree) -> jax.Array:
         return tree.scalar(0, x)
 
-    def find(self, memory: jax.Array, ray: Ray) -> Step:
-        here, zero = ray.oracle.here, self.init(ray.x)
-        origin = _Sample(zero, zero, tree.dot(here.grad, ray.direction))
-        first = zero + 1
+    def begin(self, memory: jax.Array, ray: Ray) -> Step:
+        here, zero = ray.start, self.init(memory)
+        (slope,) = tree.sums(lambda g, p: (_along(g, p),), here.grad, ray.direction)
+        size, far = zero + 1, zero + jnp.inf
         if not ray.scaled:
-            unit_move = 1 / tree.quick_norm(ray.direction)
-            first = jnp.where(memory < 0, memory / origin.slope, unit_move)
-        far, no = zero + jnp.inf, jnp.array(False)
-        futile = ~(origin.slope < 0) | ray.oracle.idle
-        start = _Bracket(
-            origin, _Sample(far, far, far), here, first, far, no, jnp.int32(0), no, futile
+            size = jnp.where(memory < 0, memory / slope, 1 / tree.quick_norm(ray.direction))
+        bracket = _Bracket(
+            slope=slope,
+            low=_Sample(zero, zero, slope),
+            high=_Sample(far, far, far),
+            best=here,
+            size=size,
+            width=far,
+            contradicted=jnp.array(False),
+            trials=jnp.int32(0),
         )
-        end = jax.lax.while_loop(
-            lambda b: ~(b.accepted | b.exhausted), lambda b: self._narrow(ray, origin, b), start
-        )
-        # Short of both conditions, a step still counts if the values vouch for it.
-        level = (end.low.size > 0) & (jnp.abs(end.low.slope) <= -origin.slope / 2)
-        found = end.accepted | (end.low.value < 0) | level
-        best, size = tree.choose(found, (end.best, end.low.size), (here, zero))
-        return Step(size, best.x, size * origin.slope, best, end.trials, ~found)
+        return Step(size, tree.where(slope < 0, ray.at(size), here.x), memory, bracket)
 
-    def _narrow(self, ray: Ray, origin: _Sample, bracket: _Bracket) -> _Bracket:
-        """Evaluate one trial, and choose the next."""
-        here, size, low = ray.oracle.here, bracket.size, bracket.low
-        point, tiny = ray.oracle.evaluate(ray.at(size)), noise(here)
-        slope, linear, arrival, shift = _slopes(ray, origin, size, point, bracket.best)
-        new = _Sample(size, rise(here, point), slope)
+    def observe(self, memory: jax.Array, search: _Bracket, ray: Ray, trial: Point) -> Step:
+        here, size, previous, tiny = ray.start, search.size, search.low, noise(ray.start)
+        slope, linear, arrival, shift = _slopes(ray, search, trial)
+        new = _Sample(size, rise(here, trial), slope)
 
         # Where the values cancel, the trapezoid rule on the slopes gives their difference.
         cancel = jnp.abs(new.value) <= tiny
-        contradicted = jnp.where(cancel, bracket.contradicted, (new.value > 0) & (slope < 0))
+        contradicted = jnp.where(cancel, search.contradicted, (new.value > 0) & (slope < 0))
         change = jnp.where(cancel & ~contradicted, (linear + arrival) / 2, new.value)
         enough = (change <= tree.scalar(self.decrease, size) * linear) & (change < 0)
-        better = enough & (new.value <= low.value + tiny) & jnp.isfinite(new.value + slope)
+        sound = jnp.isfinite(new.value + slope) & (arrival < jnp.inf) & (search.slope < 0)
+        better = enough & sound & (new.value <= previous.value + tiny)
         # A projected path has kinks, at which no slope need be small: ask for the weak condition.
         steepness = jnp.abs(slope) if ray.prox is None else -slope
-        accepted = better & (steepness <= self._curvature(ray) * -origin.slope)
+        accepted = better & (steepness <= self._curvature(ray) * -search.slope)
 
-        passed, previous = slope * (bracket.high.size - size) >= 0, low
-        low, high, best = jax.lax.switch(
-            jnp.where(better, jnp.where(passed, 2, 1), 0),
-            [
-                lambda: (previous, new, bracket.best),
-                lambda: (new, bracket.high, point),
-                lambda: (new, previous, point),
-            ],
-        )
+        passed = slope * (search.high.size - size) >= 0
+        low = tree.where(better, new, previous)
+        high = tree.where(better, tree.where(passed, previous, search.high), new)
         width = jnp.abs(high.size - low.size)
-
         bracketed = jnp.isfinite(width)
-        a, b = tree.choose(bracketed, (low, high), (previous, new))
-        share = _minimiser(a, b, tiny)
-        outside = jnp.where(share > 1, jnp.clip(share, 1.1, 100.0), 10.0)
-        inside = jnp.where(share > 0, jnp.clip(share, 1e-3, 0.999), 0.1)
-        inside = jnp.where(width > 0.66 * bracket.width, 0.5, inside)
-        following = a.size + jnp.where(bracketed, inside, outside) * (b.size - a.size)
-        last_width = jnp.abs(bracket.high.size - previous.size)
+        a, b = tree.where(bracketed, (low, high), (previous, new))
+        following = _next_size(a, b, bracketed, width > 0.66 * search.width, tiny)
 
-        trials = bracket.trials + 1
-        unmoved = bracketed & (shift == 0)
+        unmoved, trials = bracketed & (shift == 0), search.trials + 1
         exhausted = unmoved | (trials >= _TRIALS) | (width <= tree.eps(size) * size)
-        accepted &= ~unmoved
-        return _Bracket(
-            low, high, best, following, last_width, contradicted, trials, accepted, exhausted
+        done = accepted | exhausted | ~(search.slope < 0)
+        # Short of both conditions, a step still counts if the values vouch for it.
+        level = (low.size > 0) & (jnp.abs(low.slope) <= -search.slope / 2)
+        failed = done & ~((accepted & ~unmoved) | (low.value < 0) | level)
+        best = tree.where(failed, here, tree.where(better, trial, search.best))
+        taken = jnp.where(failed, 0.0, low.size)
+        return Step(
+            size=jnp.where(done, taken, following),
+            x=tree.where(done, best.x, ray.at(following)),
+            memory=jnp.where(done, taken * search.slope, memory),
+            search=_Bracket(
+                slope=search.slope,
+                low=low,
+                high=high,
+                best=best,
+                size=following,
+                width=jnp.abs(search.high.size - previous.size),
+                contradicted=contradicted,
+                trials=trials,
+            ),
+            point=best,
+            done=done,
+            failed=failed,
         )
 
     def _curvature(self, ray: Ray) -> jax.Array:
-        usual = tree.eps(ray.x) ** 0.5 if self.exact else ray.curvature
-        return tree.scalar(usual if self.curvature is None else self.curvature, ray.x)
+        usual = tree.eps(ray.start.x) ** 0.5 if self.exact else ray.curvature
+        return tree.scalar(usual if self.curvature is None else self.curvature, ray.start.x)
 
 
 def wolfe(decrease: Scalar = 1e-4, curvature: Scalar | None = None) -> Method:

@@ -42,7 +42,7 @@ class AdaptiveGradient(Rule):
         size = jnp.where(state.size > 0, factor * state.size, tree.scalar(first, x))
         size = jnp.minimum(size, LONGEST)
 
-        landed = Ray(x, tree.negate(g), oracle, self.prox).at(size)
+        landed = Ray(oracle.here, tree.negate(g), self.prox).at(size)
         s = tree.scale(size, g) if self.prox is None else tree.sub(landed, x)
         growth = tree.ratio(size, state.size, 1 / 3)
         return Move(landed, AdaptiveState(g, tree.root(tree.dot(s, s)), size, growth))

@@ -1,6 +1,6 @@
 """Nonlinear conjugate gradients."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,8 @@ import optax
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.core.oracle import Oracle
-from jaxopt_fo.core.rule import Move
 from jaxopt_fo.core.tree import dot, ratio
-from jaxopt_fo.line_search.step import Ray, SteppedRule, StepRule, step_rule
+from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
 
 
@@ -38,28 +36,27 @@ class ConjugateGradientState(NamedTuple):
 
 
 @node
-class ConjugateGradient(SteppedRule):
+class ConjugateGradient(Descent):
     stepper: StepRule
     rule: str = static()
-
-    @property
-    def descends(self) -> bool:
-        return self.searches
+    curvature: ClassVar[float] = 0.05  # conjugacy needs searches that are nearly exact
 
     def init(self, x: Tree) -> ConjugateGradientState:
         zero = optax.tree.zeros_like(x)
         return ConjugateGradientState(zero, zero, self.stepper.init(x))
 
-    def step(self, state: ConjugateGradientState, x: Tree, g: Tree, oracle: Oracle) -> Move:
+    def direction(self, state: ConjugateGradientState, x: Tree, g: Tree) -> tuple[Tree, Any]:
         beta = _RULES[self.rule](g, state.grad, tree.sub(g, state.grad), state.direction)
         downhill = beta * dot(g, state.direction) < dot(g, g)
         beta = jnp.where(downhill & jnp.isfinite(beta), beta, 0.0)
         direction = tree.add_scaled(tree.negate(g), beta, state.direction)
-        step = self.stepper.find(state.memory, Ray(x, direction, oracle, curvature=0.05))
+        return direction, state._replace(direction=direction, grad=g)
+
+    def arrive(self, state: ConjugateGradientState, x: Tree, step: Step) -> tuple[Any, Any]:
         # After a failed search the gradient is the same, and without a direction β is zero.
-        direction, g = (tree.scale(jnp.where(step.failed, 0, 1), v) for v in (direction, g))
-        move = step.move(ConjugateGradientState(direction, g, step.memory))
-        return move._replace(stalled=step.failed & (beta == 0)) if self.searches else move
+        direction, g = (tree.scale(jnp.where(step.failed, 0, 1), v) for v in state[:2])
+        steepest = tree.equal(state.direction, tree.negate(state.grad))
+        return ConjugateGradientState(direction, g, step.memory), steepest
 
 
 def conjugate_gradient(step: Any = None, *, rule: str = "polak_ribiere") -> Method:

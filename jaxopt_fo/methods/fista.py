@@ -1,10 +1,10 @@
 """Nesterov's method with a prox or a search, which both need x itself in the state."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Scalar, Tree, node
@@ -27,6 +27,20 @@ class FistaState(NamedTuple):
         return self.x
 
 
+_TRIAL, _AHEAD, _START = range(3)  # which point is out: a trial for x⁺, y⁺, or a moved y
+
+
+class _Search(NamedTuple):
+    """A step under way, for a method that evaluates x as well as y."""
+
+    stage: Any
+    anchor: Point  # y while the search lasts, and x⁺ after it
+    direction: Tree
+    trials: Tree
+    taken: jax.Array
+    stalled: jax.Array
+
+
 @node
 class Fista(SteppedRule):
     stepper: StepRule
@@ -46,16 +60,34 @@ class Fista(SteppedRule):
         return FistaState(x, phase, memory, tree.scalar(1, x), tree.scalar(jnp.inf, x))
 
     def step(self, state: FistaState, y: Tree, g: Tree, oracle: Oracle) -> Move:
-        step, start = self._descend(state, Ray(y, tree.negate(g), oracle, self.prox))
+        here, direction = oracle.here, tree.negate(g)
+        step = self.stepper.begin(state.memory, Ray(here, direction, self.prox))
+        if not self.searches:
+            return Move(*self._extrapolate(state, y, step, tree.finite(g))[:2])
+        no = jnp.array(False)
+        search = _Search(jnp.int32(_TRIAL), here, direction, step.search, no, no)
+        return Move(step.x, state, search=search)
+
+    def observe(self, move: Move, here: Point, trial: Point) -> Move:
+        def stage(handle: Callable[..., Move]) -> Callable[[], Move]:
+            return lambda: handle(move.state, move.search, here, trial)
+
+        stages = [self._tried, self._looked_ahead] + [self._moved_start] * self._moves_start
+        new: Move = jax.lax.switch(move.search.stage, [stage(handle) for handle in stages])
+        return new
+
+    def _extrapolate(
+        self, state: FistaState, y: Tree, step: Step, taken: jax.Array
+    ) -> tuple[Tree, FistaState, jax.Array]:
+        """y⁺ = x⁺ + β(x⁺ − x) and the state, after the step from y to x⁺; and whether it counts."""
         # Where y has left the domain, or no step from it succeeds, go back to x and start afresh.
-        taken = step.size > 0 if self.stepper.searches else tree.finite(g)
         taken |= state.phase.weight == 0
-        x = optax.tree.where(taken, step.x, state.x)
+        x = tree.where(taken, step.x, state.x)
         velocity = tree.sub(x, state.x)
 
         restart, value = ~taken, state.value
         if self.momentum.test is not None:
-            uphill = tree.dot(tree.sub(start.x, x), velocity) > 0
+            uphill = tree.dot(tree.sub(y, x), velocity) > 0
             if self.momentum.test == "function" and step.point is not None:
                 value = tree.scalar(step.point.value, x) + (self.prox.value(x) if self.prox else 0)
                 cancel = jnp.abs(value - state.value) <= noise(step.point)
@@ -65,42 +97,51 @@ class Fista(SteppedRule):
         upcoming = step.memory if isinstance(self.stepper, Backtracking) else step.size
         phase = self.momentum.advance(state.phase, restart, self._ratio(state.size, step.size))
         beta = self.momentum.beta(phase, upcoming, self._ratio(step.size, upcoming))
-        y = tree.add_scaled(x, beta, velocity)
         new = FistaState(x, phase, step.memory, step.size, value)
-        if step.point is None:
-            return Move(y, new)
-
-        known = optax.tree.where(taken, step.point, oracle.here)
-        ahead, cost = Oracle(oracle.evaluate, known).at(y)
-        answer = optax.tree.where(taken, step.point, ahead)
-        inside = jnp.isfinite(ahead.value) & tree.finite(ahead.grad)
-        ahead = optax.tree.where(inside, ahead, answer)
-        new = new._replace(phase=optax.tree.where(inside, phase, self.momentum.init(x)))
-        stalled = step.failed & tree.equal(start.x, state.x)
-        return Move(ahead.x, new, ahead, step.evaluations + cost, stalled, answer)
+        return tree.add_scaled(x, beta, velocity), new, taken
 
     def _ratio(self, earlier: jax.Array, later: jax.Array) -> Scalar:
         """The ratio of two steps, by which momentum follows a backtracking step that changes."""
         return tree.ratio(earlier, later) if isinstance(self.stepper, Backtracking) else 1.0
 
-    def _descend(self, state: FistaState, ray: Ray) -> tuple[Step, Point]:
-        """The proximal gradient step, and the y from which it was taken."""
-        if not isinstance(self.stepper, Backtracking):
-            step = self.stepper.find(state.memory, ray)
-            if self.searches and step.point is None:
-                point, cost = ray.oracle.at(step.x)
-                step = step._replace(point=point, evaluations=cost)
-            return step, ray.oracle.here
+    @property
+    def _moves_start(self) -> bool:
+        """Only the bound needs y moved after a shrink, and a restart has no bound."""
+        return isinstance(self.stepper, Backtracking) and self.momentum.test is None
 
-        def beta(size: jax.Array) -> jax.Array:
-            return self.momentum.beta(state.phase, size, state.size / size)
+    def _tried(self, state: FistaState, search: _Search, here: Point, trial: Point) -> Move:
+        """After a trial for x⁺: go on searching, or ask for y⁺."""
+        ray = Ray(search.anchor, search.direction, self.prox)
+        step = self.stepper.observe(state.memory, search.trials, ray, trial)
+        sound = step.size > 0 if self.stepper.searches else tree.finite(search.direction)
+        y, new, taken = self._extrapolate(state, ray.start.x, step, sound)
+        landed = tree.where(taken, step.point, here)
+        stalled = step.failed & tree.equal(ray.start.x, state.x)
+        arrived = search._replace(stage=_AHEAD, anchor=landed, taken=taken, stalled=stalled)
 
-        def rebase(size: jax.Array, start: Point) -> tuple[Point, jax.Array]:
-            # y was placed for the first trial. A shorter step allows less momentum.
-            share = tree.ratio(beta(size), beta(state.memory))
-            y = tree.add_scaled(state.x, share, tree.sub(ray.x, state.x))
-            moves = (size < state.memory) & (state.phase.weight > 1) & self.momentum.scheduled
-            return ray.oracle._replace(here=start).visit(y, moves)
+        following, search = step.x, search._replace(trials=step.search)
+        if self._moves_start:  # y was placed for the first trial; a shorter step allows less β
+            sizes = step.size, state.memory
+            betas = (self.momentum.beta(state.phase, size, state.size / size) for size in sizes)
+            nearer = tree.add_scaled(state.x, tree.ratio(*betas), tree.sub(here.x, state.x))
+            moves = (state.phase.weight > 1) & self.momentum.scheduled
+            following = tree.where(moves, nearer, following)
+            search = search._replace(stage=jnp.where(moves, _START, search.stage))
+        y, new, search = tree.where(step.done, (y, new, arrived), (following, state, search))
+        done = step.done & tree.equal(y, landed.x)
+        return Move(y, new, landed, stalled=stalled, answer=landed, search=search, done=done)
 
-        # Only the bound needs y moved, at an evaluation each time, and restart has no bound.
-        return self.stepper.find_from(state.memory, ray, None if self.momentum.test else rebase)
+    def _moved_start(self, state: FistaState, search: _Search, here: Point, start: Point) -> Move:
+        """After y has been moved: the next trial from there."""
+        direction = tree.add(search.direction, tree.sub(search.anchor.grad, start.grad))
+        search = search._replace(stage=jnp.int32(_TRIAL), anchor=start, direction=direction)
+        x = Ray(start, direction, self.prox).at(search.trials.size)
+        return Move(x, state, here, answer=here, search=search, done=False)
+
+    def _looked_ahead(self, state: FistaState, search: _Search, here: Point, ahead: Point) -> Move:
+        """After y⁺: if that is outside the domain, stay at x⁺ and drop the momentum."""
+        answer = tree.where(search.taken, search.anchor, ahead)
+        inside = jnp.isfinite(ahead.value) & tree.finite(ahead.grad)
+        ahead = tree.where(inside, ahead, answer)
+        state = state._replace(phase=tree.where(inside, state.phase, self.momentum.init(state.x)))
+        return Move(ahead.x, state, ahead, stalled=search.stalled, answer=answer, search=search)

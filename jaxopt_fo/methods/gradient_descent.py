@@ -5,28 +5,18 @@ from typing import Any
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
-from jaxopt_fo.core.oracle import Oracle
-from jaxopt_fo.core.rule import Move
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
-from jaxopt_fo.line_search.step import Ray, SteppedRule, StepRule
+from jaxopt_fo.line_search.step import Descent, StepRule
 from jaxopt_fo.prox.base import Prox, check_prox
 
 
 @node
-class GradientDescent(SteppedRule):
+class GradientDescent(Descent):
     stepper: StepRule
     prox: Prox | None
 
-    @property
-    def descends(self) -> bool:
-        return self.searches
-
-    def init(self, x: Tree) -> Tree:
-        return self.stepper.init(x)
-
-    def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
-        step = self.stepper.find(state, Ray(x, tree.negate(g), oracle, self.prox))
-        return step.move(step.memory)
+    def direction(self, state: Tree, x: Tree, g: Tree) -> tuple[Tree, Tree]:
+        return tree.negate(g), state
 
 
 def gradient_descent(

@@ -2,20 +2,29 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
-from jaxopt_fo.core.oracle import Oracle
+from jaxopt_fo.core.oracle import Oracle, Point
 from jaxopt_fo.core.rule import Move
-from jaxopt_fo.line_search.step import Ray, SteppedRule, StepRule, step_rule
+from jaxopt_fo.line_search.step import Ray, Step, SteppedRule, StepRule, step_rule
 from jaxopt_fo.methods.momentum import accelerated_rate, check_momentum
 
 
 class HeavyBallState(NamedTuple):
     velocity: Tree
     memory: Tree
+
+
+class _Search(NamedTuple):
+    grad: Tree
+    trials: Tree
+    rolling: jax.Array  # the search is over, and the point that is out has the momentum added
+    failed: jax.Array
 
 
 @node
@@ -27,15 +36,37 @@ class HeavyBall(SteppedRule):
         return HeavyBallState(optax.tree.zeros_like(x), self.stepper.init(x))
 
     def step(self, state: HeavyBallState, x: Tree, g: Tree, oracle: Oracle) -> Move:
-        step = self.stepper.find(state.memory, Ray(x, tree.negate(g), oracle))
+        step = self.stepper.begin(state.memory, Ray(oracle.here, tree.negate(g)))
+        if not self.searches:
+            return Move(*self._roll(state, x, g, step))
+        return Move(step.x, state, search=_Search(g, step.search, *jnp.array([False, False])))
+
+    def observe(self, move: Move, here: Point, trial: Point) -> Move:
+        state, search = move.state, move.search
+        ray = Ray(here, tree.negate(search.grad))
+        step = self.stepper.observe(state.memory, search.trials, ray, trial)
+        rolled = self._roll(state, here.x, search.grad, step)
+        x, new = tree.where(step.done, rolled, (step.x, state))
+        # With no momentum, the ball lands where the search has ended.
+        landed = step.done & tree.equal(new.velocity, tree.scale(-step.size, search.grad))
+        x, new, point = tree.where(
+            search.rolling,
+            (trial.x, state, trial),
+            (tree.where(landed, step.x, x), new, step.point),
+        )
+        failed = jnp.where(search.rolling, search.failed, step.failed)
+        return Move(
+            params=x,
+            state=new,
+            point=point,
+            stalled=failed & tree.equal(x, here.x),
+            search=_Search(search.grad, step.search, step.done, failed),
+            done=search.rolling | landed,
+        )
+
+    def _roll(self, state: HeavyBallState, x: Tree, g: Tree, step: Step) -> tuple[Tree, Any]:
         velocity = tree.add_scaled(tree.scale(self.momentum, state.velocity), -step.size, g)
-        new, x = HeavyBallState(velocity, step.memory), tree.add(x, velocity)
-        if step.point is None:
-            return Move(x, new)
-        coasts = tree.dot(state.velocity, state.velocity) * self.momentum > 0
-        point, cost = oracle._replace(here=step.point).visit(x, coasts)
-        stalled = step.failed & tree.equal(point.x, oracle.here.x)
-        return Move(point.x, new, point, step.evaluations + cost, stalled)
+        return tree.add(x, velocity), HeavyBallState(velocity, step.memory)
 
 
 def heavy_ball(

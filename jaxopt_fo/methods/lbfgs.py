@@ -1,6 +1,6 @@
 """Limited-memory BFGS, free or in a box."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,9 @@ import optax
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.core.oracle import Oracle
-from jaxopt_fo.core.rule import Move
-from jaxopt_fo.line_search.step import Ray, SteppedRule, StepRule, step_rule
+from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
+from jaxopt_fo.methods.scaling import Scaling
 from jaxopt_fo.methods.secants import Secants
 from jaxopt_fo.prox.base import Prox
 from jaxopt_fo.prox.bounds import Box
@@ -30,15 +29,12 @@ def _without(held: Tree, v: Tree) -> Tree:
 
 
 @node
-class Lbfgs(SteppedRule):
+class Lbfgs(Descent):
     stepper: StepRule
     prox: Box | None
     capacity: int | None = static()
     diagonal: bool = static()
-
-    @property
-    def descends(self) -> bool:
-        return self.searches
+    scaled: ClassVar[bool] = True
 
     def init(self, x: Tree) -> LbfgsState:
         if self.capacity is None:
@@ -49,18 +45,25 @@ class Lbfgs(SteppedRule):
         zero, secants = optax.tree.zeros_like(x), Secants.empty(x, self.capacity, self.diagonal)
         return LbfgsState(zero, zero, secants, self.stepper.init(x))
 
-    def step(self, state: LbfgsState, x: Tree, g: Tree, oracle: Oracle) -> Move:
+    def direction(self, state: LbfgsState, x: Tree, g: Tree) -> tuple[Tree, LbfgsState]:
         y = tree.sub(g, state.grad)
         if self.prox is None:
             secants = state.secants.add(state.move, y)
             direction = tree.negate(secants.apply(g))
         else:
             secants, direction = self._in_box(self.prox, state, x, g, y)
-        step = self.stepper.find(state.memory, Ray(x, direction, oracle, self.prox, scaled=True))
-        if not self.searches:
-            return step.move(LbfgsState(tree.sub(step.x, x), g, secants, step.memory))
-        new = LbfgsState(tree.sub(step.x, x), g, secants.forget(step.failed), step.memory)
-        return step.move(new)._replace(stalled=step.failed & (secants.pairs == 0))
+        return tree.cast_like(direction, x), state._replace(grad=g, secants=secants)
+
+    def arrive(self, state: LbfgsState, x: Tree, step: Step) -> tuple[LbfgsState, Any]:
+        secants = state.secants.forget(step.failed) if self.searches else state.secants
+        new = LbfgsState(tree.sub(step.x, x), state.grad, secants, step.memory)
+        return new, state.secants.pairs == 0
+
+    def rescaled(self, state: LbfgsState, sizes: Tree) -> LbfgsState | None:
+        if not (self.diagonal and self.searches):
+            return None
+        secants = state.secants.forget(True)._replace(initial=Scaling.of_sizes(sizes))
+        return state._replace(move=optax.tree.zeros_like(state.move), secants=secants)
 
     def _in_box(
         self, box: Box, state: LbfgsState, x: Tree, g: Tree, y: Tree

@@ -34,7 +34,7 @@ class Nesterov(SteppedRule):
         return NesterovState(optax.tree.zeros_like(x), self.momentum.init(x), self.stepper.init(x))
 
     def step(self, state: NesterovState, y: Tree, g: Tree, oracle: Oracle) -> Move:
-        step = self.stepper.find(state.memory, Ray(y, tree.negate(g), oracle))
+        step = self.stepper.begin(state.memory, Ray(oracle.here, tree.negate(g)))
         velocity = tree.add_scaled(state.lead, -step.size, g)
         uphill = self.momentum.test == "gradient" and tree.dot(g, velocity) > 0
         phase = self.momentum.advance(state.phase, uphill)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 
+_TRUSTED = 1e30  # a merit that takes some forty pairs to wear off
+
 
 class Scaling(NamedTuple):
     """sᵀy/yᵀy, and perhaps Gilbert and Lemaréchal's diagonal.
@@ -26,6 +28,12 @@ class Scaling(NamedTuple):
         one = tree.scalar(1, x)
         ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), x)
         return cls(one, ones, one) if learned else cls(one, None, None)
+
+    @classmethod
+    def of_sizes(cls, sizes: Tree) -> Self:
+        """The diagonal that measures each variable by its size, and is trusted for long."""
+        one = tree.scalar(1, sizes)
+        return cls(one, jax.tree.map(jnp.square, sizes), _TRUSTED * one)
 
     def apply(self, v: Tree) -> Tree:
         """H₀v."""

@@ -88,12 +88,10 @@ class Secants(NamedTuple):
         )
 
     def apply(self, g: Tree) -> Tree:
-        """Hg. With no pairs it is g scaled to length one, whatever the scale of f."""
+        """Hg. With no pairs it has length one in the metric of H₀, whatever the scale of f."""
         g = jax.tree.map(tree.widen, g)
         a = _times(self.inverse, _products(self.moves, g))
         r = self.initial.apply(tree.sub(g, _combination(a, self.changes)))
         b = _times(self.inverse.T, self.curvatures * a - _products(self.changes, r))
-        first = tree.ratio(1.0, tree.root(tree.dot(g, g)))
-        return tree.scale(
-            jnp.where(self.pairs > 0, 1.0, first), tree.add(r, _combination(b, self.moves))
-        )
+        first = tree.ratio(1.0, tree.root(jnp.where(self.pairs > 0, 1.0, tree.dot(g, r))))
+        return tree.scale(first, tree.add(r, _combination(b, self.moves)))
