@@ -1,0 +1,52 @@
+"""What JAX names differently from one supported release to another."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.experimental
+import jax.extend.core
+
+
+def _either(name: str) -> Any:
+    return getattr(jax.extend.core, name, None) or getattr(jax.core, name)
+
+
+inner_jaxprs = _either("jaxprs_in_params")
+_trace_state = _either("get_opaque_trace_state")
+if not hasattr(jax.extend.core, "get_opaque_trace_state"):
+    _trace_state = functools.partial(_trace_state, None)
+with jax.core.eval_context():
+    _TOP_LEVEL = _trace_state()
+
+enable_x64 = vars(jax if "enable_x64" in vars(jax) else jax.experimental)["enable_x64"]
+
+
+def is_tracing() -> bool:
+    """Whether the caller stands under `jit`, `vmap`, `grad` or the like."""
+    return bool(_trace_state() != _TOP_LEVEL)
+
+
+def mesh_is_empty() -> bool:
+    """Whether no mesh has been set."""
+    return bool(jax.sharding.get_abstract_mesh().empty)
+
+
+def present_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """A context in which another thread has the settings of JAX that this one has now."""
+    kind = type(jax.default_matmul_precision)
+    settings = {item: item.value for item in vars(jax).values() if isinstance(item, kind)}
+    x64 = jax.config.read("jax_enable_x64")
+
+    @contextlib.contextmanager
+    def context() -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(enable_x64(x64))
+            for setting, value in settings.items():
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            yield
+
+    return context
