@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxopt_fo.core import node as nodes
 from jaxopt_fo.core.node import Tree, node, static
 
 KINDS = ("smooth", "convex", "quadratic")
@@ -32,7 +33,7 @@ class Problem:
     True
     """
 
-    function: Callable[..., jax.Array] = static()
+    function: Callable[..., jax.Array] = nodes.function()
     x0: Tree = None
     L: Any = None
     mu: Any = 0.0
