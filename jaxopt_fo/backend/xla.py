@@ -10,6 +10,7 @@ import numpy as np
 T = TypeVar("T")
 
 _LIBRARY_SUM = 4096  # entries, from which XLA hands a lone sum to a vectorised library
+_FEW = 2048  # entries that cost less to write anew than the scatter that `vmap` makes of an update
 
 
 def on_cpu() -> bool:
@@ -49,6 +50,14 @@ def totals(parts: tuple[jax.Array, ...]) -> Any:
     return _one_pass(parts)
 
 
+def once(values: T) -> T:
+    """Values that many others depend on. XLA would else compile their derivation into each."""
+    if not on_cpu():
+        return values
+    blank = jax.tree.map(jnp.zeros_like, values)
+    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda: values, lambda: blank)  # type: ignore[no-any-return]
+
+
 def with_row(rows: Any, new: Any, place: jax.Array) -> Any:
     """Overwrite one row of each leaf, in place."""
 
@@ -57,6 +66,12 @@ def with_row(rows: Any, new: Any, place: jax.Array) -> Any:
             lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, place, 0), rows, new
         )
 
+    def select(rows: jax.Array, row: jax.Array) -> jax.Array:
+        here = jnp.arange(len(rows), dtype=place.dtype) == place
+        return jnp.where(here.reshape(-1, *[1] * row.ndim), row[None], rows)
+
+    if sum(leaf.size for leaf in jax.tree.leaves(rows)) <= _FEW:
+        return jax.tree.map(select, rows, new)
     if not on_cpu() or all(leaf.ndim < 2 for leaf in jax.tree.leaves(new)):
         return write(rows)
     # XLA would fuse the write with the reshape of each product, and copy all rows every time.

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_fo.backend.cache import is_data
 from jaxopt_fo.core.node import Tree
 
 
@@ -123,6 +124,9 @@ def interval(lower: Tree, upper: Tree) -> tuple[Tree, Tree]:
     for path, low in jax.tree.leaves_with_path(lower):
         for other, high in highs:
             related = path[: len(other)] == other[: len(path)]
+            related &= (
+                len(path) == len(other) or np.ndim(low if len(path) < len(other) else high) == 0
+            )
             if related and not traced((low, high)) and np.any(low > high):
                 where = jax.tree_util.keystr(max(path, other, key=len))
                 raise ValueError(f"`lower{where}` exceeds `upper{where}`: {low} against {high}.")
@@ -149,6 +153,24 @@ def parameters(name: str, tree: Tree) -> Tree:
                 "Write it as a float (1.0 for 1), or put None there and pass it in `args`."
             )
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+
+
+def numbers_of(model: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
+    """A tree with None for each leaf that is no number, and the map that puts those back."""
+    leaves, structure = jax.tree.flatten(model)
+    numeric = [is_data(leaf) or isinstance(leaf, np.generic) for leaf in leaves]
+    if all(numeric):
+        return model, lambda x: x
+
+    def whole(x: Tree) -> Tree:
+        rest = iter(jax.tree.leaves(x))
+        return structure.unflatten(
+            [next(rest) if n else a for n, a in zip(numeric, leaves, strict=True)]
+        )
+
+    return structure.unflatten(
+        [a if n else None for n, a in zip(numeric, leaves, strict=True)]
+    ), whole
 
 
 def function(name: str, value: Any) -> None:

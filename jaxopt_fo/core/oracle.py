@@ -1,5 +1,6 @@
 """The objective as methods see it: a map from a point to its value and gradient."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -37,11 +38,30 @@ class Oracle(NamedTuple):
         return point, needed.astype(jnp.int32)
 
 
+def _call(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -> Any:
+    """`fun(x, *args)`, with a remedy of ours where JAX would advise `static_argnums`."""
+    try:
+        return fun(x, *args)
+    except (TypeError, IndexError) as error:
+        counts = (
+            a for a in jax.tree.leaves(args) if isinstance(a, jax.core.Tracer) and not a.shape
+        )
+        if not re.search("[Tt]race[dr]", str(error)) or all(
+            not jnp.issubdtype(a.dtype, jnp.integer) for a in counts
+        ):
+            raise
+        raise TypeError(
+            "`fun` needs a plain value where it has a traced one. Numbers in `args` are traced, so "
+            "an int there cannot be a shape, a slice or a range. Bind it to the function instead: "
+            "functools.partial(fun, n=3)."
+        ) from error
+
+
 def evaluator(fun: Callable[..., Any], args: tuple[Any, ...], has_aux: bool = False) -> Evaluate:
     """Turn `fun(x, *args)` into a map to points. It is traced once however often it is used."""
 
     def checked(x: Tree) -> tuple[jax.Array, Tree]:
-        output = fun(x, *args)
+        output = _call(fun, x, args)
         pair = isinstance(output, (tuple, list)) and len(output) == 2
         if has_aux and not pair:
             raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
@@ -52,6 +72,7 @@ def evaluator(fun: Callable[..., Any], args: tuple[Any, ...], has_aux: bool = Fa
                 "If it returns (value, aux), pass `has_aux=True`."
             )
         value = jnp.asarray(value)
+        value = value.reshape(()) if value.size == 1 else value
         if value.shape != () or jnp.iscomplexobj(value):
             raise TypeError(
                 f"`fun` must return a real scalar, not {value.dtype} of shape {value.shape}. "

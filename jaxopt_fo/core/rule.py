@@ -1,6 +1,7 @@
 """What a method is on the inside, and all that a driver may know of it."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -64,6 +65,24 @@ class Rule(abc.ABC):
     def rescaled(self, state: Any, sizes: Tree) -> Any:
         """A fresh state that measures each variable by its size, or None if the rule has none."""
         return None
+
+    def tilted(self, state: Any, change: Tree) -> Any:
+        """The state for an objective whose gradient has changed by about this much everywhere.
+
+        None if the rule has learnt nothing that is worth keeping.
+        """
+        return None
+
+    def with_prox(self, prox: Any) -> "Rule":
+        """The same method with a set or penalty, where it takes one and has none."""
+        if getattr(self, "prox", True) is not None:
+            held = "has a prox already" if hasattr(self, "prox") else "takes no prox"
+            raise ValueError(
+                f"`bounds` or `prox` cannot go into `method`, which {held}. Leave `method` out, or "
+                "use fo.lbfgs, fo.nesterov, fo.gradient_descent or fo.adaptive_gradient without "
+                "prox=."
+            )
+        return dataclasses.replace(self, prox=prox)  # type: ignore[type-var]
 
 
 def whole_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:

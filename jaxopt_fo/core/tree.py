@@ -205,3 +205,22 @@ def ravel(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
 
     vector, unravel = ravel_pytree(jax.tree.map(split, x))
     return vector, lambda v: jax.tree.map(join, unravel(v), x)
+
+
+def real_form(x: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
+    """A tree as few real arrays of one dtype as keeps its sharding, and the map back."""
+    leaves = jax.tree.leaves(x)
+    plain = not is_complex(x) and (len(leaves) == 1 or any(map(xla.explicitly_sharded, leaves)))
+    if plain:
+        return jax.tree.map(lambda leaf: scalar(leaf, x), x), lambda v: cast_like(v, x)
+    return ravel(x)
+
+
+def signs(like: Tree, seed: Any) -> Tree:
+    """A tree of entries near ±1 that look random, and are the same for the same seed."""
+    flat, restore = ravel(like)
+    bits = jnp.arange(flat.size, dtype=jnp.uint32) + np.uint32(0x9E3779B9) * (seed + 1)
+    for _ in range(2):  # a multiplicative hash: far less to compile than jax.random
+        bits = (bits ^ (bits >> 16)) * np.uint32(0x45D9F3B)
+    size = 1 + ((bits >> 8) & 255).astype(flat.dtype) / 1024  # so that equal terms cannot cancel
+    return restore(jnp.where(bits >> 31 == 0, size, -size))

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxopt_fo.backend.xla import once
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
@@ -37,13 +38,16 @@ class Backtracking(StepRule):
     def init(self, x: Tree) -> jax.Array:
         return tree.scalar(self.initial, x)
 
+    def require_arcs(self) -> None:
+        """Its test holds along the path of any prox."""
+
     def begin(self, memory: jax.Array, ray: Ray) -> Step:
         size = self.init(memory) if ray.scaled else memory
         return Step(size, ray.at(size), memory, Trials(size, jnp.array(False), jnp.int32(0)))
 
     def observe(self, memory: jax.Array, search: Trials, ray: Ray, trial: Point) -> Step:
         size, shrink = search.size, tree.scalar(self.shrink, memory)
-        load, allowance, contradicted = self._load(search, ray, trial)
+        load, allowance, contradicted = once(self._load(search, ray, trial))
         limit = jnp.ceil(math.log(_RANGE) / jnp.log(shrink)).astype(jnp.int32)
         passed = load <= 1
         done = passed | ~(allowance > 0) | (search.reductions >= limit)
@@ -94,8 +98,8 @@ class Backtracking(StepRule):
 def proximal_step_rule(step: Any, prox: Any) -> StepRule:
     """The step rule of a proximal gradient method, which by default backtracks."""
     stepper = step_rule(backtracking() if step is None else step)
-    if prox is not None and stepper.searches and not isinstance(stepper, Backtracking):
-        raise ValueError("With `prox`, `step` must be a number, a schedule or fo.backtracking().")
+    if prox is not None:
+        stepper.require_arcs()
     return stepper
 
 

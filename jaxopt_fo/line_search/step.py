@@ -10,7 +10,7 @@ import optax
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
-from jaxopt_fo.core.node import Scalar, Tree, node, static
+from jaxopt_fo.core.node import Scalar, Tree, function, node, static
 from jaxopt_fo.core.oracle import Oracle, Point
 from jaxopt_fo.core.rule import Move, Rule, prox_of
 
@@ -57,6 +57,13 @@ class StepRule(abc.ABC):
     def begin(self, memory: Any, ray: Ray) -> Step:
         """The step along a ray, or the first trial of a search."""
 
+    def require_arcs(self) -> None:
+        """Raise unless the rule can follow the path of any prox."""
+        if self.searches:
+            raise ValueError(
+                "With `prox`, `step` must be a number, a schedule or fo.backtracking()."
+            )
+
     def observe(self, memory: Any, search: Any, ray: Ray, trial: Point) -> Step:
         """Learn the outcome of a trial. A rule with no search takes it as it is."""
         return self.begin(memory, ray)._replace(x=trial.x, point=trial)
@@ -77,7 +84,7 @@ class Fixed(StepRule):
 class Scheduled(StepRule):
     """A step that is a function of the step count."""
 
-    schedule: Callable[[jax.Array], Scalar] = static()
+    schedule: Callable[[jax.Array], Scalar] = function()
 
     def init(self, x: Tree) -> jax.Array:
         return jnp.int32(0)
@@ -95,6 +102,11 @@ class SteppedRule(Rule):
     @property
     def searches(self) -> bool:
         return self.stepper.searches
+
+    def with_prox(self, prox: Any) -> Rule:
+        rule = super().with_prox(prox)
+        self.stepper.require_arcs()
+        return rule
 
 
 class Descent(SteppedRule):

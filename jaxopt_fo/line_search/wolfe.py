@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxopt_fo.backend.xla import once
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
@@ -128,10 +129,12 @@ class Wolfe(StepRule):
         # A projected path has kinks, at which no slope need be small: ask for the weak condition.
         steepness = jnp.abs(slope) if ray.prox is None else -slope
         accepted = better & (steepness <= self._curvature(ray) * -search.slope)
+        better, accepted, contradicted = once((better, accepted, contradicted))
 
         passed = slope * (search.high.size - size) >= 0
         low = tree.where(better, new, previous)
         high = tree.where(better, tree.where(passed, previous, search.high), new)
+        low, high = once((low, high))
         width = jnp.abs(high.size - low.size)
         bracketed = jnp.isfinite(width)
         a, b = tree.where(bracketed, (low, high), (previous, new))
@@ -143,6 +146,7 @@ class Wolfe(StepRule):
         # Short of both conditions, a step still counts if the values vouch for it.
         level = (low.size > 0) & (jnp.abs(low.slope) <= -search.slope / 2)
         failed = done & ~((accepted & ~unmoved) | (low.value < 0) | level)
+        following, done, failed = once((following, done, failed))
         best = tree.where(failed, here, tree.where(better, trial, search.best))
         taken = jnp.where(failed, 0.0, low.size)
         return Step(

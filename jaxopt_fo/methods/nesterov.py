@@ -33,6 +33,9 @@ class Nesterov(SteppedRule):
     def init(self, x: Tree) -> NesterovState:
         return NesterovState(optax.tree.zeros_like(x), self.momentum.init(x), self.stepper.init(x))
 
+    def with_prox(self, prox: Prox) -> Fista:
+        return Fista(self.stepper, self.momentum, prox)
+
     def step(self, state: NesterovState, y: Tree, g: Tree, oracle: Oracle) -> Move:
         step = self.stepper.begin(state.memory, Ray(oracle.here, tree.negate(g)))
         velocity = tree.add_scaled(state.lead, -step.size, g)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.node import Scalar, Tree, node, static
+from jaxopt_fo.core import node as nodes
+from jaxopt_fo.core.node import Scalar, Tree, node
 
 
 class Prox(abc.ABC):
@@ -18,6 +19,11 @@ class Prox(abc.ABC):
     `prox.value(x)` is h(x), and zero for a set. `prox.project(x)` is the nearest point at which h
     is finite.
     """
+
+    @property
+    def exact_mapping(self) -> bool:
+        """Whether `gradient_mapping` keeps its digits however short the step."""
+        return False
 
     def __call__(self, x: Tree, step: Scalar = 1.0) -> Tree:
         x = checks.parameters("x", checks.as_array(x))
@@ -50,6 +56,11 @@ class Prox(abc.ABC):
 def spread(name: str, numbers: Tree, x: Tree) -> Tree:
     """Numbers given for a whole tree, for its branches or by entry, in the shapes of x."""
 
+    if isinstance(numbers, list) and isinstance(
+        x, jax.Array
+    ):  # of JAX scalars, which may be traced
+        numbers = jnp.array(numbers)
+
     def fit(number: Any, leaf: jax.Array) -> jax.Array:
         return jnp.broadcast_to(jnp.asarray(number, tree.scalar_dtype(leaf)), leaf.shape)
 
@@ -80,7 +91,7 @@ def check_prox(prox: Any) -> Any:
 
 @node
 class Projection(Prox):
-    function: Callable[..., Tree] = static()
+    function: Callable[..., Tree] = nodes.function()
     args: tuple[Any, ...]
 
     def _apply(self, x: Tree, step: jax.Array) -> Tree:
@@ -99,8 +110,8 @@ def projection(fn: Callable[..., Tree], *args: Any) -> Prox:
 
 @node
 class Penalty(Prox):
-    function: Callable[..., Scalar] = static()
-    operator: Callable[..., Tree] = static()
+    function: Callable[..., Scalar] = nodes.function()
+    operator: Callable[..., Tree] = nodes.function()
     args: tuple[Any, ...]
 
     def _apply(self, x: Tree, step: jax.Array) -> Tree:
@@ -146,6 +157,10 @@ class PerLeaf(Prox):
             return branches[-1] if prox is None or branches[0] is None else action(prox, *branches)
 
         return jax.tree.map(apply, self.parts, *trees, is_leaf=_is_part)
+
+    @property
+    def exact_mapping(self) -> bool:
+        return all(p is None or p.exact_mapping for p in jax.tree.leaves(self.parts, _is_part))
 
     def _apply(self, x: Tree, step: jax.Array) -> Tree:
         return self._map(lambda prox, branch: prox(branch, step), x)

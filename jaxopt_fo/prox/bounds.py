@@ -18,6 +18,10 @@ class Box(Prox):
     lower: Tree
     upper: Tree
 
+    @property
+    def exact_mapping(self) -> bool:
+        return True
+
     def limits(self, x: Tree) -> tuple[Tree, Tree]:
         """The bounds, in the shapes and dtypes of x."""
         require_real("box", x)

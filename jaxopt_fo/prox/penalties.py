@@ -26,6 +26,10 @@ class ElasticNet(Prox):
     l2: Tree
     one_sided: bool = static(default=False)
 
+    @property
+    def exact_mapping(self) -> bool:
+        return True
+
     def _spread(self, x: Tree) -> tuple[Tree, Tree]:
         if self.one_sided:
             require_real("non_negative_l1", x)
@@ -59,9 +63,16 @@ class ElasticNet(Prox):
             least = jnp.full_like(x, -jnp.inf) if self.one_sided else g - l1
             return (clip(x / t, least, g + l1) + l2 * x) / (1 + t * l2)
 
-        if tree.is_complex(x):
-            return super().gradient_mapping(x, g, step)
-        return tree.entrywise(mapping, x, g, *self._spread(x))
+        def leaf(x: jax.Array, g: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
+            if not jnp.iscomplexobj(x):
+                return tree.entrywise(mapping, x, g, l1, l2)
+            t = jnp.asarray(step, x.dtype)
+            moved = x - t * g
+            held = magnitude(moved) <= t.real * l1
+            pulled = jnp.where(held, x / t, g + with_magnitude(moved, l1))
+            return (pulled + l2.astype(x.dtype) * x) / (1 + t * l2.astype(x.dtype))
+
+        return jax.tree.map(leaf, x, g, *self._spread(x))
 
 
 def l1(weight: Tree = 1.0) -> Prox:
