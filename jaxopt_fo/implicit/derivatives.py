@@ -17,9 +17,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_fo.backend.closures import hoist
+from jaxopt_fo.backend.closures import hoist, without_derivative
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.implicit.linear import balance, refined
 from jaxopt_fo.implicit.minres import Operator, minres
 
 
@@ -30,6 +31,9 @@ class Conditions(NamedTuple):
     outputs: Callable[[Tree], Tree]  # the value and aux that go with z
     prox: Callable[[Tree, jax.Array], Tree] | None = None  # with step t for x, and 1/t for λ
     precondition: Callable[[Tree], Tree] | None = None
+    # With a prox: the value, as a function of z, z − T·G(z) and t, whose derivative at fixed
+    # arguments is the whole derivative.
+    envelope: Callable[[Tree, Tree, jax.Array], jax.Array] | None = None
 
 
 def differentiable(conditions: Conditions, z: Tree, outputs: Tree, solved: jax.Array) -> Tree:
@@ -37,7 +41,8 @@ def differentiable(conditions: Conditions, z: Tree, outputs: Tree, solved: jax.A
 
     They are NaN unless the problem was solved and the linear system has a solution.
     """
-    examples = ((z,), (z,), (z, tree.scalar(1, z)), (z,))
+    one = tree.scalar(1, z)
+    examples = ((z,), (z,), (z, one), (z,), (z, z, one))
     pairs = [
         (None, []) if function is None else hoist(function, *example)
         for function, example in zip(conditions, examples, strict=True)
@@ -57,9 +62,8 @@ def differentiable(conditions: Conditions, z: Tree, outputs: Tree, solved: jax.A
         values, solved, change = primals[0], primals[3], tangents[0]
         z, outputs = attach(*primals)  # so that this rule has a derivative too
         dz = _tangent(bind, values, change, z)
-        _, (dvalue, daux) = jax.jvp(lambda v, z: bind(v).outputs(z), (values, z), (change, dz))
-        if functions[2] is None:  # at a stationary point, the value does not feel dz
-            dvalue = jax.jvp(lambda v: bind(v).outputs(z)[0], (values,), (change,))[1]
+        daux = jax.jvp(lambda v, z: bind(v).outputs(z)[1], (values, z), (change, dz))[1]
+        dvalue = _value_tangent(bind, values, change, z)
 
         def trusted(leaf: Any) -> Any:
             if leaf.dtype == jax.dtypes.float0:
@@ -71,6 +75,19 @@ def differentiable(conditions: Conditions, z: Tree, outputs: Tree, solved: jax.A
     return attach([values for _, values in pairs], z, outputs, solved)
 
 
+def _value_tangent(bind: Callable[[Any], Conditions], values: Any, change: Any, z: Tree) -> Tree:
+    """How the value moves. At a stationary point it does not feel dz, so it needs no Hessian."""
+    if bind(values).envelope is None:
+        return jax.jvp(lambda v: bind(v).outputs(z)[0], (values,), (change,))[1]
+    field = bind(values).field(z)
+    # Any step would do, but for rounding. This one keeps both x and the gradient in sight.
+    pull = tree.norm(field[0]) + (0 if z[1] is None else tree.norm(z[1]))
+    t = jax.lax.stop_gradient(tree.ratio(jnp.maximum(tree.norm(z[0]), 1), pull))
+    t = jnp.where(t > 0, jnp.minimum(t, 1), 1.0)
+    moved = tree.add_scaled(z[0], -t, field[0]), tree.add_scaled(z[1], -1 / t, field[1])
+    return jax.jvp(lambda v: bind(v).envelope(z, moved, t), (values,), (change,))[1]  # type: ignore[misc]
+
+
 def _tangent(bind: Callable[[Any], Conditions], values: Any, change: Any, z: Tree) -> Tree:
     """How z moves when the values that the conditions close over change."""
     point, unravel = tree.ravel(z)
@@ -80,13 +97,14 @@ def _tangent(bind: Callable[[Any], Conditions], values: Any, change: Any, z: Tre
         return lambda v, *rest: tree.ravel(function(unravel(v), *rest))[0]
 
     conditions = bind(values)
-    field, bend = jax.linearize(flat(conditions.field), point)
+    sign = jnp.where(primal, 1.0, -1.0).astype(point.dtype)
+    field, bend = _linearised(flat(conditions.field), point, sign)
     # With t near 1/L, the scaled system does not depend on the scale of f.
     probe = jnp.where(primal, jnp.cos(jnp.arange(point.size, dtype=point.dtype) ** 2), 0.0)
     curvature = tree.norm(jnp.where(primal, bend(probe), 0.0))
     t = jax.lax.stop_gradient(tree.ratio(tree.norm(probe), curvature, 1.0))
     steps = jnp.where(primal, t, 1 / t)
-    unit, sign = jnp.sqrt(steps), jnp.where(primal, 1.0, -1.0).astype(point.dtype)
+    unit = jnp.sqrt(steps)
 
     def resolve(values: Any, v: jax.Array) -> jax.Array:
         prox = bind(values).prox
@@ -105,13 +123,18 @@ def _tangent(bind: Callable[[Any], Conditions], values: Any, change: Any, z: Tre
             return hessian(d)
         return d - slide(d) + slide(hessian(d))
 
+    def symmetric(w: jax.Array) -> jax.Array:
+        return sign * system(slide(w))
+
+    units = without_derivative(lambda: balance(symmetric, point))
+
     def reduced(b: jax.Array) -> jax.Array:
         """A w with (P − P² + PHP)w = Pb."""
         given = conditions.precondition
         return minres(
-            lambda w: sign * system(slide(w)),
+            symmetric,
             sign * slide(b),
-            (lambda v: v) if given is None else flat(given),
+            (lambda v: units * v * units) if given is None else flat(given),
             tree.eps(z) ** 0.8,
             20 * point.size + 1000,
         )
@@ -125,25 +148,18 @@ def _tangent(bind: Callable[[Any], Conditions], values: Any, change: Any, z: Tre
         return u if conditions.prox is None else b + sign * (u - hessian(u))
 
     b = jax.jvp(image, (values,), (change,))[1] / unit
-    solvers = (functools.partial(_refined, solve, tree.eps(z)) for solve in (forward, backward))
+    solvers = (
+        functools.partial(refined, solve, units, tree.eps(z)) for solve in (forward, backward)
+    )
     return unravel(unit * jax.lax.custom_linear_solve(system, b, *solvers))
 
 
-def _refined(solve: Operator, eps: float, system: Operator, b: jax.Array) -> jax.Array:
-    """Solve with iterative refinement, and answer NaN where the residual stays large."""
-    length = tree.norm(b)
-    b = tree.ratio(b, length)
-
-    def refine(carry: Tree) -> Tree:
-        x, rest, rounds = carry
-        better = x + solve(rest)
-        left = b - system(better)
-        gained = tree.norm(left) < tree.norm(rest)
-        return jnp.where(gained, better, x), jnp.where(gained, left, rest), rounds + 1
-
-    x, rest, _ = jax.lax.while_loop(
-        lambda carry: (tree.norm(carry[1]) > eps**0.7) & (carry[2] < 3),
-        refine,
-        (jnp.zeros_like(b), b, jnp.int32(0)),
-    )
-    return jnp.where(tree.norm(rest) <= eps**0.4, length * x, jnp.nan)
+def _linearised(field: Operator, point: jax.Array, sign: jax.Array) -> tuple[jax.Array, Operator]:
+    """G and its derivative H. An objective with no forward mode gives H from Hᵀ, by symmetry."""
+    try:
+        value, bend = jax.linearize(field, point)
+        jax.eval_shape(jax.vmap(bend), point[None])  # the first use that JAX refuses
+        return value, bend
+    except (TypeError, NotImplementedError):
+        value, pull = jax.vjp(field, point)
+        return value, lambda v: sign * pull(sign * v)[0]
