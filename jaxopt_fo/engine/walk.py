@@ -11,6 +11,8 @@ from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
 from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of, solution_of, whole_step
 from jaxopt_fo.engine.foreign import as_rule
 
+_SHORTEST, _LONGEST = 1e-3, 1e4  # multiples of ‖x‖ by which a gradient mapping may move x
+
 
 class Position(NamedTuple):
     """Where a method stands."""
@@ -57,7 +59,7 @@ class Walker(NamedTuple):
 
     def origin(self, x: Tree, state: SolverState | None = None) -> SolverState:
         """The state at a feasible start, or a stored one that has been checked against it."""
-        x = x if self.prox is None else self.prox.project(x)
+        x = self.project(x)
         fresh = SolverState(x, self.rule.init(x))
         if state is None:
             return fresh
@@ -67,7 +69,22 @@ class Walker(NamedTuple):
         if jax.tree.flatten(shapes[0]) != jax.tree.flatten(shapes[1]):
             raise ValueError("`state` comes from another method, or parameters of another shape.")
         params, carried = tree.cast_like(state[:2], fresh[:2])
+        # The set may have changed. A method whose solution has left it starts again from there.
+        found = solution_of(carried, params)
+        inside = self.project(found)
+        kept = tree.norm(tree.sub(inside, found)) <= tree.eps(x) ** 0.75 * tree.norm(found)
+        if self.prox is not None:
+            kept = tree.equal(inside, found) if self.prox.exact_mapping else kept
+            params, carried = tree.where(kept, (params, carried), (inside, self.rule.init(inside)))
         return state._replace(params=params, carried=carried)
+
+    def project(self, x: Tree) -> Tree:
+        """The nearest point at which the penalty is finite."""
+        return x if self.prox is None else self.prox.project(x)
+
+    def shrink(self, x: Tree, step: jax.Array) -> Tree:
+        """The prox, which without one leaves x as it is."""
+        return x if self.prox is None else self.prox(x, step)
 
     def start(self, state: SolverState) -> Position:
         """Evaluate the objective where a state stands."""
@@ -118,6 +135,25 @@ class Walker(NamedTuple):
         if self.prox is None:
             return point.grad
         return self.prox.gradient_mapping(point.x, point.grad, step)
+
+    def mapping_step(self, point: Point) -> jax.Array:
+        """A step for the gradient mapping: 1, unless x or the step would be lost in rounding."""
+        one = tree.scalar(1, point.x)
+        if self.prox is None or self.prox.exact_mapping:
+            return one
+        natural = tree.ratio(jnp.maximum(tree.quick_norm(point.x), 1), tree.norm(point.grad), 1.0)
+        return jnp.clip(one, _SHORTEST * natural, _LONGEST * natural)
+
+    def probing_step(self, point: Point, nearby: Point) -> jax.Array:
+        """A step at which the gradient mapping has the curvature of f: at most about 1/L."""
+        if self.prox is None:
+            return self.mapping_step(point)
+        moved, changed = (tree.norm(tree.sub(nearby[i], point[i])) for i in (0, 2))
+        step = tree.ratio(moved, changed, jnp.inf)
+        if self.prox.exact_mapping:  # so short that it suits the stiffest variable too
+            return jnp.where(step > 0, jnp.minimum(step, 1), 1.0) * tree.eps(step) ** 2
+        longest = tree.ratio(tree.norm(nearby.x), tree.norm(point.grad), 1.0) / _SHORTEST
+        return jnp.where(step > 0, jnp.minimum(step, longest), self.mapping_step(point))
 
     def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:
         """The value and aux that a result reports for x."""
