@@ -1,0 +1,88 @@
+"""BFGS with a dense matrix, self-scaled after Oren and Luenberger, and Al-Baali."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.backend.memory import require_room
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.method import Method
+from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
+from jaxopt_fo.line_search.wolfe import wolfe
+
+_COPIES = 3  # of the matrix, that a compiled step may hold
+
+
+class BfgsState(NamedTuple):
+    """Its vectors are real and flat, as `tree.ravel` makes them."""
+
+    move: jax.Array  # s
+    grad: jax.Array
+    inverse: jax.Array  # H
+    size: jax.Array  # α of the last step
+    pairs: jax.Array  # that H has learnt from
+    memory: Tree
+
+
+@node
+class Bfgs(Descent):
+    stepper: StepRule
+    self_scaled: bool = static()
+    scaled: ClassVar[bool] = True
+
+    def init(self, x: Tree) -> BfgsState:
+        zero = jnp.zeros_like(tree.ravel(x)[0])
+        square = jax.ShapeDtypeStruct((zero.size, zero.size), zero.dtype)
+        what = f"The matrix of bfgs for {zero.size:,} variables"
+        require_room(what, square, _COPIES, "Use fo.lbfgs, which needs no matrix.")
+        inverse = jnp.zeros(square.shape, square.dtype)
+        return BfgsState(zero, zero, inverse, tree.scalar(1, x), jnp.int32(0), self.stepper.init(x))
+
+    def direction(self, state: BfgsState, x: Tree, g: Tree) -> tuple[Tree, BfgsState]:
+        (g, _), unravel = tree.ravel(g), tree.ravel(x)[1]
+        s, y, first = state.move, g - state.grad, state.pairs == 0
+        sy, yy, sg = tree.sums(lambda s, y, g: (s * y, y * y, s * g), s, y, state.grad)
+        sound = (sy > jnp.finfo(sy.dtype).tiny) & (yy > 0) & jnp.isfinite(sy + yy)
+        s, y, sy = jnp.where(sound, s, 0.0), jnp.where(sound, y, 0.0), jnp.where(sound, sy, 1.0)
+
+        # H⁺ = (H − Hy(Hy)ᵀ/yᵀHy + (yᵀHy)vvᵀ)/τ + ssᵀ/sᵀy, multiplied out as H/τ + suᵀ + usᵀ.
+        start = tree.ratio(sy, jnp.where(sound, yy, 0.0))
+        Hy = jnp.where(first, start * y, tree.matmul(state.inverse, y))
+        tau = jnp.minimum(1, tree.ratio(sy, -state.size * sg, 1.0))  # sᵀH⁻¹s = −α·sᵀg
+        tau = jnp.where(sound & ~first & self.self_scaled & (tau > 0), tau, 1.0)
+        u = ((tree.dot(y, Hy) / tau / sy + 1) * s / 2 - Hy / tau) / sy
+        H = jnp.where(first, start * jnp.eye(s.size, dtype=s.dtype), state.inverse / tau)
+        H = H + (s[:, None] * u[None, :] + u[:, None] * s[None, :])
+
+        pairs = state.pairs + sound.astype(jnp.int32)
+        newton = jnp.where(pairs > 0, tree.matmul(H, g), tree.ratio(g, tree.norm(g)))
+        return unravel(-newton), state._replace(grad=g, inverse=H, pairs=pairs)
+
+    def arrive(self, state: BfgsState, x: Tree, step: Step) -> tuple[BfgsState, Any]:
+        pairs, move = jnp.where(step.failed, 0, state.pairs), tree.ravel(tree.sub(step.x, x))[0]
+        new = state._replace(move=move, size=step.size, pairs=pairs, memory=step.memory)
+        return new, state.pairs == 0
+
+    def tilted(self, state: BfgsState, change: Tree) -> BfgsState | None:
+        return state._replace(grad=state.grad + tree.ravel(change)[0]) if self.searches else None
+
+
+def bfgs(step: Any = None, *, self_scaled: bool = True) -> Method:
+    """BFGS with the whole inverse Hessian H: x ← x − αHg. For up to a few thousand variables.
+
+    It reaches accuracies on very ill-conditioned problems, such as physics-informed networks, that
+    a limited memory does not. A step takes n² operations and numbers. Where a search fails, the
+    method drops H and tries −g before it gives up.
+
+    Args:
+        step: α. By default `wolfe()`.
+        self_scaled: Whether to divide H by τ = min(1, sᵀy/sᵀH⁻¹s) in each update. That lets H grow
+            quickly where it is too small, and costs evaluations on ordinary problems.
+
+    >>> f = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    >>> fo.minimize(f, [-1.2, 1.0], fo.bfgs()).x.round(3).tolist()
+    [1.0, 1.0]
+    """
+    return Method(Bfgs(step_rule(wolfe() if step is None else step), bool(self_scaled)))
