@@ -9,11 +9,13 @@ import optax
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.rule import Rule
 from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
+from jaxopt_fo.methods.proximal_lbfgs import ProximalLbfgs
 from jaxopt_fo.methods.scaling import Scaling
 from jaxopt_fo.methods.secants import Secants
-from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
 
@@ -65,6 +67,20 @@ class Lbfgs(Descent):
         secants = state.secants.forget(True)._replace(initial=Scaling.of_sizes(sizes))
         return state._replace(move=optax.tree.zeros_like(state.move), secants=secants)
 
+    def with_prox(self, prox: Prox) -> Rule:
+        boxed = Rule.with_prox(self, prox)
+        if isinstance(prox, Box):
+            return boxed
+        if not self.searches or self.capacity is None:
+            raise ValueError(
+                "With a `prox` other than a box, lbfgs backtracks on its own and needs a plain "
+                "number for `memory`. Leave `step` out."
+            )
+        return ProximalLbfgs(prox, self.capacity)
+
+    def tilted(self, state: LbfgsState, change: Tree) -> LbfgsState | None:
+        return state._replace(grad=tree.add(state.grad, change)) if self.searches else None
+
     def _in_box(
         self, box: Box, state: LbfgsState, x: Tree, g: Tree, y: Tree
     ) -> tuple[Secants, Tree]:
@@ -94,22 +110,23 @@ def lbfgs(
     gradient presses against a bound, searches along the projected path, and never evaluates the
     objective outside.
 
+    With any other prox it minimises its quadratic model plus the penalty, helped by the prox's own
+    derivative, and backtracks towards that point. Every iterate is an output of the prox. A prox
+    with no derivative gets proximal gradient steps.
+
     Args:
         step: α. By default `wolfe()`.
         memory: The number of pairs kept. The state takes twice as many copies of x.
-        prox: A `fo.prox.box`.
+        prox: A set or penalty from `fo.prox`.
         scaling: The matrix that H starts from. "scalar" is sᵀy/yᵀy. "diagonal" also learns a
             scale for each variable, and uses those where they fit the curvature clearly better.
+            A prox other than a box always gets one number.
 
     >>> f = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     >>> fo.minimize(f, [-1.2, 1.0], fo.lbfgs(memory=5)).x.round(3).tolist()
     [1.0, 1.0]
     """
-    if prox is not None and not isinstance(prox, Box):
-        raise TypeError(
-            "The `prox` of lbfgs must be fo.prox.box or fo.prox.non_negative. For other sets "
-            "and for penalties, use fo.nesterov(restart='gradient', prox=...)."
-        )
     capacity = None if checks.traced(memory) else checks.count("memory", memory, least=1)
     diagonal = checks.choice("scaling", scaling, ("scalar", "diagonal")) == "diagonal"
-    return Method(Lbfgs(step_rule(wolfe() if step is None else step), prox, capacity, diagonal))
+    free = Lbfgs(step_rule(wolfe() if step is None else step), None, capacity, diagonal)
+    return Method(free if check_prox(prox) is None else free.with_prox(prox))  # type: ignore[arg-type]

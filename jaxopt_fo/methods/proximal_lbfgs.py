@@ -1,0 +1,262 @@
+"""Limited-memory BFGS with any prox.
+
+With the pairs as the columns of S and Y, the Hessian model is B = δI − WK⁻¹Wᵀ, where W = [δS, Y] and
+K = [[δSᵀS, T], [Tᵀ, −D]]; D is the diagonal of SᵀY and T its strictly lower triangle. The model
+m(z) = gᵀ(z − x) + ½(z − x)ᵀB(z − x) + h(z) is least at z(a) = prox(x − (g − Wa)/δ, 1/δ), where the
+few numbers a solve Ka = Wᵀ(z(a) − x). Newton's method solves that equation, with the derivative P
+of the prox, which is all that it knows of h.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.backend.xla import once, with_row
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.oracle import Oracle, Point, noise, rise
+from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.methods.elimination import solve
+from jaxopt_fo.prox.base import Prox
+
+_NEWTON_STEPS, _HALVINGS = 3, 8  # on the equation for a, and of one such step
+_SOLVED = 1e-2  # the relative error at which that equation needs no further step
+_DECREASE = 1e-4  # the share of the model's linear decrease that a step must deliver
+_TRIALS = 40
+
+
+class ProximalLbfgsState(NamedTuple):
+    """Its vectors are real and flat, as `tree.ravel` makes them."""
+
+    move: jax.Array
+    grad: jax.Array
+    rows: jax.Array  # Sᵀ above Yᵀ, each a ring, with every pair scaled to sᵀy = 1
+    products: jax.Array  # of all rows with each other
+    births: jax.Array  # the number of each pair, and 0 for an empty place
+    anchor: jax.Array  # the last argument of the prox
+    delta: jax.Array  # 0 before the first step
+
+
+class _Search(NamedTuple):
+    """Backtracking along the arc prox(x + α(target − x), α/δ), which ends at z."""
+
+    target: jax.Array
+    size: jax.Array  # α
+    contradicted: jax.Array  # the last values that could tell rose where the slopes fell
+    trials: jax.Array
+
+
+class _Guess(NamedTuple):
+    a: jax.Array
+    target: jax.Array  # the argument of the prox
+    z: jax.Array
+    wanted: jax.Array  # K⁻¹Wᵀ(z − x), which should be a
+    model: jax.Array  # m(z) − m(x)
+
+
+@node
+class ProximalLbfgs(Rule):
+    prox: Prox
+    capacity: int = static()
+
+    @property
+    def searches(self) -> bool:
+        return True
+
+    @property
+    def descends(self) -> bool:
+        return True
+
+    def init(self, x: Tree) -> ProximalLbfgsState:
+        flat, m = tree.ravel(x)[0], self.capacity
+        zero = jnp.zeros_like(flat)
+        return ProximalLbfgsState(
+            move=zero,
+            grad=zero,
+            rows=jnp.broadcast_to(zero, (2 * m, zero.size)),
+            products=jnp.zeros((2 * m, 2 * m), zero.dtype),
+            births=jnp.zeros(m, jnp.int32),
+            anchor=flat,
+            delta=tree.scalar(0, x),
+        )
+
+    def tilted(self, state: ProximalLbfgsState, change: Tree) -> ProximalLbfgsState:
+        return state._replace(grad=state.grad + tree.ravel(change)[0])
+
+    def step(self, state: ProximalLbfgsState, x: Tree, g: Tree, oracle: Oracle) -> Move:
+        (point, unravel), g = tree.ravel(x), tree.ravel(g)[0]
+
+        def prox(v: jax.Array, step: jax.Array) -> jax.Array:
+            return tree.ravel(self.prox(unravel(v), step))[0]
+
+        slide = _derivative(prox, point)
+        state = self._remember(state, g, slide)
+        if slide is None:  # proximal gradient steps, with the length of Barzilai and Borwein
+            target = point - g / state.delta
+        else:
+            target = _least(state, point, g, prox, slide, lambda v: self.prox.value(unravel(v)))
+        search = _Search(target, tree.scalar(1, x), jnp.array(False), jnp.int32(0))
+        return Move(self.prox(unravel(target), 1 / state.delta), state, search=search)
+
+    def observe(self, move: Move, here: Point, trial: Point) -> Move:
+        state, search = move.state, move.search
+        (x, unravel), z = tree.ravel(here.x), tree.ravel(trial.x)[0]
+        before, after = tree.ravel(here.grad)[0], tree.ravel(trial.grad)[0]
+        argument, step = x + search.size * (search.target - x), search.size / state.delta
+
+        # By convexity h falls by at least −vᵀd, for its subgradient v at z. Unlike the difference
+        # of its values, that keeps its digits near the solution.
+        d, v = z - x, (argument - z) / step
+        slope, bend, promised, length = tree.sums(
+            lambda d, g, g1, v: (g * d, (g1 - g) * d, -(g + v) * d, d * d), d, before, after, v
+        )
+        penalty, rest = self.prox.value(here.x), self.prox.value(trial.x)
+        change, tiny = (
+            rise(here, trial) + (rest - penalty),
+            noise(here) + noise(here._replace(value=penalty)),
+        )
+        estimate = bend / 2 + jnp.minimum(
+            -promised, slope + (rest - penalty) + tiny * tree.eps(x) ** 0.4
+        )
+        cancel = abs(change) <= tiny
+        contradicted = jnp.where(cancel, search.contradicted, (change > 0) & (estimate < 0))
+        fall = jnp.where(cancel & ~contradicted, -estimate, -change)
+        passed = (fall > 0) & (fall >= _DECREASE * promised) & jnp.isfinite(change + bend)
+
+        empty = jnp.all(state.births == 0)
+        failed = ~passed & ((length == 0) | (search.trials + 1 >= _TRIALS))
+        failed |= ~passed & ~empty & (promised <= 0)
+        share = jnp.clip(jnp.nan_to_num(promised / (2 * (promised - fall)), nan=0.1), 0.1, 0.5)
+        passed, failed, size = once((passed, failed, search.size * share))
+        end, done = tree.where(passed, trial, here), passed | failed
+        following = jax.lax.cond(
+            done,
+            lambda: end.x,
+            lambda: self.prox(unravel(x + size * (search.target - x)), size / state.delta),
+        )
+        state = state._replace(
+            move=jnp.where(passed, d, 0.0),
+            births=jnp.where(failed, 0, state.births),
+            anchor=z + v / state.delta,
+        )
+        return Move(
+            params=following,
+            state=state,
+            point=end,
+            stalled=failed & empty,
+            search=_Search(search.target, size, contradicted, search.trials + 1),
+            done=done,
+        )
+
+    def _remember(self, state: ProximalLbfgsState, g: jax.Array, slide: Any) -> ProximalLbfgsState:
+        """Add the last pair if its curvature is positive, and measure δ on the free directions."""
+        m, s, y = self.capacity, state.move, g - state.grad
+        free = y if slide is None else slide(state.anchor, tree.ratio(1.0, state.delta))(y)
+        sy, ss, ypy = tree.sums(lambda s, y, py: (s * y, s * s, y * py), s, y, free)
+        sound = (sy > jnp.finfo(sy.dtype).tiny) & jnp.isfinite(sy + ss + ypy) & (ss > 0)
+        # The first step moves x by one, whatever the scale of f. Where f shows no curvature, the
+        # steps grow.
+        length = tree.norm(g)
+        first = jnp.where(length > 0, length, 1.0)
+        kept = jnp.where(
+            state.delta > 0,
+            jnp.where((ss > 0) & jnp.all(state.births == 0), 0.25, 1.0) * state.delta,
+            first,
+        )
+        delta = jnp.where(sound, jnp.maximum(0 if slide is None else ypy / sy, sy / ss), kept)
+
+        place = jnp.argmin(state.births).astype(jnp.int32)
+        pair = jnp.where(sound, jnp.stack([s, y]) * jax.lax.rsqrt(sy), 0.0)
+        rows = with_row(with_row(state.rows, pair[0], place), pair[1], place + m)
+        new = tree.matmul(rows, pair.T)
+        index = jnp.arange(2 * m, dtype=jnp.int32)
+        column = jnp.where(index[None, :] < m, new[:, :1], new[:, 1:])
+        here = index % m == place
+        products = jnp.where(
+            here[None, :], column, jnp.where(here[:, None], column.T, state.products)
+        )
+        births = jnp.where(here[:m], jnp.where(sound, jnp.max(state.births) + 1, 0), state.births)
+        return state._replace(grad=g, rows=rows, products=products, births=births, delta=delta)
+
+
+def _derivative(prox: Callable[..., jax.Array], like: jax.Array) -> Any:
+    """The map from (v, step) to the linear map P, or None for a prox with no derivative."""
+
+    def slide(v: jax.Array, step: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        return lambda u: jnp.nan_to_num(
+            jax.jvp(lambda v: prox(v, step), (v,), (u,))[1], posinf=0, neginf=0
+        )
+
+    try:
+        jax.eval_shape(jax.vmap(slide(like, tree.scalar(1, like))), like[None])
+    except (TypeError, ValueError, NotImplementedError):
+        return None
+    return slide
+
+
+def _least(
+    state: ProximalLbfgsState, x: jax.Array, g: jax.Array, prox: Any, slide: Any, h: Any
+) -> jax.Array:
+    """The argument of the prox that gives about the least model.
+
+    It is never worse in the model than that of the proximal gradient step, from which it starts.
+    """
+    m, delta, step = len(state.births), state.delta, 1 / state.delta
+    used = jnp.tile(state.births > 0, 2)
+    # W = rowsᵀ·diag(units), and the Y come first in K, which then needs no pivoting.
+    units = jnp.where(used, jnp.repeat(jnp.stack([delta, jnp.ones_like(delta)]), m), 0.0)
+    later = state.births[:, None] > state.births[None, :]
+    T, eye = jnp.where(later, state.products[:m, m:], 0.0), jnp.eye(m, dtype=x.dtype)
+    K = jnp.block([[delta * state.products[:m, :m], T], [T.T, -eye]])
+    K = jnp.where(used[:, None] & used[None, :], K, jnp.eye(2 * m, dtype=x.dtype))
+
+    def divided(matrix: jax.Array, b: jax.Array) -> jax.Array:
+        return solve(matrix[::-1, ::-1], b[::-1])[::-1]
+
+    inverse, penalty = divided(K, jnp.eye(2 * m, dtype=x.dtype)), h(x)
+
+    def guess(a: jax.Array) -> _Guess:
+        target = x - step * (g - tree.matmul(units * a, state.rows))
+        z = prox(target, step)
+        d, v = z - x, (target - z) * delta
+        across = units * tree.matmul(state.rows, d)
+        wanted = tree.matmul(inverse, across)
+        slope, bound, square = tree.sums(lambda d, g, v: (g * d, (g + v) * d, d * d), d, g, v)
+        # Where the values of h cancel, its subgradient bounds their difference.
+        linear = jnp.minimum(slope + (h(z) - penalty) + 8 * tree.eps(x) * abs(penalty), bound)
+        return _Guess(
+            a, target, z, wanted, linear + (delta * square - tree.dot(across, wanted)) / 2
+        )
+
+    class Newton(NamedTuple):
+        best: _Guess
+        move: jax.Array
+        steps: jax.Array
+        halvings: jax.Array
+
+    def direction(best: _Guess) -> jax.Array:
+        free = jax.vmap(slide(best.target, step))(state.rows)
+        reduced = units[:, None] * tree.matmul(state.rows, free.T) * units[None, :]
+        miss = tree.matmul(K, best.wanted - best.a)
+        return divided(K - step * reduced, miss[:, None])[:, 0]
+
+    def attempt(k: Newton) -> Newton:
+        new = guess(k.best.a + k.move)
+        better = (k.steps < 0) | (new.model <= k.best.model)
+        miss, size = (tree.quick_norm(tree.matmul(K, u)) for u in (new.wanted - new.a, new.a))
+        steps = jnp.where(better, k.steps + 1, k.steps)
+        steps = jnp.where(better & (miss <= _SOLVED * size), _NEWTON_STEPS, steps)
+        onward = better & (steps < _NEWTON_STEPS)
+        move = jax.lax.cond(onward, direction, lambda _: k.move / 2, new)
+        return Newton(
+            tree.where(better, new, k.best), move, steps, jnp.where(better, 0, k.halvings + 1)
+        )
+
+    zero = jnp.zeros(2 * m, x.dtype)
+    start = Newton(_Guess(zero, x, x, zero, delta), zero, jnp.int32(-1), jnp.int32(0))
+    end = jax.lax.while_loop(
+        lambda k: (k.steps < _NEWTON_STEPS) & (k.halvings < _HALVINGS), attempt, start
+    )
+    return end.best.target
