@@ -2,7 +2,7 @@
 
 from jaxopt_fo import moved as moved
 from jaxopt_fo import plot, problems, prox, theory
-from jaxopt_fo.constrained.terms import Constraint
+from jaxopt_fo.constrained.terms import Constraint, Penalty
 from jaxopt_fo.core.method import Method, solution
 from jaxopt_fo.core.result import History, Result, Status
 from jaxopt_fo.drivers.linear_cg import linear_cg
@@ -11,6 +11,7 @@ from jaxopt_fo.drivers.run import run
 from jaxopt_fo.line_search.backtracking import backtracking
 from jaxopt_fo.line_search.wolfe import exact_line_search, wolfe
 from jaxopt_fo.methods.adaptive_gradient import adaptive_gradient
+from jaxopt_fo.methods.bfgs import bfgs
 from jaxopt_fo.methods.chebyshev import chebyshev
 from jaxopt_fo.methods.conjugate_gradient import conjugate_gradient
 from jaxopt_fo.methods.gradient_descent import gradient_descent
@@ -28,10 +29,12 @@ __all__ = [
     "Constraint",
     "History",
     "Method",
+    "Penalty",
     "Result",
     "Status",
     "adaptive_gradient",
     "backtracking",
+    "bfgs",
     "chebyshev",
     "condition_sweep",
     "conjugate_gradient",

@@ -2,14 +2,31 @@
 
 import math
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
+
+from jaxopt_fo.backend.versions import inner_jaxprs
+
+_LANES = 1009  # a length by which the axis of a batch is known
 
 
 def nbytes(shapes: Any) -> int:
     """The size of a tree of arrays, or of their shapes and dtypes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+def batched_bytes(function: Callable[[Any], Any], x: Any) -> int:
+    """The size of all intermediates of a function that each lane of a batch needs for itself."""
+
+    def total(jaxpr: Any) -> int:
+        inner = (total(j) for e in jaxpr.eqns for j in inner_jaxprs(e.params))
+        results = (v.aval for equation in jaxpr.eqns for v in equation.outvars)
+        return sum(inner) + nbytes([a for a in results if _LANES in getattr(a, "shape", ())])
+
+    batch = jax.tree.map(lambda a: jax.ShapeDtypeStruct((_LANES, *a.shape), a.dtype), x)
+    return total(jax.make_jaxpr(jax.vmap(function))(batch).jaxpr) // _LANES
 
 
 def _capacity() -> float:

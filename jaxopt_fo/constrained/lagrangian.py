@@ -1,33 +1,39 @@
-"""The bound-constrained Lagrangian method, for lower ≤ c(x) ≤ upper.
+"""The augmented Lagrangian method, for f(x) + h(c(x)). A constraint is a box for h.
 
-Each round minimises f(x) + λᵀ(c − s) + ½ Σ ρᵢ(cᵢ − sᵢ)², with s = clip(c + λ/ρ, lower, upper), by
-the user's method and within its prox. Then λ ← λ + ρ(c − s). The gradient of that function is the
+Each round minimises f(x) + h(s) + λᵀ(c − s) + ½ Σ ρᵢ(cᵢ − sᵢ)², with s = prox(c + λ/ρ, 1/ρ), by the
+user's method and within its prox. Then λ ← λ + ρ(c − s). The gradient of that function is the
 gradient of the Lagrangian at the new λ, so the inner residual is the KKT residual, and c − s
 measures feasibility and complementarity at once.
+
+It has the transitions of a `Solver`. A round begins from the last one's evaluation and curvature.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
+from jaxopt_fo.backend.xla import when
+from jaxopt_fo.constrained import violation
+from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Evaluate, Point
+from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
-from jaxopt_fo.engine.progress import Bar
-from jaxopt_fo.engine.solver import Solver
-from jaxopt_fo.engine.stopping import Goal, Tolerance, precision, rounding_ceiling
+from jaxopt_fo.engine.probe import accuracy
+from jaxopt_fo.engine.solver import START, Solve, Solver
+from jaxopt_fo.engine.stopping import Goal, precision
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
-from jaxopt_fo.prox.base import spread
-from jaxopt_fo.prox.bounds import clip
 
 _ROUNDS = 100
+_DRIFT, _SLOW, _STIFF, _TDIV, _TGAP, _FORGET, _PEN, _TOL0 = 3, 4, 10, 10, 1e9, 0, 10, 100
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
-_SCALED = 256  # with more constraints than this, one sample stands for the size of their gradients
+_SETUP = -1  # the number of a round that only evaluates the start
+_FENCE = 100  # times the size of a round's start, by which x may violate the constraints
+_RELAXATIONS = 3  # of a penalty whose rounding errors swamp the multipliers
 
 
 class Outer(NamedTuple):
@@ -43,221 +49,317 @@ class Outer(NamedTuple):
     rounds: jax.Array
 
 
-class _Terms(NamedTuple):
+class _Parts(NamedTuple):
     """The aux of a round's objective."""
 
-    value: jax.Array
-    aux: Tree
+    objective: Point  # of f alone, without x
     c: jax.Array
     gap: jax.Array  # c − s
     multipliers: jax.Array  # the next ones
 
 
-def _stray(outer: Outer, x: Tree, gap: jax.Array) -> jax.Array:
-    """How far x is from feasible. A length at which rounding hides that counts as far too."""
-    return jnp.maximum(tree.quick_norm(outer.weights * gap), tree.eps(x) * tree.quick_norm(x))
+class Round(NamedTuple):
+    """What stays fixed while a round lasts."""
+
+    outer: Outer
+    start: Point  # of f alone
+    known: jax.Array  # whether f has been evaluated there
+    steps: jax.Array  # these two count the rounds before
+    evaluations: jax.Array
+    scales: jax.Array  # the largest terms that each entry of c has had
+    safest: tuple[Tree, jax.Array]  # the point of least violation so far, and its excess
+    relaxations: jax.Array
+
+
+class Rounds(NamedTuple):
+    """A solve under way."""
+
+    round: Round
+    inner: Solve
+    first_residual: jax.Array  # of the round
+    status: jax.Array
+
+    @property
+    def steps(self) -> jax.Array:
+        return self.round.steps + self.inner.steps
+
+    @property
+    def residual(self) -> jax.Array:
+        return self.inner.residual
 
 
 class Lagrangian(NamedTuple):
     walker: Walker
     goal: Goal
-    c: Callable[[Tree], jax.Array]  # all constraints as one vector
-    lower: jax.Array
-    upper: jax.Array
-    unravel: Callable[[jax.Array], Tree]
+    terms: Terms
 
-    @classmethod
-    def of(cls, walker: Walker, goal: Goal, constraints: Any, args: Any, x: Tree) -> Self:
-        functions, lower, upper = constraints
-
-        @jax.jit
-        def values(x: Tree) -> Tree:
-            listed = isinstance(functions, list)
-            output = [c(x, *args) for c in functions] if listed else functions(x, *args)
-            if tree.is_complex(output):
-                raise TypeError("The function `c` of a Constraint must return real numbers.")
-            return jax.tree.map(lambda leaf: tree.scalar(leaf, x), output)
-
-        zero = optax.tree.zeros_like(jax.eval_shape(values, x))
-        low, high = (
-            tree.ravel(spread(*pair, zero))[0] for pair in (("lower", lower), ("upper", upper))
+    def begin(self, state: SolverState) -> Rounds:
+        x, none, zero = state.params, self.terms.zero, jnp.int32(0)
+        one = tree.scalar(1, x)
+        outer = Outer(none, none, none + 1, one, one * jnp.inf, one, one, zero + _SETUP)
+        if state.outer is not None:
+            if state.outer.multipliers.shape != none.shape:
+                raise ValueError("`state` comes from a problem with other `constraints`.")
+            outer = tree.cast_like(state.outer, outer)
+            outer = outer._replace(rounds=jnp.minimum(outer.rounds, _ROUNDS // 2))
+        start = optax.tree.zeros_like(jax.eval_shape(self.walker.evaluate, x))._replace(x=x)
+        first = Round(
+            outer=outer,
+            start=start,
+            known=jnp.array(False),
+            steps=zero,
+            evaluations=zero,
+            scales=none,
+            safest=(x, none + jnp.inf),
+            relaxations=zero,
         )
-        return cls(walker, goal, lambda x: tree.ravel(values(x))[0], low, high, tree.ravel(zero)[1])
+        return Rounds(first, self._open(first, state.carried), one, zero + RUNNING)
+
+    def turn(self, solve: Rounds, reviewing: Any = True) -> Rounds:
+        opening = solve.inner.phase == START
+        inner = self._solver(solve.round, opening).turn(solve.inner, reviewing)
+        first = jnp.where(opening, inner.residual, solve.first_residual)
+        solve = solve._replace(inner=inner, first_residual=first)
+        over = reviewing & (inner.status != RUNNING) & (solve.status == RUNNING)
+        return when(over, self._next_round, solve)
+
+    def resting(self, solve: Rounds) -> jax.Array:
+        between = self._solver(solve.round).resting(solve.inner) & (solve.inner.status == RUNNING)
+        return between | (solve.status != RUNNING)
+
+    def waiting(self, solve: Rounds) -> jax.Array:
+        return self._solver(solve.round).waiting(solve.inner)
+
+    def result(self, solve: Rounds) -> Result:
+        return self._result(solve, self._solver(solve.round).result(solve.inner))
+
+    def glimpse(self, solve: Rounds) -> Result:
+        return self._result(solve, self._solver(solve.round).glimpse(solve.inner))
 
     def conditions(self) -> Conditions:
         """The KKT conditions."""
+        walker, terms = self.walker, self.terms
 
         def field(z: Tree) -> Tree:
-            c, pull = self._linearise(z[0])
-            grad = tree.add(self.walker.evaluate(z[0]).grad, pull(tree.ravel(z[1])[0]))
-            return grad, self.unravel(-c)
+            c, pull = terms.linearise(z[0])
+            return tree.add(walker.evaluate(z[0]).grad, pull(tree.ravel(z[1])[0])), terms.unravel(
+                -c
+            )
 
         def prox(z: Tree, step: jax.Array) -> Tree:
-            x = z[0] if self.walker.prox is None else self.walker.prox(z[0], step)
             v = step * tree.ravel(z[1])[0]
-            return x, self.unravel((v - clip(v, self.lower, self.upper)) / step)
+            return walker.shrink(z[0], step), terms.unravel((v - terms.prox(v, step)) / step)
 
-        return Conditions(field, lambda z: self.walker.outputs(z[0]), prox)
+        def outputs(z: Tree) -> tuple[jax.Array, Tree]:
+            value, aux = walker.outputs(z[0])
+            return value + terms.value(terms.c(z[0])).astype(value.dtype), aux
 
-    def solve(self, state: SolverState, bar: Bar | None) -> Result:
-        """Run rounds until there is a status."""
-        point = self.walker.evaluate(state.params)
-        outer = self._first_round(point) if state.outer is None else state.outer
-        far, zero = tree.scalar(jnp.inf, point.x), jnp.int32(0)
-        start = Result(
-            *(point.x, self.walker.value(point), far, zero, zero + 1, zero + RUNNING),
-            tol=far,
-            aux=point.aux,
-            state=SolverState(state.params, state.carried, None, outer),
-            multipliers=self.unravel(outer.multipliers),
-            violation=far,
+        def envelope(z: Tree, moved: Tree, step: jax.Array) -> jax.Array:
+            x, s = walker.shrink(moved[0], step), terms.prox(step * tree.ravel(moved[1])[0], step)
+            value, priced = walker.outputs(x)[0], tree.dot(tree.ravel(z[1])[0], terms.c(x) - s)
+            return value + (terms.value(s) + priced).astype(value.dtype)
+
+        return Conditions(field, outputs, prox, envelope=envelope)
+
+    def _result(self, solve: Rounds, inner: Result) -> Result:
+        parts, outer = inner.aux, solve.round.outer
+        value = self.walker.value(parts.objective._replace(x=inner.x))
+        # A solve that has had its verdict leaves the next one only the multipliers of a success.
+        paused = (solve.status == RUNNING) | (solve.status == Status.MAX_STEPS)
+        kept = jnp.where(solve.status == Status.CONVERGED, parts.multipliers, 0.0)
+        outer = tree.where(
+            paused, outer, outer._replace(multipliers=kept, rounds=jnp.int32(_SETUP))
         )
-        return jax.lax.while_loop(
-            lambda r: r.status == RUNNING, lambda r: self._round(r, bar), start
+        return dataclasses.replace(
+            inner,
+            value=value + self.terms.value(parts.c).astype(value.dtype),
+            steps=solve.steps,
+            evaluations=solve.round.evaluations + inner.evaluations,
+            status=solve.status,
+            tol=jnp.where(inner.at_floor, inner.tol, self._final_tol(outer, inner.x)),
+            aux=parts.objective.aux,
+            state=inner.state._replace(tolerance=None, outer=outer),
+            multipliers=self.terms.unravel(parts.multipliers),
+            violation=tree.quick_norm(self.terms.excess(parts.c), jnp.inf),
+            at_floor=inner.at_floor & (solve.status == Status.CONVERGED),
         )
 
-    def _linearise(self, x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
-        """c(x), and the map from v to the gradient of vᵀc."""
-        c, vjp = jax.vjp(self.c, x)
-        return c, lambda v: optax.tree.conj(vjp(v)[0])
+    def _final_tol(self, outer: Outer, x: Tree) -> jax.Array:
+        if self.goal.tol is None:
+            return precision(x) * jnp.minimum(outer.slope, 1)
+        return tree.scalar(self.goal.tol, x)
 
-    def _excess(self, c: jax.Array) -> jax.Array:
-        return c - clip(c, self.lower, self.upper)
+    def _shift(self, outer: Outer, c: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """s, and the next multipliers."""
+        # ρ itself may overflow where a constraint is in small units.
+        step = 1 / outer.weights / outer.penalty / outer.weights
+        shifted = c + outer.multipliers * step
+        s = self.terms.prox(shifted, step)
+        return s, jnp.where(s == shifted, 0.0, outer.multipliers + (c - s) / step)
 
-    def _sizes(self, x: Tree) -> tuple[jax.Array, jax.Array]:
-        """Weights that bring the constraints' gradients down to length one, and their roundings."""
-        c, pull = self._linearise(x)
+    def _stray(self, round: Round, x: Tree, gap: jax.Array) -> jax.Array:
+        """How far x is from feasible, as a share of what a round allows.
 
-        def sizes(v: jax.Array) -> list[jax.Array]:
-            return tree.sums(lambda g, x: (tree.product(g, g), jnp.abs(g * x)), pull(v), x)
+        A penalty too weak to bound f would let x run away. A length at which rounding hides the
+        violation counts as far too.
+        """
+        weights = round.outer.weights
+        reach = jnp.maximum(*map(tree.quick_norm, (weights * round.outer.gap, round.start.x)))
+        far = jnp.maximum(tree.quick_norm(weights * gap), tree.eps(x) * tree.quick_norm(x))
+        return jnp.where(round.outer.rounds == _SETUP, 0.0, far / _FENCE / jnp.maximum(reach, 1))
 
-        if c.size <= _SCALED:
-            squares, terms = jax.lax.map(sizes, jnp.eye(c.size, dtype=c.dtype))
-        else:
-            signs = jnp.sign(jnp.cos(jnp.arange(c.size, dtype=c.dtype) ** 2))
-            squares, terms = (jnp.full_like(c, total / c.size) for total in sizes(signs))
-        usable = jnp.isfinite(squares)
-        weights = jnp.where(usable, jnp.maximum(squares, 1) ** -0.5, 1.0)
-        return weights, 4 * tree.eps(x) * (jnp.abs(c) + jnp.where(usable, terms, 0.0))
-
-    def _first_round(self, point: Point) -> Outer:
-        """Balance the penalty against the slope of f."""
-        weights, excess = self._sizes(point.x)[0], self._excess(self.c(point.x))
-        slope = tree.quick_norm(point.grad, self.goal.norm)
-        slope = jnp.where((slope > 0) & jnp.isfinite(slope), slope, 1.0)
-        penalty = 10 * slope / jnp.maximum(tree.quick_norm(weights * excess), 1)
-        far, rounds = jnp.full_like(slope, jnp.inf), jnp.int32(0)
-        return Outer(0 * weights, excess, weights, penalty, far, slope / 100, slope, rounds)
-
-    def _augmented(self, outer: Outer, fence: jax.Array) -> Evaluate:
-        """The objective of a round."""
-        rho = outer.penalty * outer.weights**2
+    def _solver(self, round: Round, opening: Any = False) -> Solver:
+        """The solver of a round."""
+        outer = round.outer
 
         def evaluate(x: Tree) -> Point:
-            point, (c, pull) = self.walker.evaluate(x), self._linearise(x)
-            shifted = c + outer.multipliers / rho
-            s = clip(shifted, self.lower, self.upper)
-            multipliers = jnp.where(s == shifted, 0.0, outer.multipliers + rho * (c - s))
-            extra = jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
-            beyond = _stray(outer, x, c - s) > fence
-            value = jnp.where(beyond, jnp.inf, tree.scalar(point.value, x) + extra)
-            aux = _Terms(self.walker.value(point), point.aux, c, c - s, multipliers)
-            return Point(x, value, tree.add(point.grad, pull(multipliers)), aux)
+            f = jax.lax.cond(opening & round.known, lambda _: round.start, self.walker.evaluate, x)
+            c, pull = self.terms.linearise(x)
+            s, multipliers = self._shift(outer, c)
+            extra = self.terms.value(s) + jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
+            value = tree.scalar(f.value, x) + extra
+            value = jnp.where(self._stray(round, x, c - s) > 1, jnp.inf, value)
+            parts = _Parts(f._replace(x=None), c, c - s, multipliers)
+            return Point(x, value, tree.add(f.grad, pull(multipliers)), parts)
 
-        return evaluate
+        budget = jnp.asarray(self.goal.max_steps, jnp.int32) - round.steps
+        budget = budget if self.walker.rule.searches else jnp.minimum(budget, _PATIENCE)
+        tol = jnp.maximum(outer.inner_tol, self._final_tol(outer, round.start.x))
+        return Solver(
+            self.walker._replace(evaluate=evaluate),
+            dataclasses.replace(self.goal, max_steps=budget),
+            preset=jnp.where(outer.rounds == _SETUP, jnp.inf, tol),
+        )
 
-    def _inner_solve(self, last: Result, tol: jax.Array) -> tuple[Result, jax.Array]:
-        """Minimise the objective of a round, and say whether its penalty has proved unfit.
+    def _open(self, round: Round, carried: Tree, last: Solve | None = None) -> Solve:
+        """The inner solve of a round. Only one that may be the last is examined."""
+        solve = self._solver(round).begin(SolverState(round.start.x, carried))
+        if solve.evidence is None:
+            return solve
+        evidence = solve.evidence if last is None or last.evidence is None else last.evidence
+        trusting = (round.outer.inner_tol > 0) | (round.outer.rounds == _SETUP)
+        return solve._replace(
+            evidence=solve.evidence._replace(seen=evidence.seen, trusting=trusting)
+        )
 
-        A penalty too weak to bound f lets x run away, so a round ends at a fence around the
-        feasible set. With a fixed step, one too stiff makes x run away or swing.
-        """
-        outer, searches = last.state.outer, self.walker.rule.searches
-        reach = map(tree.quick_norm, (outer.weights * outer.gap, last.state.params))
-        fence = 100 * jnp.maximum(jnp.maximum(*reach), 1)
-        tol = jnp.maximum(outer.inner_tol, tol)
-        budget = jnp.asarray(self.goal.max_steps, jnp.int32) - last.steps
-        budget = budget if searches else jnp.minimum(budget, _PATIENCE)
-        goal = Goal(None if self.goal.tol is None else tol, None, budget, self.goal.norm)
-        solver = Solver(self.walker._replace(evaluate=self._augmented(outer, fence)), goal)
-        tolerance = Tolerance.of(tol, rounding_ceiling(outer.slope, last.x))
-        start = solver.begin(last.state._replace(tolerance=tolerance))
-        # Under vmap, a lane that has its status still comes here while others run.
-        end = solver.finish(start._replace(status=last.status))
-        inner = solver.result(end)
-        fenced = _stray(outer, inner.x, inner.aux.gap) > fence / 2
-        swings = (not searches) & ~(end.residual <= start.residual)
-        unfit = fenced | swings | (inner.status == Status.NONFINITE)
-        return inner, unfit & ~inner.success & (inner.steps > 0)
+    def _next_round(self, solve: Rounds) -> Rounds:
+        """Give a status, or begin another round."""
+        round, terms, searches = solve.round, self.terms, self.walker.rule.searches
+        outer, inner = round.outer, self._solver(round).result(solve.inner)
+        x, parts, setup = inner.x, inner.aux, outer.rounds == _SETUP
+        lengths, sizes = terms.rows(x)
+        scales, rounding = jnp.maximum(round.scales, sizes), 4 * tree.eps(x) * terms.shared(sizes)
+        # Where a gradient vanishes, the distance from the limit gives the units of a constraint.
+        units = jnp.minimum(terms.margin(parts.c) / jnp.maximum(tree.norm(x), 1), 1)
+        units = terms.shared(jnp.maximum(lengths, units))
+        weights = tree.ratio(1.0, units, outer.weights)
+        drift = _DRIFT
+        weights = jnp.where(
+            setup, weights, jnp.clip(weights, outer.weights / drift, drift * outer.weights)
+        )
 
-    def _hopeless(self, x: Tree, weights: jax.Array) -> jax.Array:
-        """Whether x is a stationary point of the violation."""
-        c, pull = self._linearise(x)
-        excess, radius = weights * self._excess(c), jnp.maximum(tree.quick_norm(x), 1)
-        g = pull(weights * excess / tree.dot(excess, excess))  # of the violation's logarithm
-        if self.walker.prox is not None:
-            step = tree.ratio(radius / 100, tree.quick_norm(g), 1.0)
-            g = tree.scale(
-                1 / step, tree.sub(x, self.walker.prox.project(tree.add_scaled(x, -step, g)))
-            )
-        return tree.quick_norm(g) * radius <= tree.eps(x) ** 0.4
+        limit = self._final_tol(outer, x)
+        if self.goal.tol is None:
+            size = terms.shared(sizes + accuracy(x, True) * scales)
+            limit = precision(x) * jnp.minimum(size, 1) + rounding
+        feasible, excess = jnp.all(abs(parts.gap) <= limit), terms.excess(parts.c)
+        gap, last_gap, now, least = (
+            tree.norm(weights * v) for v in (parts.gap, outer.gap, excess, round.safest[1])
+        )
+        slow = ~feasible & (gap > last_gap / _SLOW)
 
-    def _round(self, last: Result, bar: Bar | None) -> Result:
-        outer, default = last.state.outer, self.goal.tol is None
-        limit = tree.scalar(precision(last.x) if default else self.goal.tol, last.x)
-        tol = limit * jnp.minimum(outer.slope, 1) if default else limit
-        inner, unfit = self._inner_solve(last, tol)
-        x, terms, steps = inner.x, inner.aux, last.steps + inner.steps
-        weights, rounding = self._sizes(x)
-        if bar is not None:
-            bar.report(steps, self.goal.max_steps, inner.residual)
-        if default:
-            limit += rounding
-            tol = jnp.where(inner.tol > jnp.maximum(outer.inner_tol, tol), inner.tol, tol)
+        # With a fixed step, a penalty that is too stiff makes x run away or swing.
+        swings = (not searches) & ~(solve.inner.residual <= solve.first_residual)
+        unfit = (
+            (self._stray(round, x, parts.gap) > 0.5) | swings | (inner.status == Status.NONFINITE)
+        )
+        unfit &= ~inner.success & (inner.steps > 0)
+        suspect = ~setup & ~unfit & ~feasible & (gap > 0.9 * last_gap)
+        trapped = when(
+            suspect, lambda _: violation.is_least(terms, self.walker, x, weights), jnp.array(False)
+        )
+        lost = trapped & (least < now / 2)  # it has been nearer to feasible, so go back there
 
-        feasible = jnp.all(jnp.abs(terms.gap) <= limit)
-        slow = tree.quick_norm(weights * terms.gap) > tree.quick_norm(weights * outer.gap) / 4
-        stuck = ~feasible & slow & (outer.rounds >= 4)
+        # Rounding in c, times ρ, must stay small beside the slope that the multipliers balance.
+        slope = tree.norm(parts.objective.grad, self.goal.norm)
+        finest = accuracy(x, True) * slope / tree.quick_norm(weights * rounding, jnp.inf)
+        relax = feasible & (inner.at_floor | (inner.status == Status.STALLED)) & ~setup
+        relax &= (outer.penalty > 2 * finest) & (round.relaxations < _RELAXATIONS)
+
+        final = outer.inner_tol == 0 if self.goal.tol is None else inner.residual <= limit
+        last = final & feasible & ~relax & ~setup
         status = first_status(
-            (feasible & (inner.residual <= tol) & jnp.isfinite(terms.value), Status.CONVERGED),
+            (last & (inner.success | (self.goal.tol is not None)), Status.CONVERGED),
             ((inner.status == Status.NONFINITE) & ~unfit, Status.NONFINITE),
-            (steps >= jnp.asarray(self.goal.max_steps, jnp.int32), Status.MAX_STEPS),
-            (stuck & self._hopeless(x, weights), Status.INFEASIBLE),
-            (outer.rounds >= _ROUNDS, Status.STALLED),
+            (
+                ~setup & (solve.steps >= jnp.asarray(self.goal.max_steps, jnp.int32)),
+                Status.MAX_STEPS,
+            ),
+            (trapped & ~lost & (outer.rounds >= 4), Status.INFEASIBLE),
+            ((outer.rounds >= _ROUNDS), Status.STALLED),
         )
 
-        following = self._following(outer, inner, weights, feasible, slow)
-        x0, following = tree.choose(unfit, (last.state.params, self._retry(outer)), (x, following))
-        going = SolverState(x0, self.walker.rule.init(x0), None, following)
-        paused = inner.state._replace(tolerance=None, outer=outer)
-        evaluations = last.evaluations + inner.evaluations
-        return Result(
-            *(x, terms.value, inner.residual, steps, evaluations, status, tol, terms.aux),
-            state=tree.choose(status == RUNNING, going, paused),
-            multipliers=self.unravel(terms.multipliers),
-            violation=tree.quick_norm(self._excess(terms.c), jnp.inf),
+        stiffen = slow & (inner.status != Status.MAX_STEPS)
+        penalty = jnp.minimum(jnp.where(stiffen, _STIFF, 1.0) * outer.penalty, outer.stiffest)
+        eased = jnp.where(inner.status == Status.STALLED, 0.1, 1.0) * penalty
+        penalty = jnp.where(
+            relax, jnp.maximum(finest, penalty / 1000), jnp.where(feasible, eased, penalty)
         )
-
-    def _following(
-        self, outer: Outer, inner: Result, weights: jax.Array, feasible: jax.Array, slow: jax.Array
-    ) -> Outer:
-        """Stiffen the penalty while feasibility lags, and relax it once it only adds rounding."""
-        relax = feasible & (inner.status == Status.STALLED)
-        stiffen = ~feasible & slow & (inner.status != Status.MAX_STEPS)
-        penalty = outer.penalty * jnp.where(relax, 0.1, jnp.where(stiffen, 10.0, 1.0))
-        bound = outer.slope / tree.eps(inner.x) ** 2
-        return outer._replace(
-            multipliers=jnp.clip(inner.aux.multipliers, -bound, bound),
-            gap=inner.aux.gap,
+        bound = outer.slope * weights / tree.eps(x) ** 2
+        following = outer._replace(
+            multipliers=jnp.clip(parts.multipliers, -bound, bound),
+            gap=parts.gap,
             weights=weights,
-            penalty=jnp.minimum(penalty, outer.stiffest),
-            inner_tol=jnp.where(feasible, 0.0, outer.inner_tol / 10),
-            rounds=outer.rounds + 1,
+            penalty=penalty,
+            inner_tol=jnp.where(
+                feasible,
+                0.0,
+                jnp.minimum(outer.inner_tol / _TDIV, _TGAP * outer.penalty * gap),
+            ),
+        )
+        following = tree.where(unfit | lost, self._retry(outer, lost), following)
+        following = tree.where(setup, self._first(outer, weights, excess, slope), following)
+        following = following._replace(rounds=outer.rounds + 1)
+
+        start = tree.where(unfit, round.start, parts.objective._replace(x=x))
+        known = jnp.where(unfit, round.known, ~lost)
+        new = Round(
+            outer=following,
+            start=start._replace(x=tree.where(lost, round.safest[0], start.x)),
+            known=known,
+            steps=solve.steps,
+            evaluations=round.evaluations + inner.evaluations - known.astype(jnp.int32),
+            scales=scales,
+            safest=tree.where(~unfit & ~(least < now), (x, excess), round.safest),
+            relaxations=round.relaxations + relax.astype(jnp.int32),
+        )
+        carried = self.walker.rule.init(new.start.x)
+        change = terms.linearise(x)[1](self._shift(following, parts.c)[1] - parts.multipliers)
+        if (kept := self.walker.rule.tilted(inner.state.carried, change)) is not None:
+            carried = tree.where(unfit | lost | relax | (stiffen & bool(_FORGET)), carried, kept)
+        going = solve._replace(round=new, inner=self._open(new, carried, solve.inner))
+        chosen: Rounds = tree.where(status == RUNNING, going, solve._replace(status=status))
+        return chosen
+
+    def _first(
+        self, outer: Outer, weights: jax.Array, excess: jax.Array, slope: jax.Array
+    ) -> Outer:
+        """Balance the penalty against the slope of f."""
+        slope = jnp.where((slope > 0) & jnp.isfinite(slope), slope, 1.0)
+        return outer._replace(
+            gap=excess,
+            weights=weights,
+            penalty=_PEN * slope / jnp.maximum(tree.norm(weights * excess), 1),
+            stiffest=jnp.full_like(slope, jnp.inf),
+            inner_tol=slope / _TOL0,
+            slope=slope,
         )
 
-    def _retry(self, outer: Outer) -> Outer:
-        """The same round, with a penalty that may suit the method."""
-        outer = outer._replace(rounds=outer.rounds + 1)
+    def _retry(self, outer: Outer, lost: jax.Array) -> Outer:
+        """A round again, with a penalty that may suit the method and the constraints."""
+        stiffer = outer._replace(penalty=10 * outer.penalty)
         if self.walker.rule.searches:
-            return outer._replace(penalty=10 * outer.penalty)
-        return outer._replace(penalty=outer.penalty / 4, stiffest=outer.penalty / 4)
+            return stiffer
+        softer = outer._replace(penalty=outer.penalty / 4, stiffest=outer.penalty / 4)
+        retry: Outer = tree.where(lost, stiffer, softer)
+        return retry

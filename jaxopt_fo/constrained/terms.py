@@ -1,13 +1,20 @@
-"""General constraints, as users state them."""
+"""Constraints and penalties on a function of x: as users state them, and as one vector."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
+import optax
 
-from jaxopt_fo.core import checks
-from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.node import Tree, function, node
+from jaxopt_fo.prox.base import Prox, check_prox
+from jaxopt_fo.prox.bounds import Box
+
+_ROWS = 256  # with more entries than this, the rows of the Jacobian are sampled and not formed
+_SAMPLES = 8
 
 
 @jax.tree_util.register_pytree_node_class
@@ -47,17 +54,147 @@ class Constraint:
         return self
 
 
-def check_constraints(constraints: Any, target: Any) -> Any:
-    """The argument `constraints`, as three matching trees: functions, lower and upper limits."""
-    single = isinstance(constraints, Constraint)
-    listed = isinstance(constraints, (list, tuple))
-    if not (single or (listed and all(isinstance(item, Constraint) for item in constraints))):
-        raise TypeError("`constraints` must be a fo.Constraint(c, lower, upper) or a list of them.")
+@node
+class Penalty:
+    """The term `prox.value(c(x, *args))`, for the argument `penalties=` of `minimize`.
+
+    Attributes:
+        c: Returns a real number, an array or a pytree.
+        prox: A penalty from `fo.prox`, or a set in which c must lie.
+
+    >>> steps = fo.Penalty(jnp.diff, fo.prox.l1(1.0))  # total variation
+    >>> fit = lambda x: jnp.sum((x - jnp.array([0, 1, 5, 6])) ** 2) / 2
+    >>> fo.minimize(fit, jnp.zeros(4), penalties=steps).x.round(3).tolist()
+    [1.0, 1.0, 5.0, 5.0]
+    """
+
+    c: Callable[..., Tree] = function()
+    prox: Prox
+
+
+def _listed(name: str, given: Any, kind: type, form: str) -> Any:
+    """One item, a list of them, or None."""
+    if given is None or isinstance(given, kind):
+        return given
+    if not (isinstance(given, (list, tuple)) and all(isinstance(item, kind) for item in given)):
+        raise TypeError(f"`{name}` must be a fo.{kind.__name__}({form}) or a list of them.")
+    return list(given) or None
+
+
+def check_terms(constraints: Any, penalties: Any, target: Any) -> Tree:
+    """The arguments `constraints` and `penalties` as a tree of penalties, or None.
+
+    The multipliers get the structure of that tree.
+    """
+    constraints = _listed("constraints", constraints, Constraint, "c, lower, upper")
+    penalties = _listed("penalties", penalties, Penalty, "c, prox")
+    if constraints is None and penalties is None:
+        return None
     if target is not None:
         raise ValueError(
-            "`target` cannot go with `constraints`, which succeed only at a KKT point."
+            "`target` cannot go with `constraints` or `penalties`, which succeed only at a KKT "
+            "point."
         )
-    if single:
-        return constraints.c, constraints.lower, constraints.upper
-    columns = ([getattr(item, name) for item in constraints] for name in ("c", "lower", "upper"))
-    return tuple(columns) if constraints else None
+    for penalty in jax.tree.leaves(penalties, _is_term):
+        checks.function("c", penalty.c)
+        if check_prox(penalty.prox) is None:
+            raise TypeError("The `prox` of a Penalty must come from fo.prox, and not be None.")
+    boxes = jax.tree.map(
+        lambda k: Penalty(k.c, Box(k.lower, k.upper)), constraints, is_leaf=_is_term
+    )
+    return penalties if boxes is None else boxes if penalties is None else (boxes, penalties)
+
+
+def _is_term(item: Any) -> bool:
+    return isinstance(item, (Constraint, Penalty))
+
+
+class Terms(NamedTuple):
+    """h(c(x)), with the entries of all functions c as one vector."""
+
+    penalties: Tree
+    c: Callable[[Tree], jax.Array]
+    unravel: Callable[[jax.Array], Tree]
+    zero: jax.Array
+
+    @classmethod
+    def of(
+        cls, penalties: Tree, args: tuple[Any, ...], x: Tree, whole: Callable[[Tree], Tree]
+    ) -> Self:
+        @jax.jit
+        def values(x: Tree) -> Tree:
+            output = jax.tree.map(lambda term: term.c(whole(x), *args), penalties, is_leaf=_is_term)
+            if tree.is_complex(output):
+                raise TypeError(
+                    "The function `c` of a Constraint or a Penalty must return real numbers."
+                )
+            return jax.tree.map(lambda leaf: tree.scalar(leaf, x), output)
+
+        zero, unravel = tree.ravel(optax.tree.zeros_like(jax.eval_shape(values, x)))
+        return cls(penalties, lambda x: tree.ravel(values(x))[0], unravel, zero)
+
+    def _each(self, action: Callable[..., Tree], *vectors: jax.Array) -> jax.Array:
+        """Apply an action to each prox and its parts of some vectors."""
+        parts = map(self.unravel, vectors)
+        each = jax.tree.map(
+            lambda t, *v: action(t.prox, *v), self.penalties, *parts, is_leaf=_is_term
+        )
+        return tree.ravel(each)[0]
+
+    def prox(self, v: jax.Array, steps: Any) -> jax.Array:
+        """The prox of h, with steps by entry that `shared` has made."""
+        steps = self.zero + steps
+        return self._each(lambda prox, v, t: prox(v, tree.quick_norm(t, jnp.inf)), v, steps)
+
+    def value(self, v: jax.Array) -> jax.Array:
+        return jnp.sum(self._each(lambda prox, v: prox.value(v), v))
+
+    def excess(self, v: jax.Array) -> jax.Array:
+        """The way to v from the nearest point at which h is finite."""
+        return v - self._each(lambda prox, v: prox.project(v), v)
+
+    def shared(self, sizes: jax.Array) -> jax.Array:
+        """Sizes by entry, with one mean square for entries that a prox may couple."""
+
+        def share(prox: Prox, part: Tree) -> Tree:
+            mean = tree.norm(part) / max(tree.size(part), 1) ** 0.5
+            return part if isinstance(prox, Box) else optax.tree.full_like(part, mean)
+
+        return self._each(share, sizes)
+
+    def margin(self, v: jax.Array) -> jax.Array:
+        """The distance of each entry from its nearer limit, or its size if it has none."""
+
+        def margin(prox: Prox, part: Tree) -> Tree:
+            limits = prox.limits(part) if isinstance(prox, Box) else [tree.scale(0, part)] * 2
+            return jax.tree.map(
+                lambda a, *ends: jnp.minimum(*(abs(a - e) for e in ends)), part, *limits
+            )
+
+        return self._each(margin, v)
+
+    def linearise(self, x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+        """c(x), and the map from v to the gradient of vᵀc."""
+        c, vjp = jax.vjp(self.c, x)
+        return c, lambda v: optax.tree.conj(vjp(v)[0])
+
+    def rows(self, x: Tree) -> tuple[jax.Array, jax.Array]:
+        """The length of each entry's gradient, and the size of the terms ∂c/∂xⱼ·xⱼ in it."""
+        c, pull = self.linearise(x)
+        if c.size <= _ROWS:
+
+            def row(v: jax.Array) -> list[jax.Array]:
+                return [tree.norm(pull(v)), *tree.sums(lambda g, x: (abs(g * x),), pull(v), x)]
+
+            lengths, terms = jax.lax.map(row, jnp.eye(c.size, dtype=c.dtype))
+        else:
+
+            def sample(seed: jax.Array) -> list[jax.Array]:
+                signs = tree.signs(x, seed)
+                moves = signs, jax.tree.map(jnp.multiply, signs, x)
+                return [jax.jvp(self.c, (x,), (move,))[1] for move in moves]
+
+            samples = jax.lax.map(sample, jnp.arange(_SAMPLES, dtype=jnp.uint32))
+            lengths, terms = (jnp.max(abs(part), axis=0) for part in samples)
+        usable = jnp.isfinite(lengths + terms)
+        return jnp.where(usable, lengths, 0.0), abs(c) + jnp.where(usable, terms, 0.0)

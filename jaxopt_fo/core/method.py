@@ -1,8 +1,8 @@
 """A rule as an optax transformation."""
 
+import contextvars
 import functools
 import inspect
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -33,14 +33,8 @@ class MethodState(NamedTuple):
     search: SearchReport | None
 
 
-class Observed(NamedTuple):
-    """A `value_fn` that collects the rules it reaches. Drivers see into optax chains with it."""
-
-    function: Callable[[Tree], jax.Array]
-    rules: list[Rule]
-
-    def __call__(self, x: Tree) -> jax.Array:
-        return self.function(x)
+# While this holds a list, each `update` adds its rule. Drivers see into optax's wrappers with it.
+REACHED: contextvars.ContextVar[list[Rule] | None] = contextvars.ContextVar("reached", default=None)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -93,8 +87,8 @@ def _update(
     rule: Rule, updates: Tree, state: MethodState, params: Tree = None, **extra: Any
 ) -> tuple[Tree, MethodState]:
     value_fn = extra.get("value_fn")
-    if isinstance(value_fn, Observed):
-        value_fn.rules.append(rule)
+    if (reached := REACHED.get()) is not None:
+        reached.append(rule)
     if not jax.tree.leaves(updates):
         return updates, state
     if not rule.searches and prox_of(rule) is None:  # a step from the origin is the update itself

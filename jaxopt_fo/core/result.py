@@ -1,13 +1,16 @@
 """What the drivers return."""
 
+import dataclasses
 import enum
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_fo.core import checks
+from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree, node
 
 
@@ -19,6 +22,7 @@ class Status(enum.IntEnum):
     NONFINITE = 2
     STALLED = 3
     INFEASIBLE = 4
+    STOPPED = 5
 
 
 RUNNING = -1  # the status of a solve that has not ended
@@ -35,21 +39,27 @@ def first_status(*cases: tuple[Any, Status]) -> jax.Array:
 _MESSAGES = {
     Status.CONVERGED: "The tolerance or the target was met.",
     Status.MAX_STEPS: (
-        "The step limit was reached. To go on, allow more steps or pass `state=result.state`."
+        "The step limit was reached. To go on, allow more steps or pass `state=result.state`. If "
+        "progress is slow, centre and scale the data."
     ),
     Status.NONFINITE: (
-        "The value or the gradient became NaN or infinite. Check the start and the objective's "
-        "domain; with a fixed step, use a smaller one or a larger L."
+        "The value or the gradient became NaN or infinite. Check the objective's domain, give "
+        "bounds, or try another start; with a fixed step, use a smaller one or a larger L."
     ),
     Status.STALLED: (
-        "No step makes progress. Check the gradient against the objective; if they agree, the "
-        "problem is not smooth or not bounded here, or `tol` is below what rounding allows."
+        "No step makes progress, and the point could not be shown to be a minimiser. {precision}"
+        "Check the gradient against the objective. If they agree, try centring and scaling the "
+        "data, or another start; or the problem is not smooth or not bounded here, or `tol` is "
+        "below what rounding allows."
     ),
     Status.INFEASIBLE: (
         "The constraints are violated and no nearby point violates them less. Check that they "
         "can all hold, or try another start."
     ),
+    Status.STOPPED: "The callback stopped the solve. To go on, pass `state=result.state`.",
 }
+_AT_FLOOR = "The residual is at the floor that rounding sets, and probes find no better point near."
+_PRECISION = 'Try float64, with jax.config.update("jax_enable_x64", True). '
 
 
 class History(NamedTuple):
@@ -81,9 +91,13 @@ class Result:
         tol: The tolerance that `residual` was held to.
         aux: The objective's second output at `x`, with `has_aux=True`.
         state: What `state=` takes to go on from here.
-        history: The `History` of `run`.
-        multipliers: The λ of f + λᵀc, in the structure of the constraints.
+        history: The `History`, where one was recorded.
+        multipliers: The λ of f + λᵀc, in the structure of the constraints or of the penalties;
+            with both, the pair of them.
         violation: The largest violation of a constraint at `x`.
+        at_floor: Whether a success came at the floor that rounding sets to the residual, above
+            the default tolerance.
+        cases: From `sweep`, the scalar fields of each lane's case, by name.
     """
 
     x: Tree
@@ -98,6 +112,10 @@ class Result:
     history: Any = None
     multipliers: Tree = None
     violation: Any = None
+    at_floor: Any = None
+    cases: dict[str, Any] | None = None
+
+    __iter__ = None  # it is indexed by lane, and is no sequence
 
     @property
     def success(self) -> Any:
@@ -109,18 +127,54 @@ class Result:
         """The status in words, with what to do about it. For a batch, a line for each status."""
         if checks.traced(self.status):
             return "The status is not known while JAX is tracing."
-        status = np.asarray(self.status)
+        status, narrow = (
+            np.asarray(self.status),
+            tree.eps(checks.numbers_of(self.x)[0]) > np.finfo(float).eps,
+        )
+        floors = int(np.sum(self.at_floor)) if self.at_floor is not None else 0
+
+        def words(code: int) -> str:
+            text = _MESSAGES[Status(code)].format(precision=_PRECISION if narrow else "")
+            if code == Status.CONVERGED and floors:
+                text = _AT_FLOOR if status.ndim == 0 else f"{text} In {floors}: {_AT_FLOOR}"
+            return text
+
         if status.ndim == 0:
-            return _MESSAGES[Status(int(status))]
+            return words(int(status))
         return "\n".join(
-            f"{lanes} of {status.size} {Status(code).name}: {_MESSAGES[Status(code)]}"
+            f"{lanes} of {status.size} {Status(code).name}: {words(code)}"
             for code, lanes in zip(*np.unique(status, return_counts=True), strict=True)
         )
+
+    def __getitem__(self, index: Any) -> "Result":
+        """The result of some lanes, chosen as from an array in the shape of `status`."""
+        shape = np.shape(self.status)
+        if not shape:
+            raise TypeError("Only a batch of results can be indexed. For the solution, use `.x`.")
+        numbers = np.arange(math.prod(shape)).reshape(shape)
+        return self._lanes((jnp.asarray(numbers) if checks.traced(index) else numbers)[index])
+
+    def best(self) -> "Result":
+        """Along the last axis of a batch, the lane of least value. A success beats any failure."""
+        shape = np.shape(self.status)
+        if not shape:
+            raise TypeError("Only a batch of results has a best one.")
+        values = jnp.where(jnp.isnan(self.value), jnp.inf, self.value)
+        first = np.arange(0, math.prod(shape), shape[-1]).reshape(shape[:-1])
+        return self._lanes(first + jnp.lexsort((values, ~self.success))[..., 0])
+
+    def _lanes(self, flat: Any) -> "Result":
+        arrays = jnp if checks.traced(flat) else np
+        index = arrays.unravel_index(arrays.asarray(flat), np.shape(self.status))
+        lanes = jax.tree.map(jnp.asarray, self) if checks.traced(flat) else self
+        chosen: Result = jax.tree.map(lambda leaf: leaf[index], lanes)
+        return chosen
 
     def table(self) -> dict[str, np.ndarray]:
         """Columns with a row for each lane, ready for `pandas.DataFrame`.
 
-        The indices of a lane are `case` and `start` for two axes, and `lane` for one.
+        The indices of a lane are `case` and `start` for two axes, and `lane` for one. The
+        scalar fields of a sweep's cases come last; a case that is one number is `case_value`.
         """
         status = np.asarray(self.status)
         axes = {1: ["lane"], 2: ["case", "start"]}.get(status.ndim)
@@ -129,6 +183,8 @@ class Result:
         columns["status"] = np.array([code.name for code in Status])[status]
         for name in ("success", "steps", "evaluations", "value", "residual"):
             columns[name] = getattr(self, name)
+        for name, field in (self.cases or {}).items():
+            columns[f"case_{name}" if name in columns else name] = field
         return {name: np.ravel(np.asarray(column)) for name, column in columns.items()}
 
     def __repr__(self) -> str:
@@ -152,6 +208,12 @@ class Result:
         return "\n  ".join([f"Result: {title}", *lines])
 
 
+def with_model(result: Result, whole: Callable[[Tree], Tree]) -> Result:
+    """A result whose x has got back the leaves that are no numbers."""
+    x = whole(result.x)
+    return result if x is result.x else dataclasses.replace(result, x=x)
+
+
 def _summary(numbers: Any) -> str:
     array = np.asarray(numbers).astype(float)
     if array.ndim == 0:
@@ -170,6 +232,6 @@ def _brief(tree: Tree) -> str:
             return f"{leaf.dtype}{list(leaf.shape)}"
         return np.array2string(np.asarray(leaf), precision=6, max_line_width=200)
 
-    leaves = jax.tree.leaves_with_path(tree)
+    leaves = jax.tree.leaves_with_path(checks.numbers_of(tree)[0])
     parts = [f"{jax.tree_util.keystr(path)} {show(leaf)}".strip() for path, leaf in leaves[:4]]
     return ", ".join(parts + [f"and {len(leaves) - 4} more"] * (len(leaves) > 4))

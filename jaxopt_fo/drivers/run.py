@@ -11,10 +11,11 @@ from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point, evaluator
-from jaxopt_fo.core.result import History, Result, Status, first_status
+from jaxopt_fo.core.result import History, Result, Status, first_status, with_model
 from jaxopt_fo.core.rule import solution_of
 from jaxopt_fo.engine.foreign import check_method
-from jaxopt_fo.engine.progress import Bar, drain
+from jaxopt_fo.engine.history import check_fields
+from jaxopt_fo.engine.progress import Bar, check_progress, drain
 from jaxopt_fo.engine.walk import Position, SolverState, Walker
 
 
@@ -55,17 +56,17 @@ def run(
     checks.objective(fun, args)
     if checks.traced(steps):
         raise TypeError("`steps` cannot be traced. Use fo.minimize, whose `max_steps` can.")
-    fields = (record,) if isinstance(record, str) else record
+    x0 = checks.as_array(x0)
     result: Result = _run(
-        *(fun, checks.as_array(x0), check_method(method), args, state),
+        *(fun, x0, check_method(method), args, state),
         steps=checks.count("steps", steps),
-        record=frozenset(checks.choice("record", name, History._fields) for name in fields),
+        record=check_fields(record),
         has_aux=bool(has_aux),
-        progress=bool(progress),
+        progress=check_progress(progress),
     )
     if progress:
         drain(result)
-    return result
+    return with_model(result, checks.numbers_of(x0)[1])
 
 
 @compiled
@@ -81,8 +82,9 @@ def _run(
     has_aux: bool,
     progress: bool,
 ) -> Result:
+    x0, whole = checks.numbers_of(x0)
     x0 = checks.parameters("x0", x0)
-    walker = Walker.of(method, evaluator(fun, args, has_aux), x0)
+    walker = Walker.of(method, evaluator(lambda x, *a: fun(whole(x), *a), args, has_aux), x0)
     origin, bar = SolverState(*walker.origin(x0, state)[:2]), Bar("run")
     searches = walker.rule.searches
 
@@ -130,7 +132,12 @@ def _run(
     if progress:
         bar.finish(jnp.int32(steps), steps, residual)
     return Result(
-        *(point.x, value, residual, jnp.int32(steps), last.evaluations, status),
+        x=point.x,
+        value=value,
+        residual=residual,
+        steps=jnp.int32(steps),
+        evaluations=last.evaluations,
+        status=status,
         aux=point.aux,
         state=SolverState(last.here.x, last.carried),
         history=jax.tree.map(lambda head, end: jnp.concatenate([head, end[None]]), entries, entry),

@@ -8,9 +8,9 @@ import optax
 
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.method import (
+    REACHED,
     Method,
     MethodState,
-    Observed,
     SearchReport,
     method_states,
     solution,
@@ -20,6 +20,7 @@ from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
 from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of
 
 _SEARCH_STATES = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
+_FRUITLESS = 15  # trials; optax gives a search up after 15 or 20
 _REPORTS = (*_SEARCH_STATES, SearchReport)
 
 
@@ -45,7 +46,7 @@ def _last_link(state: Tree) -> Tree:
     return state.search if isinstance(state, MethodState) else state
 
 
-def _update(transformation: Any, state: Tree, oracle: Oracle, rules: list[Rule]) -> Any:
+def _update(transformation: Any, state: Tree, oracle: Oracle) -> Any:
     here = oracle.here
     return optax.with_extra_args_support(transformation).update(
         here.grad,
@@ -53,7 +54,7 @@ def _update(transformation: Any, state: Tree, oracle: Oracle, rules: list[Rule])
         here.x,
         value=here.value,
         grad=optax.tree.conj(here.grad),
-        value_fn=Observed(lambda x: oracle.evaluate(x).value, rules),
+        value_fn=lambda x: oracle.evaluate(x).value,
     )
 
 
@@ -75,7 +76,7 @@ class Foreign(Rule):
 
     def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
         inner = state.inner if isinstance(state, ChainState) else state
-        updates, new = _update(self.transformation, inner, oracle, [])
+        updates, new = _update(self.transformation, inner, oracle)
         new = tree.cast_like(new, inner)
         carried = ChainState(new) if isinstance(state, ChainState) else new
         move = Move(optax.apply_updates(x, updates), carried)
@@ -94,7 +95,11 @@ class Foreign(Rule):
             point = tree.cast_like(point, oracle.here)
         else:
             point, evaluations = oracle.evaluate(move.params), evaluations + 1
-        return move._replace(point=point, evaluations=evaluations)
+        # A long search that has lowered neither the value nor the gradient has failed.
+        rose = point.value >= oracle.here.value
+        gradient = tree.quick_norm(point.grad) >= tree.quick_norm(oracle.here.grad)
+        stalled = (evaluations >= _FRUITLESS) & rose & gradient
+        return move._replace(point=point, evaluations=evaluations, stalled=stalled)
 
 
 def as_rule(method: Any, evaluate: Evaluate, x: Tree) -> Rule:
@@ -105,7 +110,11 @@ def as_rule(method: Any, evaluate: Evaluate, x: Tree) -> Rule:
 
     def rehearse(x: Tree) -> Tree:
         state = method.init(x)
-        _update(method, state, Oracle(evaluate, evaluate(x)), rules)
+        oracle, token = Oracle(evaluate, evaluate(x)), REACHED.set(rules)
+        try:
+            _update(method, state, oracle)
+        finally:
+            REACHED.reset(token)
         return state
 
     state = jax.eval_shape(rehearse, x)
@@ -122,6 +131,8 @@ def as_rule(method: Any, evaluate: Evaluate, x: Tree) -> Rule:
 
 def check_method(method: Any) -> Any:
     """A driver's argument `method`."""
+    if isinstance(method, optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(method.init, method.update)
     if not isinstance(method, optax.GradientTransformation):
         hint = f" Call it: {method.__name__}(...)." if hasattr(method, "__name__") else ""
         raise TypeError(

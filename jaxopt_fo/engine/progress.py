@@ -8,6 +8,16 @@ import jax.numpy as jnp
 from jaxopt_fo.core import checks
 
 
+def check_progress(progress: Any) -> bool:
+    """A driver's argument `progress`."""
+    if callable(progress):
+        raise TypeError(
+            "`progress` only turns a bar on. To have a function called during a solve, give it to "
+            "fo.minimize as `callback`."
+        )
+    return bool(progress)
+
+
 def open_bar(name: str, total: int, unit: str) -> Any:
     """A tqdm bar: a widget in Jupyter, and text elsewhere."""
     from tqdm.auto import tqdm  # slow to import, and seldom wanted

@@ -1,80 +1,138 @@
 """The lanes in flight. These functions are written for one lane, and run under `vmap`.
 
 Their loops end by a vote of all lanes, so `vmap` adds no masking of its own.
+
+A method that needs no values goes in *strides*: runs of steps with no masks and no record of the
+best point, of which only the least residual is tested. A lane that this test alarms goes back to
+the start of the stride and takes single turns from there, so its step count is exact.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
+from jaxopt_fo.backend import kernel
 from jaxopt_fo.core import tree
-from jaxopt_fo.core.result import RUNNING
-from jaxopt_fo.engine.solver import Solve, Solver
+from jaxopt_fo.core.result import RUNNING, History
+from jaxopt_fo.engine import history as histories
+from jaxopt_fo.engine.solver import DONE, READY, START, Solve, Solver
+from jaxopt_fo.engine.stopping import is_milestone
 from jaxopt_fo.engine.walk import SolverState
 
 SLOT, LANE = "slot", "lane"  # the axes of the vmaps
-_STRIDE = 16  # steps between the tests of a gallop; it divides the steps at which probes are due
+_STRIDE = 16  # steps; a power of two, so that every later milestone ends a stride
+_QUORUM = 4  # a review is held once one in so many running lanes waits for it
 
 
-def _busy_slots(busy: jax.Array) -> jax.Array:
+class Lane(NamedTuple):
+    solve: Any
+    striding: jax.Array  # whether it may still take strides
+    history: History | None
+
+
+def can_stride(solver: Any) -> bool:
+    """Whether a lane that is going to succeed has no use for values on its way."""
+    return (
+        isinstance(solver, Solver)
+        and not solver.walker.rule.searches
+        and solver.goal.target is None
+    )
+
+
+def advance(solver: Any, lane: Lane, keep: jax.Array, turns: jax.Array) -> tuple[Lane, jax.Array]:
+    """Go on until at most `keep` slots are busy or the turns are spent. Returns those left too."""
+    lanes = jax.lax.axis_size(SLOT) * jax.lax.axis_size(LANE)
+    if lane.history is None and can_stride(solver):
+        lane, turns = kernel.section(lambda: _strides(solver, lane, keep, turns), lanes)
+    return kernel.section(lambda: _turns(solver, lane, keep, turns), lanes)  # type: ignore[no-any-return]
+
+
+def _slots(busy: jax.Array) -> jax.Array:
     return jax.lax.psum(jax.lax.pmax(busy.astype(jnp.int32), LANE), SLOT)
 
 
-def can_gallop(solver: Solver) -> bool:
-    """Whether a lane that is going to succeed has no use for values on its way."""
-    return not solver.walker.rule.searches and solver.goal.target is None
+def _lanes(busy: jax.Array) -> jax.Array:
+    return jax.lax.psum(busy.astype(jnp.int32), (SLOT, LANE))
 
 
-def gallop(
-    solver: Solver, solve: Solve, galloping: jax.Array, keep: jax.Array
-) -> tuple[Solve, Any]:
-    """Take strides of unmasked steps, with no values, until at most `keep` slots still do.
+def _before_stride(solver: Solver, lane: Lane) -> jax.Array:
+    solve = lane.solve
+    aligned = (solve.steps % _STRIDE == 0) & ((solve.steps > 0) | (not solver.goal.examined))
+    return lane.striding & (solve.phase == READY) & aligned  # type: ignore[no-any-return]
 
-    Only the least residual of a stride is tested. A lane that it alarms stays at the start of that
-    stride, and walks on from there, so its step count is exact. No best point is kept.
-    """
-    walker, limit = solver.walker, jnp.asarray(solver.goal.max_steps, jnp.int32)
+
+def _turns(solver: Any, lane: Lane, keep: jax.Array, turns: jax.Array) -> tuple[Lane, jax.Array]:
+    """The turns of `minimize`, for the lanes that are not about to stride."""
+    strides = lane.history is None and can_stride(solver)
+
+    def turning(lane: Lane) -> jax.Array:
+        running = lane.solve.status == RUNNING
+        return running & ~_before_stride(solver, lane) if strides else running  # type: ignore[no-any-return]
+
+    def going(carry: tuple[Lane, jax.Array]) -> jax.Array:
+        lane, turns = carry
+        return (
+            (_lanes(turning(lane)) > 0)
+            & (_slots(lane.solve.status == RUNNING) > keep)
+            & (turns > 0)
+        )
+
+    def turn(carry: tuple[Lane, jax.Array]) -> tuple[Lane, jax.Array]:
+        (solve, striding, history), active = carry[0], turning(carry[0])
+        reviewing = _QUORUM * _lanes(solver.waiting(solve)) >= _lanes(active)
+        if strides:  # a turn leaves a solve that is done as it is
+            new = solver.turn(solve._replace(phase=jnp.where(active, solve.phase, DONE)), reviewing)
+            new = new._replace(phase=jnp.where(active, new.phase, solve.phase))
+        else:
+            new = solver.turn(solve, reviewing)
+        history = None if history is None else histories.noted(history, solver, new)
+        return Lane(new, striding, history), carry[1] - 1
+
+    return jax.lax.while_loop(going, turn, (lane, turns))
+
+
+class _Strides(NamedTuple):
+    state: SolverState
+    steps: jax.Array
+    going: jax.Array
+    calm: jax.Array  # no stride has raised the alarm
+    turns: jax.Array
+
+
+def _strides(
+    solver: Solver, lane: Lane, keep: jax.Array, turns: jax.Array
+) -> tuple[Lane, jax.Array]:
+    solve: Solve = lane.solve
+    walker, position = solver.walker, solve.position
 
     def step(_: Any, carry: tuple[SolverState, jax.Array]) -> tuple[SolverState, jax.Array]:
         position = walker.start(carry[0])
-        least = jnp.minimum(carry[1], solver.moved_to(solve, position).residual)
-        return walker.leave(position), least
+        _, value, residual, _ = solver.measure(position.here)
+        residual = jnp.where(jnp.isfinite(value) & (residual < jnp.inf), residual, 0.0)
+        return walker.leave(position), jnp.minimum(carry[1], residual)
 
-    def stride(carry: tuple[SolverState, jax.Array, jax.Array]) -> Any:
-        state, steps, going = carry
+    def stride(old: _Strides) -> _Strides:
         # Two steps a turn can write to each other's buffers, where one would need copies.
-        new, least = jax.lax.fori_loop(
-            0, _STRIDE, step, (state, tree.scalar(jnp.inf, state.params)), unroll=2
-        )
-        going &= ~solver.residual_alarm(solve._replace(residual=least, steps=steps))
-        going &= steps <= limit - _STRIDE
-        return *optax.tree.where(going, (new, steps + _STRIDE), (state, steps)), going
+        far = tree.scalar(jnp.inf, old.state.params)
+        state, least = jax.lax.fori_loop(0, _STRIDE, step, (old.state, far), unroll=2)
+        calm = ~solver.alarming(solve._replace(steps=old.steps + _STRIDE - 1), least, least)
+        state, steps = tree.where(old.going & calm, (state, old.steps + _STRIDE), old[:2])
+        going = old.going & calm & ~(solver.goal.examined & is_milestone(steps))
+        return _Strides(state, steps, going, old.calm & (calm | ~old.going), old.turns - _STRIDE)
 
-    position = solve.position
-    state, steps, galloping = jax.lax.while_loop(
-        lambda carry: _busy_slots(carry[2]) > keep,
+    state, going = SolverState(position.here.x, position.carried), _before_stride(solver, lane)
+    end = jax.lax.while_loop(
+        lambda s: (_slots(s.going) > keep) & (s.turns > _STRIDE),
         stride,
-        (SolverState(position.here.x, position.carried), solve.steps, galloping),
+        _Strides(state, solve.steps, going, lane.striding, turns + _STRIDE),
     )
-    position = walker.start(state)._replace(evaluations=position.evaluations + steps - solve.steps)
-    arrived = solver.moved_to(solve, position)._replace(steps=steps)
-    return optax.tree.where(steps > solve.steps, arrived, solve), galloping
-
-
-def walk(solver: Solver, solve: Solve, galloping: jax.Array, keep: jax.Array) -> Solve:
-    """Take the steps of `minimize` until at most `keep` slots are busy, then settle the alarms."""
-    walking = (solve.status == RUNNING) & ~galloping
-
-    def going(solve: Solve) -> jax.Array:
-        return walking & ~solver.alarm(solve)
-
-    def busy(solve: Solve) -> jax.Array:
-        return (_busy_slots(going(solve)) > 0) & (_busy_slots(going(solve) | galloping) > keep)
-
-    def step(solve: Solve) -> Solve:
-        return optax.tree.where(going(solve), solver.advance(solve), solve)
-
-    solve = jax.lax.while_loop(busy, step, solve)
-    return optax.tree.where(walking & solver.alarm(solve), solver.settle(solve), solve)
+    # The point where the strides have ended is still to be evaluated.
+    evaluations = position.evaluations + end.steps - solve.steps - 1
+    moved = solve._replace(
+        position=position._replace(carried=end.state.carried, evaluations=evaluations),
+        trial=end.state.params,
+        phase=START,
+        steps=end.steps,
+    )
+    return Lane(tree.where(end.steps > solve.steps, moved, solve), end.calm, None), end.turns

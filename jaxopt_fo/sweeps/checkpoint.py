@@ -3,6 +3,7 @@
 import json
 import os
 import pathlib
+import uuid
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import numpy as np
 
 from jaxopt_fo.sweeps.identity import differences
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Checkpoint:
@@ -35,20 +36,26 @@ class Checkpoint:
             if header["format"] > FORMAT:
                 raise ValueError(f"{path} has format {header['format']}: upgrade jaxopt_fo.")
             if changed := differences(header["sweep"], self._identity):
-                raise ValueError(
-                    f"The checkpoint in {self._folder} is of another sweep: it differs in "
-                    f"{', '.join(changed)}. Use another folder, or delete this one."
-                )
+                raise self.refusal(", ".join(changed))
             for name, column in columns.items():
-                column[arrays["lanes"]] = arrays[name].view(column.dtype)
+                if name in arrays:
+                    column[arrays["lanes"]] = arrays[name].view(column.dtype)
             yield arrays["lanes"]
+
+    def refusal(self, difference: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint in {self._folder} is of another sweep: it differs in {difference}. "
+            "Use another folder, or delete this one."
+        )
 
     def save(self, lanes: np.ndarray, columns: dict[str, np.ndarray]) -> None:
         """Write a part. It appears under its name whole, or not at all."""
         path = self._folder / f"part-{lanes[0]:012d}-{len(lanes)}.npz"
         arrays: dict[str, Any] = {name: column[lanes] for name, column in columns.items()}
         header = json.dumps({"format": FORMAT, "sweep": self._identity})
-        with open(path.with_suffix(".tmp"), "wb") as file:
+        with open(
+            path.with_suffix(f".{uuid.uuid4().hex}.tmp"), "wb"
+        ) as file:  # one for each writer
             np.savez(file, header=header, lanes=lanes.astype(np.int64), **arrays)
             file.flush()
             os.fsync(file.fileno())

@@ -81,7 +81,7 @@ class ConditionSweep:
         """Columns with a row for each lane, ready for `pandas.DataFrame`."""
         parts = []
         for name, result in self.results.items():
-            columns = result.table()
+            columns = dataclasses.replace(result, cases=None).table()
             kappas = self.kappas[columns.pop("case")]
             parts.append({"method": np.full(len(kappas), name), "kappa": kappas, **columns})
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -92,7 +92,10 @@ class ConditionSweep:
         table["method"] = [_as_text(name) for name in table["method"]]
         encoding = "utf-8" if all(map(str.isascii, self.results)) else "utf-8-sig"
         with open(path, "w", newline="", encoding=encoding) as file:
-            csv.writer(file).writerows([table, *zip(*table.values(), strict=True)])
+            # Some spreadsheets split at semicolons or tabs, unless they stand within quotes.
+            plain, quoted = csv.writer(file), csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+            for row in [list(table), *zip(*table.values(), strict=True)]:
+                (quoted if re.search(r"[;\t]", row[0]) else plain).writerow(row)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw steps against condition number, and return the axes."""

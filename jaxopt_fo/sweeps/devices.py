@@ -1,10 +1,15 @@
-"""Where tiles run: on threads that share one device, or in waves over a mesh."""
+"""Where tiles run: on threads that share one device, or in waves over a mesh.
+
+A call on a device lasts a fraction of a second, so that an interrupted sweep soon ends.
+"""
 
 import concurrent.futures
 import contextlib
 import itertools
 import operator
 import os
+import threading
+import time
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,13 +19,18 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from jaxopt_fo.backend.cache import compiled, is_data
+from jaxopt_fo.backend.pace import Pace
+from jaxopt_fo.backend.versions import present_settings
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
+from jaxopt_fo.sweeps.block import Lane
+from jaxopt_fo.sweeps.job import Grid, Job
 from jaxopt_fo.sweeps.plan import ACCELERATOR, CPU, Plan, Platform, Tile
-from jaxopt_fo.sweeps.tile import Job, solve_tile
+from jaxopt_fo.sweeps.tile import Inputs, Pool, advance_tile
 
 Finished: TypeAlias = Generator[tuple[Tile, Result], None, None]
 _AXIS = "tile"
+_FIRST_TURNS = 64
 
 
 def platform_and_workers(mesh: Mesh | None) -> tuple[Platform, int]:
@@ -35,68 +45,87 @@ def platform_and_workers(mesh: Mesh | None) -> tuple[Platform, int]:
     return platform, cores or 1
 
 
-class Grid(NamedTuple):
-    """A job, with its cases and starts on the host."""
+class Work(NamedTuple):
+    """A grid, how it is cut up, and the shapes of one lane and its result."""
 
-    job: Job
-    cases: Tree
-    starts: Tree
+    grid: Grid
+    plan: Plan
+    lane: Lane
+    result: Result
+    options: dict[str, Any]
 
-    def inputs(self, tile: Tile) -> tuple[Tree, Tree, np.int32]:
-        cases = jax.tree.map(lambda leaf: leaf[tile.cases], self.cases)
-        return (
-            cases,
-            jax.tree.map(lambda leaf: leaf[tile.starts], self.starts),
-            np.int32(tile.units),
-        )
+    def inputs(self, tile: Tile) -> Inputs:
+        def starts(leaf: np.ndarray) -> np.ndarray:
+            if not self.plan.by_case:
+                return leaf[tile.cases[0] % len(leaf), tile.starts, None]
+            return leaf if len(leaf) == 1 else leaf[tile.cases]
+
+        cases = jax.tree.map(lambda leaf: leaf[tile.cases], self.grid.cases)
+        return Inputs(cases, jax.tree.map(starts, self.grid.starts), np.int32(tile.units))
+
+    def empty_pool(self) -> Pool:
+        plan = self.plan
+
+        def zeros(shapes: Tree, rows: int) -> Tree:
+            return jax.tree.map(lambda a: np.zeros((rows, plan.width, *a.shape), a.dtype), shapes)
+
+        no, lanes = np.zeros(plan.slots, bool), zeros(self.lane, plan.slots)
+        results = zeros(self.result, plan.length)
+        return Pool(no.astype(np.int32), no, no, no, lanes, np.int32(0), results)
 
 
 def _place(job: Job, put: Callable[[Any], Any]) -> Job:
     """Move the shared arrays to the devices, once."""
-    return jax.tree.map(lambda a: put(a) if is_data(a) and hasattr(a, "shape") else a, job)
+    placed: Job = jax.tree.map(lambda a: put(a) if is_data(a) and hasattr(a, "shape") else a, job)
+    return placed
 
 
-_solve_tile = compiled(solve_tile)
+_advance_tile = compiled(advance_tile)
 
 
-def on_threads(grid: Grid, plan: Plan, tiles: Iterable[Tile], workers: int) -> Finished:
+def on_threads(work: Work, tiles: Iterable[Tile], workers: int) -> Finished:
     """Give each free worker the next tile. XLA runs a small block on one core."""
-    job, queue = _place(grid.job, jax.device_put), iter(tiles)
-    # JAX's settings are local to a thread.
-    x64, device = jax.config.read("jax_enable_x64"), jax.device_put(0).device
+    job, queue = _place(work.grid.job, jax.device_put), iter(tiles)
+    settings, interrupted = present_settings(), threading.Event()  # settings are local to a thread
+    empty, pace = jax.device_put(work.empty_pool()), Pace(_FIRST_TURNS)
 
     def solve(tile: Tile) -> tuple[Tile, Result]:
-        with jax.enable_x64(x64), jax.default_device(device):
-            result = _solve_tile(job, *grid.inputs(tile), by_case=plan.by_case, slots=plan.slots)
-            return tile, jax.tree.map(np.asarray, result)
+        with settings():
+            inputs, pool, finished = jax.device_put(work.inputs(tile)), empty, False
+            while not (finished or interrupted.is_set()):
+                turns, started = pace.units, time.perf_counter()
+                pool, flag = _advance_tile(job, inputs, pool, np.int32(turns), **work.options)
+                if not (finished := bool(flag)):
+                    pace.learn(turns, started)
+            return tile, jax.tree.map(np.asarray, pool.results)
 
     first = list(itertools.islice(queue, workers + 1))
     if not first:
         return
     solve(first[0]._replace(units=0))  # compile here, once
-    pool = concurrent.futures.ThreadPoolExecutor(workers, "jaxopt_fo")
+    threads = concurrent.futures.ThreadPoolExecutor(workers, "jaxopt_fo")
     with contextlib.ExitStack() as stack:
-        stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-        running = {pool.submit(solve, tile) for tile in first}
+        stack.callback(threads.shutdown, wait=False, cancel_futures=True)
+        stack.callback(interrupted.set)
+        running = {threads.submit(solve, tile) for tile in first}
         while running:
             done, running = concurrent.futures.wait(running, return_when="FIRST_COMPLETED")
-            running |= {pool.submit(solve, tile) for tile in itertools.islice(queue, len(done))}
+            running |= {threads.submit(solve, tile) for tile in itertools.islice(queue, len(done))}
             yield from (future.result() for future in done)
 
 
 @compiled
-def _solve_wave(job: Job, inputs: Tree, *, mesh: Mesh, **plan: Any) -> Result:
-    def on_device(inputs: Tree) -> Result:
-        result = solve_tile(job, *jax.tree.map(lambda leaf: leaf[0], inputs), **plan)
-        return jax.lax.all_gather(result, _AXIS)
+def _advance_wave(job: Job, parts: Tree, *, mesh: Mesh, **options: Any) -> Any:
+    def on_device(parts: Tree) -> Any:
+        pool, finished = advance_tile(job, *jax.tree.map(lambda leaf: leaf[0], parts), **options)
+        gathered = jax.lax.all_gather((pool.results, finished), _AXIS)
+        return jax.tree.map(lambda leaf: leaf[None], pool), gathered
 
-    result: Result = jax.shard_map(
-        on_device, mesh=mesh, in_specs=P(_AXIS), out_specs=P(), check_vma=False
-    )(inputs)
-    return result
+    specs = {"in_specs": P(_AXIS), "out_specs": (P(_AXIS), P())}
+    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(parts)  # type: ignore[call-overload]
 
 
-def on_mesh(grid: Grid, plan: Plan, tiles: Iterable[Tile], mesh: Mesh) -> Finished:
+def on_mesh(work: Work, tiles: Iterable[Tile], mesh: Mesh) -> Finished:
     """Run one tile on each device at a time. Every host gets every result."""
     mesh = Mesh(mesh.devices.reshape(-1), (_AXIS,), axis_types=(AxisType.Auto,))
 
@@ -104,14 +133,21 @@ def on_mesh(grid: Grid, plan: Plan, tiles: Iterable[Tile], mesh: Mesh) -> Finish
         sharding = NamedSharding(mesh, P(*axes))
         return jax.make_array_from_callback(array.shape, sharding, np.asarray(array).__getitem__)
 
-    job, queue = _place(grid.job, spread), iter(tiles)
+    def one_each(parts: Iterable[Tree]) -> Tree:
+        return jax.tree.map(lambda *rows: spread(np.stack(rows), _AXIS), *parts)
+
+    job, queue, pace = _place(work.grid.job, spread), iter(tiles), Pace(_FIRST_TURNS)
     while wave := list(itertools.islice(queue, mesh.size)):
-        filler = [wave[0]._replace(units=0)] * (mesh.size - len(wave))
+        filler, finished = [wave[0]._replace(units=0)] * (mesh.size - len(wave)), False
         with jax.set_mesh(mesh):
-            inputs = jax.tree.map(
-                lambda *rows: spread(np.stack(rows), _AXIS), *map(grid.inputs, wave + filler)
-            )
-            result = _solve_wave(job, inputs, mesh=mesh, by_case=plan.by_case, slots=plan.slots)
-        result = jax.device_get(result)
+            inputs = one_each(map(work.inputs, wave + filler))
+            pool = one_each([work.empty_pool()] * mesh.size)
+            while not finished:
+                turns, started = pace.units, time.perf_counter()
+                parts = inputs, pool, one_each([np.int32(turns)] * mesh.size)
+                pool, (results, flags) = _advance_wave(job, parts, mesh=mesh, **work.options)
+                if not (finished := bool(np.all(jax.device_get(flags)))):
+                    pace.learn(turns, started)
+        results = jax.device_get(results)
         for i, tile in enumerate(wave):
-            yield tile, jax.tree.map(operator.itemgetter(i), result)
+            yield tile, jax.tree.map(operator.itemgetter(i), results)

@@ -18,10 +18,11 @@ class Platform(NamedTuple):
     cases: int  # the cases in flight
     tile: int  # the input and output of a tile
     tiles_per_worker: int  # at least, so that workers end together
+    working: int = 2**26  # all that the lanes in flight need
 
 
 CPU = Platform(block=2**15, cases=2**19, tile=2**24, tiles_per_worker=4)  # stay in cache
-ACCELERATOR = Platform(block=2**25, cases=2**29, tile=2**30, tiles_per_worker=1)  # be wide
+ACCELERATOR = Platform(block=2**25, cases=2**29, tile=2**30, tiles_per_worker=1, working=2**31)
 _REFILLS = 16  # the most units in a tile for each slot
 
 
@@ -40,8 +41,18 @@ class Plan(NamedTuple):
     slots: int
     queues: list[np.ndarray]  # the units of each tile; without `by_case`, of each tile of a case
 
+    @property
+    def length(self) -> int:
+        """The most units in a tile."""
+        return max(map(len, self.queues))
+
+    @property
+    def width(self) -> int:
+        """The lanes in a unit."""
+        return self.starts if self.by_case else 1
+
     def tiles(self) -> Iterator[Tile]:
-        length = max(map(len, self.queues))
+        length = self.length
         padded = [(np.resize(queue, length), len(queue)) for queue in self.queues]
         if self.by_case:
             starts = np.arange(self.starts)
@@ -59,12 +70,12 @@ def _inwards(count: int) -> list[int]:
     return sorted(range(count), key=lambda i: (min(i, count - 1 - i), -i))
 
 
-def _deal(units: int, hands: int, together: int) -> list[np.ndarray]:
-    """Deal runs of units back and forth, so that a trend in their cost evens out."""
-    turn, place = np.divmod(np.arange(units) // together, hands)
-    hand = np.where(turn % 2, hands - 1 - place, place)
-    sizes = np.bincount(hand, minlength=hands)
-    return np.split(np.argsort(hand, kind="stable"), np.cumsum(sizes)[:-1])
+def _queues(units: int, tiles: int, together: int) -> list[np.ndarray]:
+    """Give runs of units to the tiles back and forth, so that a trend in their cost evens out."""
+    lap, place = np.divmod(np.arange(units) // together, tiles)
+    tile = np.where(lap % 2, tiles - 1 - place, place)
+    sizes = np.bincount(tile, minlength=tiles)
+    return np.split(np.argsort(tile, kind="stable"), np.cumsum(sizes)[:-1])
 
 
 def make_plan(
@@ -75,18 +86,24 @@ def make_plan(
     platform: Platform,
     workers: int,
     lockstep: bool,
+    working_bytes: int = 1,
+    result_bytes: int = 0,
 ) -> Plan:
     """Plan for `workers` threads that take tiles as they come, or devices that run in lockstep."""
     cases, starts = shape
     lane_bytes = max(lane_bytes, 1)
     # Where the data outweighs the parameters, more lanes share each pass over it.
     lanes = max(platform.block // lane_bytes, min((case_bytes + shared_bytes) // lane_bytes, 32), 1)
+    lanes, result_bytes = (
+        min(lanes, max(platform.working // working_bytes, 1)),
+        max(result_bytes, lane_bytes),
+    )
     by_case = starts <= lanes and (cases >= workers or starts == 1)
     if by_case:
-        units, unit_bytes = cases, case_bytes + starts * lane_bytes
+        units, unit_bytes = cases, case_bytes + starts * result_bytes
         slots = min(lanes // starts, platform.cases // max(case_bytes, 1))
     else:
-        units, unit_bytes, slots = starts, 2 * lane_bytes, lanes
+        units, unit_bytes, slots = starts, lane_bytes + result_bytes, lanes
     sharing = workers if by_case or lockstep else -(-workers // cases)
     rounds = -(-units // (max(slots, 1) * sharing))
     slots = -(-units // (rounds * sharing))  # so that each worker gets as many blocks
@@ -94,6 +111,6 @@ def make_plan(
 
     tiles = -(-blocks // min(max(platform.tile // (slots * unit_bytes), 1), _REFILLS))
     if lockstep:
-        return Plan(*shape, by_case, slots, _deal(units, -(-tiles // workers) * workers, 1))
+        return Plan(*shape, by_case, slots, _queues(units, -(-tiles // workers) * workers, 1))
     tiles = min(max(tiles, sharing * platform.tiles_per_worker * (sharing > 1)), blocks)
-    return Plan(*shape, by_case, slots, _deal(units, tiles, slots))
+    return Plan(*shape, by_case, slots, _queues(units, tiles, slots))

@@ -1,44 +1,64 @@
 """A solve for every pair of a case and a start."""
 
 import contextlib
-import math
+import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from jaxopt_fo.backend.cache import compiled
 from jaxopt_fo.backend.memory import nbytes, require_room
+from jaxopt_fo.backend.versions import is_tracing
+from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.result import Result
-from jaxopt_fo.engine.progress import open_bar
+from jaxopt_fo.drivers.task import Task, one_prox
+from jaxopt_fo.engine.foreign import check_method
+from jaxopt_fo.engine.history import check_fields
+from jaxopt_fo.engine.progress import check_progress, open_bar
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.sweeps import devices
 from jaxopt_fo.sweeps.checkpoint import Checkpoint
-from jaxopt_fo.sweeps.identity import identify
+from jaxopt_fo.sweeps.identity import belongs, identify
+from jaxopt_fo.sweeps.job import (
+    Grid,
+    Job,
+    is_function,
+    plain_keys,
+    stacked,
+    typed_keys,
+    working_bytes,
+)
 from jaxopt_fo.sweeps.plan import make_plan
-from jaxopt_fo.sweeps.tile import Job, outcome
+from jaxopt_fo.sweeps.tile import first_lane, outcome
 
-_FIELDS = ("value", "residual", "steps", "evaluations", "status", "tol")
+_NUMBERS = ("value", "residual", "steps", "evaluations", "status", "tol", "at_floor")
+_TREES = ("x", "aux", "multipliers", "violation")
 
 
 def sweep(
     fun: Callable[..., Any],
     starts: Tree,
-    method: Any,
-    cases: Tree,
+    method: Any = None,
+    cases: Tree = None,
     *,
     args: tuple[Any, ...] = (),
     tol: Any = None,
     norm: float = 2,
     target: Any = None,
     max_steps: int = 10_000,
+    bounds: Any = None,
+    prox: Any = None,
+    constraints: Any = None,
+    penalties: Any = None,
+    has_aux: bool = False,
+    record: Iterable[str] = (),
     mesh: Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | str = False,
@@ -50,14 +70,22 @@ def sweep(
 
     Args:
         fun: The objective.
-        starts: A pytree whose leaves share a leading axis.
+        starts: A pytree whose leaves share a leading axis, or a function from a case to one.
         method: A method, a function from a case to one, or None for the default.
-        cases: A pytree whose leaves share a leading axis.
+        cases: A pytree whose leaves share a leading axis. Without it the sweep is a multistart:
+            the objective is `fun(x, *args)`, and the result has one axis.
         args: Further arguments, which all lanes share.
         tol: As in `minimize`.
         norm: As in `minimize`.
         target: As in `minimize`.
         max_steps: As in `minimize`.
+        bounds: As in `minimize`, or a function from a case to them.
+        prox: As in `minimize`, or a function from a case to one.
+        constraints: As in `minimize`. Their functions get the arguments of `fun`.
+        penalties: Likewise.
+        has_aux: As in `minimize`.
+        record: The fields of `History` to keep. Each has `max_steps + 1` entries for a lane, with
+            NaN after its last step.
         mesh: Devices to spread the lanes over. With several hosts, each makes the same call and
             gets the whole result.
         checkpoint: A folder in which finished lanes are saved, and from which the same sweep
@@ -69,93 +97,155 @@ def sweep(
     [[4, 6], [1, 1]]
     """
     checks.objective(fun, args)
-    job = Job(fun, method, args, Goal.checked(tol, target, max_steps, norm))
-    if checks.traced((job, starts, cases)):
+    if is_tracing():
         raise TypeError("`sweep` cannot be traced. Under jit or grad, use jax.vmap of fo.minimize.")
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
-    (cases, rows), (starts, width) = _stacked("cases", cases), _stacked("starts", starts)
-    grid, shape, lanes = devices.Grid(job, cases, starts), (rows, width), rows * width
+    check_progress(progress)
+    task = Task(
+        fun=fun,
+        method=method if method is None or callable(method) else check_method(method),
+        args=plain_keys(args),
+        goal=Goal.checked(tol, target, max_steps, norm),
+        prox=prox,
+        terms=check_terms(constraints, penalties, target),
+        has_aux=bool(has_aux),
+    )
+    grid, fields = _grid(task, bounds, cases, starts), check_fields(record)
+    options = {"record": fields, "length": task.goal.max_steps + 1 if fields else 0}
+    (rows, width), (case, start) = grid.shape, grid.lane(0)
+    lane, blank, working = _survey(grid.job, case, start, **options).unpack()
 
-    case, start = jax.tree.map(lambda leaf: leaf[0], (cases, starts))
-    blank = _blank_lane(job, case, start)
     remedy = "Sweep fewer cases at a time, and keep what you need of each result."
-    require_room(f"The result of {rows:,} x {width:,} lanes", blank, lanes, remedy)
-    result = jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), blank)
-    columns = {f"x{i}": leaf for i, leaf in enumerate(jax.tree.leaves(result.x))}
-    columns |= {name: getattr(result, name) for name in _FIELDS}
-
-    store, done = None, np.zeros(lanes, bool)
+    remedy += " For `record`, lower `max_steps`." if fields else ""
+    require_room(f"The result of {rows:,} x {width:,} lanes", blank, rows * width, remedy)
+    result = jax.tree.map(lambda leaf: np.zeros((rows * width, *leaf.shape), leaf.dtype), blank)
+    store, done = None, np.zeros(rows * width, bool)
     if checkpoint is not None:
-        store = _resume(checkpoint, grid, shape, columns, done, mesh)
+        store = _resume(checkpoint, grid, result, done, mesh)
 
     platform, workers = devices.platform_and_workers(mesh)
     shared = [leaf for leaf in jax.tree.leaves(args) if hasattr(leaf, "shape")]
     sizes = nbytes(blank.x), nbytes(case), nbytes(shared)
-    plan = make_plan(shape, *sizes, platform, workers, lockstep=mesh is not None)
+    plan = make_plan(
+        grid.shape, *sizes, platform, workers, mesh is not None, working, nbytes(blank)
+    )
+    work = devices.Work(grid, plan, lane, blank, options)
     tiles = (tile for tile in plan.tiles() if not done[plan.lanes(tile)].all())
     with contextlib.ExitStack() as stack:
         if progress:
             label = progress if isinstance(progress, str) else "sweep"
-            bar = stack.enter_context(open_bar(label, lanes, "lane"))
+            bar = stack.enter_context(open_bar(label, done.size, "lane"))
             bar.update(int(done.sum()))
         if mesh is None:
-            finished = devices.on_threads(grid, plan, tiles, workers)
+            finished = devices.on_threads(work, tiles, workers)
         else:
-            finished = devices.on_mesh(grid, plan, tiles, mesh)
+            finished = devices.on_mesh(work, tiles, mesh)
         for tile, part in stack.enter_context(contextlib.closing(finished)):
             index = plan.lanes(tile)
+            new = ~done[index]  # what a checkpoint holds is not replaced
             for whole, leaf in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
-                whole[index] = leaf[: tile.units].reshape(len(index), *whole.shape[1:])
+                rows_of_tile = leaf[: tile.units].reshape(len(index), *whole.shape[1:])
+                whole[index[new]] = rows_of_tile if new.all() else rows_of_tile[new]
             if store is not None:
-                store.save(index, columns)
+                store.save(index, _columns(result))
             if progress:
-                bar.update(int(np.sum(~done[index])))
-    shaped: Result = jax.device_put(jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), result))
+                bar.update(int(new.sum()))
+    shape = (width,) if cases is None else grid.shape
+    result = jax.device_put(jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), result))
+    shaped: Result = dataclasses.replace(result, cases=_scalar_fields(grid))
     return shaped
 
 
-def _stacked(name: str, rows: Tree) -> tuple[Tree, int]:
-    """A tree on the host, and the length of the leading axis that its leaves share."""
-
-    def is_list(item: Any) -> bool:
-        return checks.as_array(item) is not item
-
-    rows = jax.tree.map(np.asarray, rows, is_leaf=is_list)
-    leaves = jax.tree.leaves(rows)
-    lengths = {leaf.shape[:1] for leaf in leaves}
-    if len(lengths) != 1 or lengths & {(), (0,)} or any(a.dtype.kind in "OUS" for a in leaves):
-        raise ValueError(
-            f"`{name}` must hold numeric arrays with one common leading axis that is not empty, "
-            f"but has shapes {jax.tree.map(np.shape, rows)}. Stack a list with fo.problems.stack."
+def _grid(task: Task, bounds: Any, cases: Tree, starts: Tree) -> Grid:
+    rows = 1
+    if cases is not None:
+        cases, rows = stacked("cases", cases)
+    elif any(map(is_function, (starts, bounds, task.prox, task.method))):
+        raise TypeError(
+            "`starts`, `method`, `bounds` and `prox` can be functions only of `cases`, and there "
+            "are none. If one of them is a factory, call it, as in fo.lbfgs()."
         )
-    return rows, math.prod(*lengths)
+    if is_function(starts):
+        starts = jax.tree.map(np.asarray, _starts_of(starts, cases))
+        width = stacked("starts(case)", jax.tree.map(lambda leaf: leaf[0], starts))[1]
+    else:
+        starts, width = stacked("starts", starts)
+        starts = jax.tree.map(lambda leaf: leaf[None], starts)
+    if bounds is not None and not is_function(bounds):
+        x = jax.tree.map(lambda leaf: leaf[0, 0], starts)
+        task, bounds = task._replace(prox=one_prox(bounds, task.prox, x)), None
+    return Grid(Job(task, bounds), cases, starts, (rows, width))
 
 
 @compiled
-def _blank_lane(job: Job, case: Tree, start: Tree) -> Result:
-    """Zeros in the form of a lane's result. Compiled, so that a second sweep traces nothing."""
-    shapes = jax.eval_shape(lambda: outcome(*job.begin(case, start)))
-    blank: Result = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return blank
+def _starts_of(starts: Callable[[Tree], Tree], cases: Tree) -> Tree:
+    return jax.vmap(lambda case: checks.as_array(starts(typed_keys(case))))(cases)
+
+
+@node
+class _Survey:
+    """The shapes of a lane and of its result, and the bytes that it needs in flight."""
+
+    structure: Any = static()
+    shapes: tuple[jax.ShapeDtypeStruct, ...] = static()
+    working: int = static()
+
+    def unpack(self) -> tuple[Any, Result, int]:
+        return *self.structure.unflatten(self.shapes), self.working
+
+
+@compiled
+def _survey(job: Job, case: Tree, start: Tree, *, record: frozenset[str], length: int) -> _Survey:
+    """It is compiled only so that a second sweep traces nothing."""
+    solver, solve = job.begin(case, start)
+    lane = jax.eval_shape(lambda: first_lane(solver, solve, record, length, True))
+    result = jax.eval_shape(lambda lane: outcome(solver, lane), lane)
+    leaves, structure = jax.tree.flatten((lane, result))
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    return _Survey(structure, shapes, working_bytes(solver, lane, result.x))
+
+
+def _columns(result: Result) -> dict[str, np.ndarray]:
+    """The arrays of a result, by their names in a checkpoint."""
+    trees = {name: getattr(result, name) for name in _TREES}
+    if result.history is not None:
+        trees |= {f"history_{name}": part for name, part in result.history._asdict().items()}
+    columns = {
+        f"{name}{i}": a for name in trees for i, a in enumerate(jax.tree.leaves(trees[name]))
+    }
+    return columns | {name: getattr(result, name) for name in _NUMBERS}
+
+
+def _scalar_fields(grid: Grid) -> dict[str, np.ndarray] | None:
+    fields = {
+        jax.tree_util.keystr(path, simple=True, separator=".") or "case_value": leaf
+        for path, leaf in jax.tree.leaves_with_path(grid.cases)
+        if leaf.ndim == 1
+    }
+    return {
+        name: np.broadcast_to(a.copy()[:, None], grid.shape) for name, a in fields.items()
+    } or None
 
 
 def _resume(
     folder: str | os.PathLike[str],
-    grid: devices.Grid,
-    shape: tuple[int, int],
-    columns: dict[str, np.ndarray],
+    grid: Grid,
+    result: Result,
     done: np.ndarray,
     mesh: Mesh | None,
 ) -> Checkpoint | None:
     """Fill in the saved lanes. Of several hosts the first owns the folder, and tells the others."""
     shared = mesh is not None and mesh.is_multi_process
-    store, error = None, None
+    store, error, columns = None, None, _columns(result)
     if not shared or jax.process_index() == 0:
         try:
-            store = Checkpoint(folder, identify(grid, shape, columns))
+            identity = identify(grid, columns)
+            store = Checkpoint(folder, identity)
             for lanes in store.load(columns):
                 done[lanes] = True
+            if not belongs(grid, result, done, identity["precision"]):
+                raise store.refusal("what the objective and the set make of its solutions")
         except (ValueError, OSError) as refusal:
             error = refusal
     if shared:

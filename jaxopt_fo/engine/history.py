@@ -1,0 +1,48 @@
+"""The record of a solve whose length is not known ahead."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.backend.xla import when
+from jaxopt_fo.core import checks
+from jaxopt_fo.core.result import History
+
+
+def check_fields(record: Iterable[str] | str | None) -> frozenset[str]:
+    """A driver's argument `record`."""
+    fields = (record,) if isinstance(record, str) else record or ()
+    return frozenset(checks.choice("record", name, History._fields) for name in fields)
+
+
+def entry(solver: Any, solve: Any, fields: frozenset[str]) -> History:
+    """What is recorded of a solve that stands between two steps."""
+    now = solver.glimpse(solve)
+    return History(**{f: now.state.params if f == "params" else getattr(now, f) for f in fields})
+
+
+def blank(solver: Any, solve: Any, fields: frozenset[str], length: int) -> History:
+    """A history with no entries: NaN, or zero where a dtype has no NaN."""
+
+    def rows(leaf: Any) -> jax.Array:
+        filler = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
+        return jnp.full((length, *leaf.shape), filler, leaf.dtype)
+
+    empty: History = jax.tree.map(rows, jax.eval_shape(lambda: entry(solver, solve, fields)))
+    return empty
+
+
+def noted(history: History, solver: Any, solve: Any, first: Any = 0) -> History:
+    """The history, which begins at step `first`, with the entry of a solve if one is due."""
+    fields = frozenset(name for name, rows in history._asdict().items() if rows is not None)
+    due, place = solver.resting(solve), solve.steps - first
+    old = jax.tree.map(
+        lambda rows: jax.lax.dynamic_index_in_dim(rows, place, keepdims=False), history
+    )
+    new = when(due, lambda _: entry(solver, solve, fields), old)
+    written: History = jax.tree.map(
+        lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, place, 0), history, new
+    )
+    return written

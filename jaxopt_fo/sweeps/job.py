@@ -1,0 +1,124 @@
+"""What a sweep is to solve: a task for each case."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_fo.backend.memory import batched_bytes, nbytes
+from jaxopt_fo.constrained.lagrangian import Lagrangian
+from jaxopt_fo.core import checks
+from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.drivers.task import Task, one_prox
+from jaxopt_fo.engine.foreign import check_method
+from jaxopt_fo.prox.base import Prox
+
+
+@node
+class _Keys:
+    """Random keys as plain numbers, which NumPy can hold and a digest can read."""
+
+    bits: Any
+    kind: str = static()
+
+
+def plain_keys(data: Tree) -> Tree:
+    """A tree with its random keys as plain numbers."""
+
+    def plain(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return _Keys(jax.random.key_data(leaf), str(jax.random.key_impl(leaf)))
+        return leaf
+
+    return jax.tree.map(plain, data)
+
+
+def typed_keys(data: Tree) -> Tree:
+    """The inverse of `plain_keys`."""
+
+    def is_keys(item: Any) -> bool:
+        return isinstance(item, _Keys)
+
+    def typed(item: Any) -> Any:
+        return jax.random.wrap_key_data(item.bits, impl=item.kind) if is_keys(item) else item
+
+    return jax.tree.map(typed, data, is_leaf=is_keys)
+
+
+def stacked(name: str, rows: Tree) -> tuple[Tree, int]:
+    """A tree on the host, and the length of the leading axis that its leaves share."""
+
+    def is_list(item: Any) -> bool:
+        return checks.as_array(item) is not item
+
+    rows = plain_keys(jax.tree.map(checks.as_array, rows, is_leaf=is_list))
+    rows = jax.tree.map(np.asarray, rows)
+    leaves = jax.tree.leaves(rows)
+    lengths = {leaf.shape[:1] for leaf in leaves}
+    if len(lengths) != 1 or lengths & {(), (0,)} or any(a.dtype.kind in "OUS" for a in leaves):
+        raise ValueError(
+            f"`{name}` must hold numeric arrays with one common leading axis that is not empty, "
+            f"but has shapes {jax.tree.map(np.shape, rows)}. Stack a list with fo.problems.stack."
+        )
+    return rows, math.prod(*lengths)
+
+
+def is_function(given: Any) -> bool:
+    """Whether an argument is a function of the case. A prox or a model is callable, and is none."""
+    plain = jax.tree_util.all_leaves([given]) or isinstance(given, jax.tree_util.Partial)
+    return callable(given) and plain and not isinstance(given, Prox)
+
+
+class Job(NamedTuple):
+    """What all lanes share. The method, the bounds and the prox may be functions of the case."""
+
+    task: Task
+    bounds: Callable[[Tree], Any] | None = None
+
+    def task_for(self, case: Tree, x: Tree) -> Task:
+        """The task of one lane. None stands for the case of a multistart."""
+        task, case = self.task, typed_keys(case)
+        args = typed_keys(task.args)
+        method = check_method(task.method(case)) if callable(task.method) else task.method
+        prox = task.prox(case) if task.prox is not None and is_function(task.prox) else task.prox
+        return task._replace(
+            method=method,
+            args=args if case is None else (case, *args),
+            prox=one_prox(self.bounds and self.bounds(case), prox, x),
+        )
+
+    def begin(self, case: Tree, start: Tree) -> tuple[Any, Any]:
+        """The solver of one lane, and its solve before the first evaluation."""
+        return self.task_for(case, start).begin(start, name="starts")
+
+
+def working_bytes(solver: Any, solve: Any, x: Tree) -> int:
+    """The memory that one lane in flight needs: its state, and the objective's intermediates."""
+
+    def evaluate(x: Tree) -> Any:
+        c, pull = solver.terms.linearise(x) if isinstance(solver, Lagrangian) else (None, None)
+        return solver.walker.evaluate(x), pull and pull(c)
+
+    return nbytes(solve) + batched_bytes(evaluate, x)
+
+
+class Grid(NamedTuple):
+    """A job, with its cases and starts on the host. The starts have an axis of cases too."""
+
+    job: Job
+    cases: Tree
+    starts: Tree
+    shape: tuple[int, int]
+
+    @property
+    def shares_starts(self) -> bool:
+        return all(len(leaf) == 1 for leaf in jax.tree.leaves(self.starts))
+
+    def lane(self, index: int) -> tuple[Tree, Tree]:
+        """The case and the start of one lane."""
+        i, j = divmod(index, self.shape[1])
+        case = jax.tree.map(lambda leaf: leaf[i], self.cases)
+        return case, jax.tree.map(lambda leaf: leaf[i % len(leaf), j], self.starts)
