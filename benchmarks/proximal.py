@@ -43,13 +43,10 @@ def against_fista():
     print("| Problem | `minimize(prox=)` | FISTA with restart | Ratio |\n|---|--:|--:|--:|")
     ratios = []
     for name, fun, x0, args, prox in problems():
-        counts, least = [], None
+        options, counts = {"args": args, "prox": prox}, []
+        least = float(fo.minimize(fun, x0, **options).value)
         for method in (None, fo.nesterov(restart="gradient")):
-            solve = lambda target: fo.minimize(
-                fun, x0, method, args=args, prox=prox, target=target, max_steps=20_000
-            )
-            least = float(solve(-1e300).value) if least is None else least
-            result = solve(least + GAP * abs(least))
+            result = fo.minimize(fun, x0, method, target=least + GAP * abs(least), **options)
             assert result.success
             counts.append(int(result.evaluations))
         ratios.append(counts[0] / counts[1])

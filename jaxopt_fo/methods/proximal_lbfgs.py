@@ -109,8 +109,8 @@ class ProximalLbfgs(Rule):
         # By convexity h falls by at least −vᵀd, for its subgradient v at z. Unlike the difference
         # of its values, that keeps its digits near the solution.
         d, v = z - x, (argument - z) / step
-        slope, bend, promised, length = tree.sums(
-            lambda d, g, g1, v: (g * d, (g1 - g) * d, -(g + v) * d, d * d), d, before, after, v
+        slope, bend, promised = tree.sums(
+            lambda d, g, g1, v: (g * d, (g1 - g) * d, -(g + v) * d), d, before, after, v
         )
         penalty, rest = self.prox.value(here.x), self.prox.value(trial.x)
         change, tiny = (
@@ -124,9 +124,13 @@ class ProximalLbfgs(Rule):
         contradicted = jnp.where(cancel, search.contradicted, (change > 0) & (estimate < 0))
         fall = jnp.where(cancel & ~contradicted, -estimate, -change)
         passed = (fall > 0) & (fall >= _DECREASE * promised) & jnp.isfinite(change + bend)
+        # A move within the rounding of the prox is none.
+        blur = abs(x) if self.prox.exact_mapping else 8 * tree.quick_norm(x) / x.size**0.5
+        unmoved = cancel & jnp.all(abs(d) <= tree.eps(here.x) * blur)
+        passed &= ~unmoved
 
         empty = jnp.all(state.births == 0)
-        failed = ~passed & ((length == 0) | (search.trials + 1 >= _TRIALS))
+        failed = ~passed & (unmoved | (search.trials + 1 >= _TRIALS))
         failed |= ~passed & ~empty & (promised <= 0)
         share = jnp.clip(jnp.nan_to_num(promised / (2 * (promised - fall)), nan=0.1), 0.1, 0.5)
         passed, failed, size = once((passed, failed, search.size * share))
