@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.backend.cache import compiled
+from jaxopt_fo.backend.forward import forward_only
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree
@@ -17,6 +18,11 @@ from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.engine.history import check_fields
 from jaxopt_fo.engine.progress import Bar, check_progress, drain
 from jaxopt_fo.engine.walk import Position, SolverState, Walker
+
+_NO_REVERSE = (
+    "Reverse mode cannot go through the line search of `run`. Use jax.jvp or jax.jacfwd, give the "
+    "method a fixed `step`, or differentiate the solution of fo.minimize."
+)
 
 
 def run(
@@ -131,7 +137,7 @@ def _run(
     )
     if progress:
         bar.finish(jnp.int32(steps), steps, residual)
-    return Result(
+    result = Result(
         x=point.x,
         value=value,
         residual=residual,
@@ -142,3 +148,4 @@ def _run(
         state=SolverState(last.here.x, last.carried),
         history=jax.tree.map(lambda head, end: jnp.concatenate([head, end[None]]), entries, entry),
     )
+    return forward_only(result, _NO_REVERSE) if searches else result  # type: ignore[no-any-return]
