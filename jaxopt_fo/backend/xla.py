@@ -43,7 +43,9 @@ def _one_pass_jvp(primals: Any, tangents: Any) -> Any:
 def totals(parts: tuple[jax.Array, ...]) -> Any:
     """The sum of each of several arrays of one shape."""
     first, alone = parts[0], len(parts) == 1
-    if not on_cpu() or explicitly_sharded(first) or (alone and first.size > _LIBRARY_SUM):
+    # One pass adds the entries in turn, which a long sum in float32 cannot afford.
+    long = first.size > _LIBRARY_SUM and (alone or any(p.dtype != np.float64 for p in parts))
+    if not on_cpu() or explicitly_sharded(first) or long:
         return [jnp.sum(part) for part in parts]
     if alone:  # under vmap, one matrix-vector product sums all lanes
         return [jnp.tensordot(first, jnp.ones_like(first), first.ndim, precision="highest")]

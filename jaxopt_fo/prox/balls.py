@@ -20,12 +20,17 @@ def with_magnitude(x: jax.Array, size: jax.Array) -> jax.Array:
 
 
 def _onto_simplex(v: jax.Array, total: jax.Array) -> jax.Array:
-    # Only differences from the largest entry matter, and only down to −total. Shifting first
-    # keeps the digits that large entries would cost the sums.
-    shifted = v - jax.lax.stop_gradient(jnp.max(v))
-    known, mass = jax.lax.stop_gradient((jnp.maximum(shifted, -2 * total), total))
-    levels = (jnp.cumsum(-jnp.sort(-known)) - mass) / jnp.arange(1, v.size + 1, dtype=v.dtype)
-    support = (shifted > jnp.max(levels)) | (shifted == 0)
+    # Only differences from the level matter, and only down to −total. Shifting by the largest entry
+    # finds the level among large entries, and shifting by that keeps the digits of small ones.
+    order, mass = jax.lax.stop_gradient((-jnp.sort(-v), total))
+
+    def level_above(shift: jax.Array) -> jax.Array:
+        known = jnp.maximum(order - shift, order[0] - shift - 2 * mass)
+        return jnp.max((jnp.cumsum(known) - mass) / jnp.arange(1, v.size + 1, dtype=v.dtype))
+
+    shift = order[0] + level_above(order[0])
+    shifted = v - shift
+    support = (shifted > level_above(shift)) | (v == order[0])
     level = (jnp.sum(shifted, where=support) - total) / jnp.sum(support, dtype=v.dtype)
     return jnp.where(
         support & (shifted < level) | ~support & (level == level), 0.0, shifted - level

@@ -116,10 +116,18 @@ class GroupLasso(Prox):
         count, weight = self.count or len(leaves), tree.scalar(self.weight, x)
         if weight.shape not in ((), (count,)):
             raise ValueError(f"`weight` must be a number, or one for each of the {count} groups.")
-        squares = jnp.zeros(count, weight.dtype)
-        for a, label in zip(leaves, jax.tree.leaves(labels), strict=True):
-            squares = squares.at[label].add(magnitude(a).astype(weight.dtype) ** 2)
-        return weight, tree.root(squares), labels
+        sizes = jnp.concatenate([magnitude(a).astype(weight.dtype).ravel() for a in leaves])
+        flat = jnp.concatenate([label.ravel() for label in jax.tree.leaves(labels)])
+        # In units of each group's largest entry nothing overflows, and a sum of deviations from
+        # the mean stays accurate where a long sum in turn does not.
+        units = jax.lax.stop_gradient(jnp.zeros(count, weight.dtype).at[flat].max(sizes))
+        squares = tree.ratio(sizes, units[flat]) ** 2
+        members = jnp.bincount(flat, length=count).astype(weight.dtype)
+        means = jax.lax.stop_gradient(
+            tree.ratio(jax.ops.segment_sum(squares, flat, count), members)
+        )
+        totals = members * means + jax.ops.segment_sum(squares - means[flat], flat, count)
+        return weight, units * tree.root(totals), labels
 
     def _apply(self, x: Tree, step: jax.Array) -> Tree:
         weight, norms, labels = self._norms(x)
