@@ -10,6 +10,8 @@ from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.prox.base import Prox, require_real, spread
 
+_LEAST_COLUMN = 1e-12  # as a share of the rows that it is in
+
 
 @node
 class Plane(Prox):
@@ -71,11 +73,34 @@ class Affine(Prox):
         return unravel(v)
 
 
-def _matrix(name: str, given: Any) -> jax.Array:
-    matrix = jnp.asarray(checks.entries(name, given, "finite", np.isfinite), float)
+def _matrix(name: str, given: Any) -> Any:
+    matrix = checks.entries(name, given, "finite", np.isfinite)
+    matrix = jnp.asarray(matrix, float) if checks.traced(matrix) else np.asarray(matrix)
     if matrix.ndim != 2:
         raise ValueError(f"`{name}` must be a matrix, but it has shape {matrix.shape}.")
     return matrix
+
+
+def _reciprocal(sizes: Any) -> Any:
+    return 1 / (sizes + (sizes == 0))
+
+
+def _equivalent(A: Any) -> tuple[Any, Any, Any]:
+    """T, TA and the pseudo-inverse of TA, whose rank does not depend on the scale of a row.
+
+    A concrete A gets orthonormal rows in float64, and the scale of a column does not matter either.
+    """
+    eps = 4 * tree.eps(jnp.zeros(())) * min(A.shape) ** 0.5
+    rows = _reciprocal(abs(A).max(axis=1))
+    if checks.traced(A):
+        rows = jax.lax.stop_gradient(rows)
+        return jnp.diag(rows), rows[:, None] * A, jnp.linalg.pinv(rows[:, None] * A, rtol=eps)
+    # Entries that are rounding errors in their row must not be scaled up into equations.
+    columns = np.maximum(abs(rows[:, None] * A).max(axis=0), _LEAST_COLUMN)
+    left, values, _ = np.linalg.svd(rows[:, None] * A / columns, full_matrices=False)
+    independent = left[:, values > eps * values[0]].T * rows
+    left, values, basis = np.linalg.svd(independent @ A, full_matrices=False)
+    return (left / values).T @ independent, basis, basis.T
 
 
 def affine(A: Any, b: Any = 0.0) -> Prox:
@@ -86,19 +111,22 @@ def affine(A: Any, b: Any = 0.0) -> Prox:
     >>> fo.prox.affine([[1, 1], [2, 2]], [1, 2])([3.0, 3.0]).round(4).tolist()
     [0.5, 0.5]
     """
-    A, b = _matrix("A", A), jnp.asarray(checks.entries("b", b, "finite", np.isfinite), float)
+    A, b = _matrix("A", A), checks.entries("b", b, "finite", np.isfinite)
+    b = jnp.asarray(b, float) if checks.traced(b) else np.asarray(b)
     if b.shape not in ((), A.shape[:1]):
         raise ValueError(f"`b` must have shape {A.shape[:1]}, like the rows of A, not {b.shape}.")
-    inverse, b = jnp.linalg.pinv(A), jnp.broadcast_to(b, A.shape[:1])
-    miss = tree.norm(tree.matmul(A, tree.matmul(inverse, b)) - b) > tree.eps(b) ** (
-        1 / 3
-    ) * tree.norm(b)
+    (T, matrix, inverse), arrays = _equivalent(A), jnp if checks.traced((A, b)) else np
+    product = tree.matmul if arrays is jnp else np.matmul
+    rows, b = _reciprocal(abs(A).max(axis=1)), arrays.broadcast_to(b, A.shape[:1])
+    target = product(T, b)
+    error = tree.norm(jnp.asarray(rows * (product(A, product(inverse, target)) - b)))
+    miss = error > tree.eps(error) ** (1 / 3) * tree.norm(jnp.asarray(rows * b))
     if not checks.traced(miss) and miss:
         raise ValueError("Ax = b has no solution: `b` is not in the range of `A`.")
-    return Affine(A, inverse, jnp.where(miss, jnp.nan, b))
+    return Affine(jnp.asarray(matrix), jnp.asarray(inverse), jnp.where(miss, jnp.nan, target))
 
 
 def subspace(basis: Any) -> Prox:
     """The span of the columns of `basis`, which need not be independent."""
-    rows = _matrix("basis", basis).T
-    return Affine(rows, jnp.linalg.pinv(rows), None)
+    _, matrix, inverse = _equivalent(_matrix("basis", basis).T)
+    return Affine(jnp.asarray(matrix), jnp.asarray(inverse), None)
