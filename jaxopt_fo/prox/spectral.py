@@ -1,11 +1,13 @@
 """Operators on the eigenvalues or singular values of each leaf, which is a matrix or a stack.
 
 Autodiff of a decomposition divides by the gaps in the spectrum, so these bring their own
-derivatives, which stay finite where values repeat.
+derivatives. Where values repeat, the first is right, and higher ones are finite but leave out the
+turning of the vectors among those values.
 """
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +25,67 @@ def _assemble(left: jax.Array, values: jax.Array, right: jax.Array) -> jax.Array
     return tree.matmul(left * values[..., None, :].astype(left.dtype), right)
 
 
+def _gaps(values: jax.Array) -> jax.Array:
+    """The difference of each two values, and zero where rounding has most of its digits."""
+    rows, columns = values[..., :, None], values[..., None, :]
+    blur = tree.eps(values) * jnp.max(jnp.abs(values), axis=-1)[..., None, None]
+    close = jnp.abs(rows - columns) <= tree.eps(values) ** 0.5 * jnp.abs(rows + columns) + blur
+    return jnp.where(close, 0.0, rows - columns)
+
+
+def _divided(mapped: jax.Array, values: jax.Array, slopes: jax.Array) -> jax.Array:
+    """The divided differences of a function, given by its values and slopes."""
+    mean_slopes = (slopes[..., :, None] + slopes[..., None, :]) / 2
+    return tree.ratio(mapped[..., :, None] - mapped[..., None, :], _gaps(values), mean_slopes)
+
+
+def _diagonal(a: jax.Array) -> jax.Array:
+    return jnp.diagonal(a, axis1=-2, axis2=-1).real
+
+
+@jax.custom_jvp
+def _eigh(a: jax.Array) -> tuple[jax.Array, jax.Array]:
+    values, vectors = jnp.linalg.eigh(a)
+    return values, vectors
+
+
+@_eigh.defjvp
+def _eigh_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
+    values, vectors = _eigh(*primals)
+    inner = tree.matmul(_adjoint(vectors), tree.matmul(*tangents, vectors))
+    turn = tree.ratio(-1.0, _gaps(values)).astype(inner.dtype) * inner
+    return (values, vectors), (_diagonal(inner), tree.matmul(vectors, turn))
+
+
+def _parts(left: jax.Array, right: jax.Array, da: jax.Array) -> tuple[jax.Array, ...]:
+    """A change of UΣVᴴ as Uᴴ·da·V, and the parts of da·V and Uᴴ·da beside U and V."""
+    columns, rows = tree.matmul(da, _adjoint(right)), tree.matmul(_adjoint(left), da)
+    inner = tree.matmul(_adjoint(left), columns)
+    return inner, columns - tree.matmul(left, inner), rows - tree.matmul(inner, right)
+
+
+@jax.custom_jvp
+def _svd(a: jax.Array) -> tuple[jax.Array, ...]:
+    return tuple(jnp.linalg.svd(a, full_matrices=False))
+
+
+@_svd.defjvp
+def _svd_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
+    left, values, right = _svd(*primals)
+    inner, beside_left, beside_right = _parts(left, right, *tangents)
+    sized = jnp.where(values > tree.eps(values) * values[..., :1], values, 0.0)
+    factors = (
+        tree.ratio(-0.5, _gaps(values)),
+        tree.ratio(0.5, sized[..., :, None] + sized[..., None, :]),
+    )
+    together = factors[0].astype(inner.dtype) * (inner + _adjoint(inner))
+    apart = factors[1].astype(inner.dtype) * (inner - _adjoint(inner))
+    inverse = tree.ratio(1.0, sized).astype(inner.dtype)
+    dleft = tree.matmul(left, together + apart) + beside_left * inverse[..., None, :]
+    dright = tree.matmul(apart - together, right) + inverse[..., :, None] * beside_right
+    return (left, values, right), (dleft, _diagonal(inner), dright)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _on_eigenvalues(f: Callable[..., jax.Array], a: jax.Array, number: jax.Array) -> jax.Array:
     """f(·, number) applied to a Hermitian matrix."""
@@ -35,15 +98,11 @@ def _daleckii_krein(
     f: Callable[..., jax.Array], primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
 ) -> tuple[jax.Array, jax.Array]:
     (a, number), (da, dnumber) = primals, tangents
-    values, vectors = jnp.linalg.eigh(a)
+    values, vectors = _eigh(a)
     mapped, slopes = jax.jvp(lambda v: f(v, number), (values,), (jnp.ones_like(values),))
     _, shift = jax.jvp(lambda n: f(values, n), (number,), (dnumber,))
 
-    rows, columns = values[..., :, None], values[..., None, :]
-    close = jnp.abs(rows - columns) <= tree.eps(a) ** 0.5 * jnp.abs(rows + columns)
-    gaps = jnp.where(close, 0.0, rows - columns)
-    mean_slopes = (slopes[..., :, None] + slopes[..., None, :]) / 2
-    divided = tree.ratio(mapped[..., :, None] - mapped[..., None, :], gaps, mean_slopes)
+    divided = _divided(mapped, values, slopes)
     back = _adjoint(vectors)
     inner = divided.astype(a.dtype) * tree.matmul(back, tree.matmul(da, vectors))
     tangent = tree.matmul(vectors, tree.matmul(inner, back)) + _assemble(vectors, shift, back)
@@ -57,20 +116,32 @@ def _shrink_singular_values(a: jax.Array, threshold: jax.Array) -> jax.Array:
 
 
 @_shrink_singular_values.defjvp
-def _through_gram_matrix(
+def _by_divided_differences(
     primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
 ) -> tuple[jax.Array, jax.Array]:
-    def factor(square: jax.Array, threshold: jax.Array) -> jax.Array:
-        kept = square > threshold**2
-        shrunk = 1 - threshold / jnp.sqrt(jnp.where(kept, square, 1.0))
-        return jnp.where(kept | (threshold == 0), shrunk, 0.0)
+    (a, threshold), (da, dthreshold) = primals, tangents
+    left, values, right = _svd(a)
+    kept = ((values > threshold) | (threshold == 0)).astype(values.dtype)
+    mapped = kept * (values - threshold)
+    sums = [v[..., :, None] + v[..., None, :] for v in (mapped, values, kept)]
+    across, share = tree.ratio(sums[0], sums[1], sums[2] / 2), tree.ratio(mapped, values, kept)
 
-    def shrink(a: jax.Array, threshold: jax.Array) -> jax.Array:
-        if a.shape[-2] < a.shape[-1]:
-            return shrink(a.mT, threshold).mT
-        return tree.matmul(a, _on_eigenvalues(factor, tree.matmul(_adjoint(a), a), threshold))
+    inner, beside_left, beside_right = _parts(left, right, da)
+    core = _divided(mapped, values, kept).astype(a.dtype) * (inner + _adjoint(inner)) / 2
+    core += across.astype(a.dtype) * (inner - _adjoint(inner)) / 2
+    tangent = tree.matmul(left, tree.matmul(core, right)) - _assemble(
+        left, kept * dthreshold, right
+    )
+    tangent += _assemble(beside_left, share, right) + _assemble(left, share, beside_right)
+    return _shrink_singular_values(*primals), tangent
 
-    return _shrink_singular_values(*primals), jax.jvp(shrink, primals, tangents)[1]
+
+@jax.custom_jvp
+def _singular_values(a: jax.Array) -> jax.Array:
+    return jnp.linalg.svdvals(a)
+
+
+_singular_values.defjvp(lambda a, da: jax.jvp(lambda a: _svd(a)[1], a, da))
 
 
 def _require_matrices(name: str, x: Tree, square: bool) -> None:
@@ -116,7 +187,7 @@ class NuclearNorm(Prox):
 
     def _value(self, x: Tree) -> Scalar:
         _require_matrices("nuclear_norm", x, square=False)
-        sums = (jnp.sum(jnp.linalg.svdvals(tree.widen(a))) for a in jax.tree.leaves(x))
+        sums = (jnp.sum(_singular_values(tree.widen(a))) for a in jax.tree.leaves(x))
         return tree.scalar(self.weight, x) * tree.total(sums, x)
 
 
