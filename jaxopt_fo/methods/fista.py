@@ -143,5 +143,7 @@ class Fista(SteppedRule):
         answer = tree.where(search.taken, search.anchor, ahead)
         inside = jnp.isfinite(ahead.value) & tree.finite(ahead.grad)
         ahead = tree.where(inside, ahead, answer)
-        state = state._replace(phase=tree.where(inside, state.phase, self.momentum.init(state.x)))
+        state = state._replace(
+            phase=tree.where(inside, state.phase, self.momentum.dropped(state.phase))
+        )
         return Move(ahead.x, state, ahead, stalled=search.stalled, answer=answer, search=search)

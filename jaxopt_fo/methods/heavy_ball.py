@@ -11,13 +11,24 @@ from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle, Point
 from jaxopt_fo.core.rule import Move
-from jaxopt_fo.line_search.step import Ray, Step, SteppedRule, StepRule, step_rule
+from jaxopt_fo.line_search.step import Ray, Scheduled, Step, SteppedRule, StepRule, step_rule
 from jaxopt_fo.methods.momentum import accelerated_rate, check_momentum
 
 
 class HeavyBallState(NamedTuple):
     velocity: Tree
     memory: Tree
+
+
+class _Counted(NamedTuple):
+    """The memory of a method whose momentum has a schedule."""
+
+    of_stepper: Tree
+    taken: jax.Array
+
+
+def _of_stepper(state: HeavyBallState) -> Tree:
+    return state.memory.of_stepper if isinstance(state.memory, _Counted) else state.memory
 
 
 class _Search(NamedTuple):
@@ -30,13 +41,15 @@ class _Search(NamedTuple):
 @node
 class HeavyBall(SteppedRule):
     stepper: StepRule
-    momentum: Scalar
+    momentum: Scalar | Scheduled
 
     def init(self, x: Tree) -> HeavyBallState:
-        return HeavyBallState(optax.tree.zeros_like(x), self.stepper.init(x))
+        memory = self.stepper.init(x)
+        counted = _Counted(memory, jnp.int32(0)) if isinstance(self.momentum, Scheduled) else memory
+        return HeavyBallState(optax.tree.zeros_like(x), counted)
 
     def step(self, state: HeavyBallState, x: Tree, g: Tree, oracle: Oracle) -> Move:
-        step = self.stepper.begin(state.memory, Ray(oracle.here, tree.negate(g)))
+        step = self.stepper.begin(_of_stepper(state), Ray(oracle.here, tree.negate(g)))
         if not self.searches:
             return Move(*self._roll(state, x, g, step))
         return Move(step.x, state, search=_Search(g, step.search, *jnp.array([False, False])))
@@ -44,7 +57,7 @@ class HeavyBall(SteppedRule):
     def observe(self, move: Move, here: Point, trial: Point) -> Move:
         state, search = move.state, move.search
         ray = Ray(here, tree.negate(search.grad))
-        step = self.stepper.observe(state.memory, search.trials, ray, trial)
+        step = self.stepper.observe(_of_stepper(state), search.trials, ray, trial)
         rolled = self._roll(state, here.x, search.grad, step)
         x, new = tree.where(step.done, rolled, (step.x, state))
         # With no momentum, the ball lands where the search has ended.
@@ -65,13 +78,17 @@ class HeavyBall(SteppedRule):
         )
 
     def _roll(self, state: HeavyBallState, x: Tree, g: Tree, step: Step) -> tuple[Tree, Any]:
-        velocity = tree.add_scaled(tree.scale(self.momentum, state.velocity), -step.size, g)
-        return tree.add(x, velocity), HeavyBallState(velocity, step.memory)
+        beta, memory = self.momentum, step.memory
+        if isinstance(beta, Scheduled):
+            count = state.memory.taken
+            beta, memory = beta.schedule(count), _Counted(memory, optax.safe_increment(count))
+        velocity = tree.add_scaled(tree.scale(beta, state.velocity), -step.size, g)
+        return tree.add(x, velocity), HeavyBallState(velocity, memory)
 
 
 def heavy_ball(
     step: Any = None,
-    momentum: Scalar | None = None,
+    momentum: Any = None,
     *,
     L: Scalar | None = None,
     mu: Scalar | None = None,
@@ -83,7 +100,7 @@ def heavy_ball(
 
     Args:
         step: α, as a number, an optax schedule or a line search along −g.
-        momentum: β.
+        momentum: β, as a number or an optax schedule.
         L: The Lipschitz constant of the gradient.
         mu: The strong convexity constant.
 

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
+from jaxopt_fo.line_search.step import Scheduled
 
 
 def accelerated_rate(inverse_kappa: Any) -> Any:
@@ -16,6 +18,8 @@ def accelerated_rate(inverse_kappa: Any) -> Any:
 
 def check_momentum(momentum: Any) -> Any:
     """A method's argument `momentum`."""
+    if callable(momentum):
+        return Scheduled(momentum)
     return checks.number("momentum", momentum, "from 0 to 1", lambda v: 0 <= v <= 1)
 
 
@@ -28,21 +32,27 @@ class Phase(NamedTuple):
     """Where the method stands since its last restart."""
 
     weight: jax.Array  # the λ of the last step, and 0 before the first
-    age: jax.Array | None  # the steps taken, if restarts are periodic
+    age: jax.Array | None  # the steps taken, if restarts are periodic or β has a user's schedule
 
 
 @node
 class Momentum:
     """β is `value` if that is given, else q if mu > 0, else the convex schedule."""
 
-    value: Scalar | None
+    value: Scalar | Scheduled | None
     L: Scalar | None
     mu: Scalar | None
     period: int | jax.Array | None
     test: str | None = static()
 
     def init(self, x: Tree) -> Phase:
-        return Phase(tree.scalar(0, x), None if self.period is None else jnp.int32(0))
+        counts = self.period is not None or isinstance(self.value, Scheduled)
+        return Phase(tree.scalar(0, x), jnp.int32(0) if counts else None)
+
+    def dropped(self, phase: Phase) -> Phase:
+        """The phase with no momentum. A user's schedule goes on."""
+        fresh = self.init(phase.weight)
+        return fresh._replace(age=phase.age) if isinstance(self.value, Scheduled) else fresh
 
     @property
     def scheduled(self) -> Any:
@@ -53,8 +63,10 @@ class Momentum:
     def restarts(self) -> bool:
         return self.test is not None or self.period is not None
 
-    def constant(self, size: float) -> float:
-        """The β of a method with concrete numbers that follows no schedule."""
+    def constant(self, size: float) -> float | None:
+        """The β of a method with concrete numbers, or None if it changes from step to step."""
+        if self.scheduled or self.restarts or isinstance(self.value, Scheduled):
+            return None
         if self.value is not None:
             return float(self.value)
         return float(accelerated_rate(min((self.mu or 0) / (self.L or 1 / size), 1)))
@@ -62,7 +74,11 @@ class Momentum:
     def advance(self, phase: Phase, restart: Any = False, step_ratio: Scalar = 1.0) -> Phase:
         """The phase after one more step."""
         age = None
-        if phase.age is not None:
+        if isinstance(self.value, Scheduled):
+            age = optax.safe_increment(phase.age)
+            if self.period is not None:
+                restart = restart | (age % jnp.asarray(self.period, jnp.int32) == 0)
+        elif phase.age is not None:
             restart = restart | (phase.age + 1 >= jnp.asarray(self.period, jnp.int32))
             age = jnp.where(restart, 0, phase.age + 1)
         unused = self.value is not None
@@ -73,7 +89,9 @@ class Momentum:
         """The momentum before a step of the given size."""
         weight = phase.weight
         beta = (weight - 1) / next_weight(weight, step_ratio)
-        if self.value is not None:
+        if isinstance(self.value, Scheduled):
+            beta = tree.scalar(self.value.schedule(phase.age - 1), weight)  # type: ignore[operator]
+        elif self.value is not None:
             beta = tree.scalar(self.value, weight)
         elif self.mu is not None:
             mu = tree.scalar(self.mu, weight)

@@ -49,7 +49,7 @@ class Nesterov(SteppedRule):
 
 def nesterov(
     step: Any = None,
-    momentum: Scalar | None = None,
+    momentum: Any = None,
     *,
     L: Scalar | None = None,
     mu: Scalar | None = None,
@@ -64,8 +64,9 @@ def nesterov(
     Args:
         step: α, as a number, an optax schedule or a line search. With neither it nor `L`, the
             method backtracks, and momentum follows the step as it shrinks and grows.
-        momentum: A constant β. By default (√κ − 1)/(√κ + 1) where `mu` > 0, and else the convex
-            schedule β = (λ − 1)/λ⁺ with λ₁ = 1 and λ⁺ = (1 + √(1 + 4λ²))/2.
+        momentum: β, as a number or an optax schedule. By default (√κ − 1)/(√κ + 1) where
+            `mu` > 0, and else the convex schedule β = (λ − 1)/λ⁺ with λ₁ = 1 and
+            λ⁺ = (1 + √(1 + 4λ²))/2.
         L: The Lipschitz constant of the gradient, for α = 1/L.
         mu: The strong convexity constant. κ is L/mu, or without `L` 1/(α·mu).
         restart: When to drop the momentum: "gradient" where the last move went uphill,

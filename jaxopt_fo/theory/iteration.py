@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.rule import prox_of
-from jaxopt_fo.line_search.step import Fixed
+from jaxopt_fo.line_search.step import Fixed, Scheduled
 from jaxopt_fo.methods.gradient_descent import GradientDescent
 from jaxopt_fo.methods.heavy_ball import HeavyBall
 from jaxopt_fo.methods.nesterov import Nesterov
@@ -43,10 +43,12 @@ def iteration_matrix(method: Any, eigenvalues: Any) -> np.ndarray:
     rule: Any = getattr(method, "rule", None)
     if isinstance(getattr(rule, "stepper", None), Fixed) and prox_of(rule) is None:
         step = float(rule.stepper.size)
-        if isinstance(rule, GradientDescent | HeavyBall):
+        if isinstance(rule, GradientDescent | HeavyBall) and not isinstance(
+            getattr(rule, "momentum", 0), Scheduled
+        ):
             return blocks(step, float(getattr(rule, "momentum", 0)), eigenvalues, nesterov=False)
-        if isinstance(rule, Nesterov) and not (rule.momentum.scheduled or rule.momentum.restarts):
-            return blocks(step, rule.momentum.constant(step), eigenvalues, nesterov=True)
+        if isinstance(rule, Nesterov) and (beta := rule.momentum.constant(step)) is not None:
+            return blocks(step, beta, eigenvalues, nesterov=True)
     raise ValueError(
         "`method` must be gradient_descent, heavy_ball or nesterov, with a constant step and "
         "momentum and no restart or prox."

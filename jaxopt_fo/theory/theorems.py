@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxopt_fo.line_search.backtracking import Backtracking
-from jaxopt_fo.line_search.step import Fixed
+from jaxopt_fo.line_search.step import Fixed, Scheduled
 from jaxopt_fo.line_search.wolfe import Wolfe
 from jaxopt_fo.methods.chebyshev import Chebyshev
 from jaxopt_fo.methods.conjugate_gradient import ConjugateGradient
@@ -114,7 +114,7 @@ def _fixed_descent(alpha: float, c: Constants, free: bool) -> Theorems:
 
 @theorems.register
 def _heavy_ball(rule: HeavyBall, c: Constants) -> Theorems:
-    if isinstance(rule.stepper, Fixed) and c.kind == Q:
+    if isinstance(rule.stepper, Fixed) and not isinstance(rule.momentum, Scheduled) and c.kind == Q:
         alpha, q, R = float(rule.stepper.size), math.sqrt(rule.momentum), c.start[0]
         # Any step and momentum are Polyak's for some class.
         if q < 1 and _covers(c, (1 + q) ** 2 / alpha, (1 - q) ** 2 / alpha):
@@ -147,7 +147,9 @@ def _nesterov(rule: Nesterov | Fista, c: Constants) -> Theorems:
         if _covers(c, L, 0.0):
             yield Theorem("gap", F, "2LR²/(k+1)²", lambda k: 2 * L * R**2 / (k + 1) ** 2)
         return
-    root = accelerated_rate(momentum.constant(1 / L) ** 2)  # 1/√κ, as q is its own inverse
+    if (beta := momentum.constant(1 / L)) is None:
+        return
+    root = accelerated_rate(beta**2)  # 1/√κ, as q is its own inverse
     if root > 0 and _covers(c, L, L * root**2):
         start = gap + L * root**2 * R**2 / 2
         yield Theorem("gap", S, "(1−1/√κ)ᵏ(Δ₀+μR²/2)", lambda k: (1 - root) ** k * start)
