@@ -9,6 +9,7 @@ from jaxopt_fo.drivers.linear_cg import linear_cg
 from jaxopt_fo.drivers.minimize import minimize
 from jaxopt_fo.drivers.run import run
 from jaxopt_fo.line_search.backtracking import backtracking
+from jaxopt_fo.line_search.silver import silver_schedule
 from jaxopt_fo.line_search.wolfe import exact_line_search, wolfe
 from jaxopt_fo.methods.adaptive_gradient import adaptive_gradient
 from jaxopt_fo.methods.bfgs import bfgs
@@ -50,6 +51,7 @@ __all__ = [
     "problems",
     "prox",
     "run",
+    "silver_schedule",
     "solution",
     "sweep",
     "theory",

@@ -172,6 +172,8 @@ class LineSearch(Descent):
 
 def step_rule(step: Any) -> StepRule:
     """The rule that a method's argument `step` stands for."""
+    if isinstance(step, StepRule):
+        return step
     if isinstance(step, Method) and isinstance(step.rule, LineSearch):
         return step.rule.stepper
     if isinstance(step, optax.GradientTransformation):

@@ -135,7 +135,8 @@ def steps_needed(
     def enough(k: int) -> bool:
         return any(_evaluate(t, k) <= accuracy for t in found)
 
-    limit = next((2**power for power in range(62) if enough(2**power)), None)
+    # Some bounds speak only after 2ᵐ − 1 steps. The others fall at every step.
+    limit = next((2**power - 1 for power in range(1, 53) if enough(2**power - 1)), None)
     if limit is None:
         raise ValueError(f"No bound guarantees that {quantity} for `method` on this class.")
     return bisect.bisect_left(range(limit), True, lo=limit // 2 + 1, hi=limit, key=enough)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxopt_fo.line_search.backtracking import Backtracking
+from jaxopt_fo.line_search.silver import SILVER, Silver
 from jaxopt_fo.line_search.step import Fixed, Scheduled
 from jaxopt_fo.line_search.wolfe import Wolfe
 from jaxopt_fo.methods.chebyshev import Chebyshev
@@ -76,7 +77,20 @@ def _descent(rule: GradientDescent, c: Constants) -> Theorems:
             )
         if c.convex and eta >= 0.5:
             yield Theorem("gap", F, "R²/(2α_min·k)", lambda k: R**2 / (2 * least * k))
-    elif _exact(rule.stepper) and mu > 0:
+        if free and mu > 0:
+            factor = 1 - 2 * eta * least * mu
+            yield Theorem("gap", S, "(1−2ηα_min·μ)ᵏΔ₀", lambda k: factor**k * gap)
+    elif isinstance(rule.stepper, Silver) and free and _covers(c, float(rule.stepper.L), 0.0):
+        told = float(rule.stepper.L)
+
+        def silver(k: np.ndarray) -> Any:
+            m = np.log2(k + 1)
+            return np.where(2 ** np.round(m) == k + 1, told * R**2 / (4 * SILVER**m - 2), np.inf)
+
+        yield Theorem("gap", F, "LR²/(4σᵐ−2) at k = 2ᵐ−1", silver)
+    elif _exact(rule.stepper):
+        yield Theorem("gradient", N, "√(2LΔ₀/k)", lambda k: (2 * L * gap / k) ** 0.5)
+    if _exact(rule.stepper) and mu > 0:
         yield Theorem("gap", S, "c²ᵏΔ₀", lambda k: contraction ** (2 * k) * gap)
         if c.kind == Q:
             rate = (L / mu - 1) / (L / mu + (2 * L / mu) ** -0.5)
@@ -101,6 +115,12 @@ def _fixed_descent(alpha: float, c: Constants, free: bool) -> Theorems:
     if mu == 0:
         return
     rate = max(abs(1 - alpha * mu), abs(1 - alpha * L))
+    if rate >= 1:
+        return
+    yield Theorem("gap", S, "max(|1−αμ|, |1−αL|)²ᵏΔ₀", lambda k: rate ** (2 * k) * gap)
+    if not free and short:  # the gap at the start may be infinite, and that after one step is not
+        formula = "max(|1−αμ|, |1−αL|)²ᵏ⁻²R²/(4α)"
+        yield Theorem("gap", S, formula, lambda k: rate ** (2 * k - 2) * R**2 / (4 * alpha))
     yield Theorem("distance", S, "max(|1−αμ|, |1−αL|)ᵏR", lambda k: rate**k * R)
     if alpha * (mu + L) <= 2 * (1 + _ROUNDING):
         square = max(1 - 2 * alpha * mu * L / (mu + L), 0.0)
