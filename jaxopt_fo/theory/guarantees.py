@@ -152,10 +152,12 @@ def lower_bounds(problem: Problem | Constants, steps: int) -> list[Bound]:
     >>> print(fo.theory.lower_bounds(fo.problems.hard_convex(9), 4)[0])
     gap ≥ (L/8)(1/(k+1) − 1/(n+1)) (hard instance)
     """
+    hard = isinstance(problem, Problem) and problem.function is chain and not np.any(problem.x0)
+    if isinstance(problem, Problem) and hard:  # the chain's own constants, whatever is claimed
+        problem = dataclasses.replace(problem, L=problem.args[0], mu=problem.args[1])
     c, k = constants_of(problem), np.arange(checks.count("steps", steps) + 1.0)
     if c.distance is None:
         raise ValueError("Lower bounds need the distance from the start to a solution.")
-    hard = isinstance(problem, Problem) and problem.function is chain and not np.any(problem.x0)
     n = len(problem.x0) if isinstance(problem, Problem) and hard else math.inf
     L, R, q = c.L, c.distance, accelerated_rate(c.mu / c.L)
     if c.mu > 0:
@@ -173,7 +175,11 @@ def lower_bounds(problem: Problem | Constants, steps: int) -> list[Bound]:
                 "(L/8)(1/(k+1) − 1/(n+1))",
                 L / 8 * np.maximum(1 / (k + 1) - 1 / (n + 1), 0),
             )
-        found = [gap, ("distance", "R/√8", np.where(k <= n / 2 - 1, R / 8**0.5, 0.0))]
+        found = [gap, ("distance", "R/√8", np.full_like(k, R / 8**0.5))]
+        if hard:  # the entries that no gradient has reached are (n − k)/(n + 1), ..., 1/(n + 1)
+            m = np.maximum(n - k, 0)
+            tail = np.sqrt(m * (m + 1) * (2 * m + 1) / 6) / (n + 1)
+            found[1] = ("distance", "√(Σ x*ⱼ² over j > k)", tail)
     where = "hard instance" if hard else "worst case"
     return [
         Bound(quantity, where, formula, values, lower=True) for quantity, formula, values in found

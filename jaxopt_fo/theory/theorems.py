@@ -6,9 +6,11 @@ than the problem's gets the bounds of that class, and one tuned for a narrower c
 
 import functools
 import math
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.line_search.backtracking import Backtracking
@@ -26,7 +28,6 @@ from jaxopt_fo.methods.optimized_gradient import OptimizedGradient, coefficients
 from jaxopt_fo.theory.constants import Constants
 
 N, F, S, Q = "smooth", "convex", "strongly convex", "quadratic"
-_ROUNDING = 1e-5  # constants that agree this well count as equal, as in float32 they may
 
 
 class Theorem(NamedTuple):
@@ -39,13 +40,19 @@ class Theorem(NamedTuple):
 Theorems: TypeAlias = Iterator[Theorem]
 
 
+def _slack(c: Constants) -> float:
+    """The share by which constants may differ and count as equal.
+
+    It is a few roundings of JAX's floats, but a rate must not feel it, so it is small beside μ/L.
+    """
+    coarse, fine = 4 * float(jnp.finfo(jnp.result_type(float)).eps), 16 * sys.float_info.epsilon
+    return max(min(coarse, 1e-4 * c.mu / c.L) if c.mu > 0 else coarse, fine)
+
+
 def _covers(c: Constants, L: float, mu: float) -> bool:
     """Whether the class with these constants contains the problem's."""
-    return (
-        c.convex
-        and c.L * (1 - _ROUNDING) <= L
-        and mu <= c.mu + _ROUNDING * math.sqrt(c.mu * L) + 1e-12 * L
-    )
+    slack = _slack(c)
+    return c.convex and c.L * (1 - slack) <= L and mu <= c.mu + slack * math.sqrt(c.mu * L)
 
 
 def _exact(stepper: Any) -> bool:
@@ -99,7 +106,7 @@ def _descent(rule: GradientDescent, c: Constants) -> Theorems:
 
 def _fixed_descent(alpha: float, c: Constants, free: bool) -> Theorems:
     L, mu, R, gap = c.L, c.mu, *c.start
-    short, drop = alpha * L <= 1 + _ROUNDING, alpha * (1 - alpha * L / 2)
+    short, drop = alpha * L <= 1 + _slack(c), alpha * (1 - alpha * L / 2)
     if free and drop > 0:
         yield Theorem("gradient", N, "√(Δ₀/(α(1−αL/2)k))", lambda k: (gap / (drop * k)) ** 0.5)
     if c.convex and short:
@@ -122,7 +129,7 @@ def _fixed_descent(alpha: float, c: Constants, free: bool) -> Theorems:
         formula = "max(|1−αμ|, |1−αL|)²ᵏ⁻²R²/(4α)"
         yield Theorem("gap", S, formula, lambda k: rate ** (2 * k - 2) * R**2 / (4 * alpha))
     yield Theorem("distance", S, "max(|1−αμ|, |1−αL|)ᵏR", lambda k: rate**k * R)
-    if alpha * (mu + L) <= 2 * (1 + _ROUNDING):
+    if alpha * (mu + L) <= 2 * (1 + _slack(c)):
         square = max(1 - 2 * alpha * mu * L / (mu + L), 0.0)
         yield Theorem("distance", S, "(1−2αμL/(μ+L))^(k/2)·R", lambda k: square ** (k / 2) * R)
     if free:
