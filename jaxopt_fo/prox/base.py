@@ -101,6 +101,9 @@ class Projection(Prox):
 def projection(fn: Callable[..., Tree], *args: Any) -> Prox:
     """The set onto which `fn(x, *args)` projects. Numbers in `args` change without recompiling.
 
+    The set must be convex for the bounds of `fo.theory` to hold, and for a success to mean more
+    than a fixed point. The methods still descend on any other.
+
     >>> fo.prox.projection(optax.projections.projection_hypercube)([2.0, -1.0]).tolist()
     [1.0, 0.0]
     """
@@ -124,7 +127,8 @@ class Penalty(Prox):
 def penalty(value: Callable[..., Scalar], prox: Callable[..., Tree], *args: Any) -> Prox:
     """Your own penalty, from its `value(x, *args)` and its `prox(x, step, *args)`.
 
-    A start is made feasible by calling `prox` with step 0.
+    A start is made feasible by calling `prox` with step 0. As for `projection`, the theory needs
+    the penalty to be convex.
 
     >>> ridge = fo.prox.penalty(lambda x, w: w * x**2 / 2, lambda x, t, w: x / (1 + t * w), 3.0)
     >>> float(ridge(2.0)), float(ridge.value(2.0))

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.result import Result
+from jaxopt_fo.core.result import History, Result
 from jaxopt_fo.core.rule import prox_of
+from jaxopt_fo.drivers.run import run
 from jaxopt_fo.line_search.step import Fixed
 from jaxopt_fo.methods.gradient_descent import GradientDescent
 from jaxopt_fo.problems.problem import Problem
+from jaxopt_fo.prox.base import Penalty, Projection
 from jaxopt_fo.theory.constants import solution_of
 from jaxopt_fo.theory.guarantees import Bound, bounds
 from jaxopt_fo.theory.local import curvature
@@ -20,6 +22,11 @@ _NO_BOUND = (
     "No bound is proved for this method on this class. If the method was tuned for it, its L is "
     "too small or its mu too large. Restarts, and the heavy ball beyond quadratics, have none."
 )
+_UNDECIDED = (
+    "Undecided: the run exceeds a bound by no more than rounding may explain, but at this precision "
+    "and condition number that is much. Run it in float64."
+)
+_BLUR = 1e-2  # the share of a quantity from which a difference in it is not negligible
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,16 +55,25 @@ class Verdict:
 def recorded(result: Result, *fields: str) -> list[Any]:
     """Fields of the history of a single run."""
     if result.history is None or np.ndim(result.status):
-        raise ValueError("`result` must come from one call of fo.run, which records its steps.")
+        raise ValueError(
+            "`result` must be one recorded solve: from fo.run, from fo.minimize with `record`, "
+            "or one lane of a sweep."
+        )
     if any(getattr(result.history, name) is None for name in fields):
-        raise ValueError(f"The run lacks what this needs. Pass record={fields!r} to fo.run.")
-    return [getattr(result.history, name) for name in fields]
+        raise ValueError(f"The run lacks what this needs. Pass record={fields!r}.")
+    return [getattr(_taken(result), name) for name in fields]
+
+
+def _taken(result: Result) -> History:
+    """A history without the entries that pad it."""
+    taken: History = jax.tree.map(lambda rows: rows[: int(result.steps) + 1], result.history)
+    return taken
 
 
 def measured(result: Result, problem: Problem | None) -> dict[str, np.ndarray]:
     """The value, gap, distance and gradient norm at each step, as far as they are known."""
     recorded(result)
-    history = result.history
+    history = _taken(result)
     found = {"value": history.value, "gradient": history.residual}
     if problem is not None and problem.minimum is not None and history.value is not None:
         found["gap"] = np.asarray(history.value).astype(float) - float(problem.minimum)
@@ -71,8 +87,8 @@ def check(result: Result, method: Any, problem: Problem) -> Verdict:
     """Hold a run against every bound that applies, with an allowance for rounding.
 
     Args:
-        result: From `fo.run`. Record "x" too, to check distances or to start elsewhere than at
-            `problem.x0`.
+        result: From `fo.run`, or `fo.minimize` with `record`. Record "x" too, to check distances
+            or to start elsewhere than at `problem.x0`.
         method: The method of that run.
         problem: The objective with the constants that you believe it has.
 
@@ -95,20 +111,42 @@ def check(result: Result, method: Any, problem: Problem) -> Verdict:
         raise ValueError("The run has recorded nothing that the bounds are about. Record 'x' too.")
     checked += _descent_lemma(rule, seen, problem)
 
-    broken = []
+    broken, undecided = [], False
     for bound in checked:
         limit = bound.values * (1 + eps**0.5) + slack[bound.quantity]
         beyond = ~(least[bound.quantity] <= limit) & np.isfinite(limit)
         if beyond.any():
             broken.append((int(beyond.argmax()), bound))
+        if slack[bound.quantity] > _BLUR * least[bound.quantity][0] > 0:
+            undecided |= bool(np.any(least[bound.quantity] > bound.values * (1 + eps**0.5)))
+    if not broken and undecided:
+        return Verdict(False, _UNDECIDED)
     if not broken and applicable:
         return Verdict(True, f"All {len(checked)} bounds hold at all {int(result.steps)} steps.")
     if not broken:
         return Verdict(False, f"Nothing was checked. {_NO_BOUND}")
+    _require_fresh(result, method, problem)
     step, bound = min(broken, key=lambda pair: pair[0])
     actual, allowed = least[bound.quantity][step], bound.values[step]
     fact = f"At step {step}, {actual:.4g} > {allowed:.4g} breaks {bound}."
-    return Verdict(False, f"{fact} {_cause(problem, bound)}", step, bound)
+    return Verdict(False, f"{fact} {_cause(problem, bound, rule and prox_of(rule))}", step, bound)
+
+
+def _require_fresh(result: Result, method: Any, problem: Problem) -> None:
+    """Refuse a run whose first steps show that it began with momentum: no bound is about that."""
+    if result.history.x is None or result.state is None:
+        return
+    fresh = run(problem, problem.x0, method, min(int(result.steps), 3), record="x")
+    if jax.tree.structure(fresh.state.carried) != jax.tree.structure(result.state.carried):
+        return
+    seen = jax.tree.map(lambda rows: rows[: int(fresh.steps) + 1], result.history.x)
+    way = tree.norm(jax.tree.map(lambda rows: rows[-1] - rows[0], seen))
+    rounding = 16 * tree.eps(seen) * tree.norm(seen)
+    if way > rounding and tree.norm(tree.sub(seen, fresh.history.x)) > _BLUR * way + rounding:
+        raise ValueError(
+            "The run was resumed with `state=`, or is of another method. The bounds are about "
+            "a fresh run of `method`."
+        )
 
 
 def _from_start(result: Result, problem: Problem, prox: Any) -> Problem:
@@ -154,14 +192,16 @@ def _descent_lemma(rule: Any, seen: dict[str, np.ndarray], problem: Problem) -> 
     return [Bound("gap", "smooth", "Δ_{k−1} − max(0, α(1−αL/2))‖g_{k−1}‖²", limits)]
 
 
-def _cause(problem: Problem, bound: Bound) -> str:
+def _cause(problem: Problem, bound: Bound, prox: Any) -> str:
     """The likeliest reason, from the curvature at the start."""
     local = curvature(problem, problem.x0)
+    parts = jax.tree.leaves(prox, lambda part: isinstance(part, (Projection, Penalty)))
+    own = any(isinstance(part, (Projection, Penalty)) for part in parts)
     if local.L > problem.L * 1.001:
         return f"L is too small: the curvature at the start is {local.L:.4g}, not {problem.L:.4g}."
     if problem.kind != "smooth" and local.mu < problem.mu - 1e-3 * problem.mu - 1e-6 * local.L:
         return f"mu is too large: the curvature at the start falls to {local.mu:.4g}."
-    return (
+    return "Every bound needs your own set or penalty to be convex. If it is: " * own + (
         "Likely the method's L is too small for a region that the run reached. If not, mu is too "
         f"large, the function is not {bound.holds_on}, or the problem's solution is wrong."
     )
