@@ -1,6 +1,7 @@
 """The two classical proofs of Nesterov's rate, followed along a run with step 1/L."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.oracle import evaluator
 from jaxopt_fo.core.result import Result
+from jaxopt_fo.methods.momentum import accelerated_rate
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.theory.constants import constants_of, solution_of
 from jaxopt_fo.theory.verdict import recorded
@@ -23,6 +25,23 @@ def _gammas(count: int) -> np.ndarray:
     while len(gammas) < count:
         gammas.append(2 / (1 + np.sqrt(1 + 4 / gammas[-1] ** 2)))
     return np.array(gammas)
+
+
+def _told(problem: Problem, ys: Any, mu: float | None) -> float:
+    """The mu with which `nesterov(L=problem.L, mu=mu)` has made these extrapolated points."""
+    L, y = constants_of(problem).L, _rows(ys)
+    x = np.vstack([y[0], (y - _rows(jax.vmap(evaluator(problem, ()))(ys).grad) / L)[:-1]])
+    gammas, velocity = _gammas(len(y)), np.diff(x, axis=0)
+    allowed = tree.eps(ys) ** 0.5 * np.linalg.norm(velocity) + 16 * tree.eps(ys) * np.linalg.norm(y)
+    for guess in (float(problem.mu), 0.0) if mu is None else (mu,):
+        convex = gammas[1:] * (1 / gammas[:-1] - 1)
+        beta = np.full_like(convex, accelerated_rate(guess / L)) if guess else convex
+        if np.linalg.norm((y - x)[1:] - beta[:, None] * velocity) <= allowed:
+            return guess
+    raise ValueError(
+        "`result` is not a fresh run of fo.nesterov(L=problem.L, mu=mu) on `problem`. If the method "
+        "was told another mu than the problem's or 0, give that as `mu`."
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,11 +66,11 @@ def lyapunov_function(result: Result, problem: Problem, *, mu: float | None = No
     Args:
         result: From `fo.run` with record=("value", "x", "params").
         problem: The objective, with its solution.
-        mu: What the method was told. By default the problem's.
+        mu: What the method was told. By default the problem's or 0, whichever the run shows.
     """
     value, xs, ys = recorded(result, "value", "x", "params")
     L, best, x = constants_of(problem).L, solution_of(problem), _rows(xs)
-    root = float((problem.mu if mu is None else mu) / L) ** 0.5
+    root = (_told(problem, ys, mu) / L) ** 0.5
     error = x - np.asarray(tree.ravel(best)[0])
     squares = np.full(len(x), 1 - root) if root else np.append(0, 1 - _gammas(len(x))[:-1])
     earlier = np.concatenate([error[:1], error[:-1]])
@@ -70,10 +89,11 @@ class EstimateSequence:
     """The quadratics φ_k(x) = minimum_k + (curvature_k/2)‖x − center_k‖², with entry 0 for k = 1.
 
     They satisfy f(x_k) ≤ minimum_k, and φ_k(x) ≤ f(x) + (curvature_k/2)‖x − x₀‖² for every x.
+    For mu > 0 the second is φ_k(x) − f(x) ≤ (1 − 1/√κ)ᵏ(f(x₀) + (μ/2)‖x − x₀‖² − f(x)).
 
     Attributes:
         minimum: φ*_k.
-        curvature: η_k = γ_{k−1}²L.
+        curvature: η_k = γ_{k−1}²L, or μ.
         center: z_k, with the parameters as one vector.
     """
 
@@ -82,17 +102,23 @@ class EstimateSequence:
     center: np.ndarray
 
 
-def estimate_sequence(result: Result, problem: Problem) -> EstimateSequence:
-    """The estimate sequence of a run of `nesterov(L=problem.L)`, recorded with "params"."""
+def estimate_sequence(
+    result: Result, problem: Problem, *, mu: float | None = None
+) -> EstimateSequence:
+    """The estimate sequence of a run of `nesterov(L=problem.L, mu=mu)`, recorded with "params".
+
+    `mu` is as in `lyapunov_function`.
+    """
     (ys,) = recorded(result, "params")
-    L, points = constants_of(problem).L, jax.vmap(evaluator(problem, ()))(ys)
-    gammas = _gammas(len(points.value))
-    minimum, center, rows = 0.0, _rows(ys)[0], []
-    for t, y, value, g in zip(
-        gammas, _rows(ys), np.asarray(points.value), _rows(points.grad), strict=True
-    ):
-        curvature = t**2 * L
-        minimum = (1 - t) * minimum + t * (value + g @ (center - y)) - g @ g / (2 * L)
-        center = center - t / curvature * g
+    L, mu = constants_of(problem).L, _told(problem, ys, mu)
+    points = jax.vmap(evaluator(problem, ()))(ys)
+    values = np.asarray(points.value, float)
+    shares = np.full(len(values), (mu / L) ** 0.5) if mu else _gammas(len(values))
+    minimum, center, rows = values[0], _rows(ys)[0], []
+    for t, y, value, g in zip(shares, _rows(ys), values, _rows(points.grad), strict=True):
+        curvature, d = t**2 * L, center - y
+        kept = 1 - t * mu / curvature  # the old quadratic's share of the new curvature
+        minimum = (1 - t) * minimum + t * value - g @ g / (2 * L) + t * kept * (g + mu / 2 * d) @ d
+        center = y + kept * d - t / curvature * g
         rows.append((minimum, curvature, center))
     return EstimateSequence(*(np.array(column)[:-1] for column in zip(*rows, strict=True)))
