@@ -1,6 +1,7 @@
 """Theorems that you can evaluate, and hold against a run. docs/theory.md states them."""
 
 from jaxopt_fo.theory.constants import Constants
+from jaxopt_fo.theory.estimation import worst_case
 from jaxopt_fo.theory.guarantees import Bound, bounds, lower_bounds, steps_needed
 from jaxopt_fo.theory.iteration import iteration_matrix, lyapunov_matrix, spectral_radius
 from jaxopt_fo.theory.local import check_class, classify, curvature
@@ -25,4 +26,5 @@ __all__ = [
     "spectral_radius",
     "steps_needed",
     "trajectory",
+    "worst_case",
 ]

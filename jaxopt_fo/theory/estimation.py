@@ -1,0 +1,158 @@
+"""Exact worst cases, by performance estimation (Drori and Teboulle; Taylor, Hendrickx and Glineur).
+
+With L = 1, the unknowns are the Gram matrix G of x₀ − x*, g₀, ..., g_N and the values f₀, ..., f_N.
+A function of the class has them just when each ordered pair of points, x* among them, meets one
+inequality that is linear in the unknowns. So the worst case is a semidefinite program.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxopt_fo.core import checks
+from jaxopt_fo.engine.foreign import check_method
+from jaxopt_fo.problems.problem import Problem
+from jaxopt_fo.theory.coefficients import coefficients
+from jaxopt_fo.theory.constants import Constants, constants_of
+from jaxopt_fo.theory.guarantees import QUANTITIES
+from jaxopt_fo.theory.interpolant import Interpolant
+
+_MOST_STEPS = 63  # the time grows like N⁵ or so
+_SOLVED = 1e-4  # the share by which the solver's lower and upper bounds may differ
+_ATTAINED = 5e-4  # and by which a run on the function that it found may
+
+
+@dataclasses.dataclass(frozen=True)
+class WorstCase:
+    """The worst that a method does on a class.
+
+    Attributes:
+        value: The largest gap, distance or gradient norm at the solution after the steps.
+        problem: A function of the class, and a start from which `fo.run` attains that.
+    """
+
+    value: float
+    problem: Problem
+
+
+def _maximise(objective: np.ndarray, rows: np.ndarray, limits: np.ndarray, order: int) -> Any:
+    """Maximise over (values, packed G) with rows·unknowns ≤ limits and G ⪰ 0."""
+    try:
+        import clarabel
+        from scipy import sparse
+    except ImportError as error:
+        raise ImportError(
+            'fo.theory.worst_case needs the solver Clarabel: pip install "jaxopt_fo[theory]"'
+        ) from error
+    size, packed = len(objective), order * (order + 1) // 2
+    matrix = sparse.vstack([sparse.csc_matrix(rows), -sparse.eye(packed, size, size - packed)])
+    cones = [clarabel.NonnegativeConeT(len(rows)), clarabel.PSDTriangleConeT(order)]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-13, 1e-9, 1e-11
+    right = np.append(limits, np.zeros(packed))
+    nothing = sparse.csc_matrix((size, size))
+    return clarabel.DefaultSolver(
+        nothing, -objective, matrix.tocsc(), right, cones, settings
+    ).solve()
+
+
+def _worst_points(H: np.ndarray, r: float, start: tuple[float, float], quantity: str) -> Any:
+    """For L = 1: the worst value, and the points, gradients and values, with x* = 0 last."""
+    n = len(H)
+    x = np.vstack([np.column_stack([np.ones(n), -H, np.zeros(n)]), np.zeros(n + 1)])
+    g, f = np.eye(n + 1, k=1), np.eye(n + 1, n)
+    low, high = np.tril_indices(n + 1)
+    weights = np.where(low == high, 1.0, math.sqrt(2))
+
+    def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The rows that give aᵀGb."""
+        gram = (a[..., low] * b[..., high] + a[..., high] * b[..., low]) * weights / 2
+        return np.concatenate([np.zeros((*a.shape[:-1], n)), gram], axis=-1)
+
+    f = np.column_stack([f, np.zeros((n + 1, len(low)))])
+    i, j = np.nonzero(1 - np.eye(n + 1))
+    d, e = x[i] - x[j], g[i] - g[j]
+    pairs = f[j] - f[i] + inner(g[j], d) + (inner(e, e) + r * inner(d - 2 * e, d)) / (2 * (1 - r))
+    known = [
+        (row, top)
+        for row, top in ((inner(x[0], x[0]), start[0] ** 2), (f[0], start[1]))
+        if top < math.inf
+    ]
+    rows = np.vstack([pairs, *(row for row, _ in known)])
+    limits = np.append(np.zeros(len(pairs)), [top for _, top in known])
+    objective = {"gap": f[-2], "distance": inner(x[-2], x[-2]), "gradient": inner(g[-2], g[-2])}
+    solved = _maximise(objective[quantity], rows, limits, n + 1)
+
+    value, status = -solved.obj_val, str(solved.status)
+    if "Solved" not in status or not abs(value + solved.obj_val_dual) <= _SOLVED * value:
+        raise _unsolved(f"the solver ended with {status}, near {value:.1e} in units of L and R")
+    G = np.zeros((n + 1, n + 1))
+    G[low, high] = solved.x[n:] / weights
+    spectrum, vectors = np.linalg.eigh(G)
+    basis = vectors * np.sqrt(np.maximum(spectrum, 0))
+    return value, x @ basis, g @ basis, np.append(solved.x[:n], 0)
+
+
+def _unsolved(what: str) -> RuntimeError:
+    return RuntimeError(
+        f"The worst case was not found: {what}. It may be infinite, or too large or too small for "
+        "float64 to resolve. Try fewer steps."
+    )
+
+
+def _attained(function: Interpolant, x0: np.ndarray, H: np.ndarray, quantity: str) -> float:
+    """What the method comes to on a function."""
+    gradients = np.zeros((H.shape[1] + 1, len(x0)))
+    for k, row in enumerate(H):
+        x = x0 - row @ gradients[:-1]
+        value, gradients[k] = function.value_and_gradient(x)
+    return float(
+        value
+        if quantity == "gap"
+        else np.linalg.norm(x if quantity == "distance" else gradients[-1])
+    )
+
+
+def worst_case(
+    method: Any, constants: Constants | Problem, steps: int, quantity: str = "gap"
+) -> WorstCase:
+    """The exact worst case of a fixed-step method over the convex or strongly convex functions.
+
+    The method may be ours, optax's or your own, schedules included, if its steps are fixed linear
+    combinations of past gradients. Those are read off its `update`. It works in float64 whatever
+    JAX's setting, needs the `theory` extra, and raises rather than report what it has not solved.
+
+    Args:
+        method: The method.
+        constants: The class, with mu < L, and a bound on the distance or the gap at the start.
+        steps: N, at most 63.
+        quantity: The "gap", the "distance" or the "gradient" norm at the solution after N steps.
+
+    >>> worst = fo.theory.worst_case(optax.sgd(0.5, 0.9), fo.theory.Constants(1, distance=1), 10)
+    >>> run = fo.run(worst.problem, worst.problem.x0, optax.sgd(0.5, 0.9), 10)
+    >>> round(worst.value, 4), round(float(run.value), 4)
+    (0.3318, 0.3318)
+    """
+    c, quantity = constants_of(constants), checks.choice("quantity", quantity, QUANTITIES)
+    if checks.count("steps", steps, least=1) > _MOST_STEPS:
+        raise ValueError(f"`steps` must be at most {_MOST_STEPS}: the program grows too fast.")
+    if c.kind != "convex" or c.mu == c.L:
+        raise ValueError("`constants` must be of kind='convex', with mu < L.")
+    (distance, gap), L = c.start, c.L
+    R = distance if distance < math.inf else math.sqrt(gap / L)
+    if not 0 < R < math.inf:
+        raise ValueError("`constants` needs a positive `distance` or `gap`.")
+
+    H = coefficients(check_method(method), int(steps))
+    value, x, g, f = _worst_points(L * H, c.mu / L, (distance / R, gap / (L * R**2)), quantity)
+    value = {"gap": L * R**2 * value, "distance": R * value**0.5, "gradient": L * R * value**0.5}[
+        quantity
+    ]
+    function = Interpolant.through(R * x, L * R * g, L * R**2 * f, L, c.mu)
+    x0 = R * x[0]
+    if not abs((found := _attained(function, x0, H, quantity)) - value) <= _ATTAINED * value:
+        raise _unsolved(f"the solver says {value:.4e}, and a run on its function gives {found:.4e}")
+    return WorstCase(float(value), Problem(function, x0, L, c.mu, 0 * x0, 0.0, "convex"))

@@ -1,0 +1,80 @@
+"""A smooth, strongly convex function through given points, values and gradients."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_fo.core import tree
+
+_EPS = np.finfo(float).eps
+
+
+def _least_on_simplex(rows: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """The w in the simplex that minimises ½‖wᵀrows‖² + wᵀcosts, by active sets."""
+    n, gram = len(costs), rows @ rows.T
+    w = np.eye(n)[np.argmin(np.diag(gram) / 2 + costs)]
+    blocked, rounding = False, 4 * _EPS * (np.max(np.diag(gram)) + np.max(abs(costs)))
+    for _ in range(20 * n):
+        slopes, free = gram @ w + costs, w > 0
+        if not blocked:
+            if not slopes.min() < slopes @ w - rounding:
+                break
+            free[np.argmin(slopes)] = True
+        # The ridge turns a direction with no curvature into a long step, which a bound ends.
+        ones = np.ones((free.sum(), 1))
+        face = gram[np.ix_(free, free)] + 16 * rounding * np.eye(len(ones))
+        system = np.block([[face, ones], [ones.T, np.zeros((1, 1))]])
+        move = np.zeros(n)
+        move[free] = np.linalg.solve(system, np.append(slopes @ w - slopes[free], 0))[:-1]
+        room = np.where(move < 0, w / np.maximum(-move, _EPS**2), np.inf)
+        blocked = room.min() < 1
+        w = np.where(room <= min(room.min(), 1), 0.0, w + min(room.min(), 1) * move)
+    return w / w.sum()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Interpolant:
+    """(μ/2)‖x‖² plus the least, over w in the simplex, of ((L − μ)/2)‖x − Σwᵢzᵢ‖² + Σwᵢcᵢ.
+
+    It is in the class whatever its numbers. Near a worst case many w are almost as good, so they
+    are found on the host, in float64.
+    """
+
+    L: float
+    mu: float
+    centres: np.ndarray
+    offsets: np.ndarray
+    __name__ = "worst_case"
+
+    @classmethod
+    def through(cls, x: np.ndarray, g: np.ndarray, f: np.ndarray, L: float, mu: float) -> Self:
+        """The function with the gradients g and the values f at the rows of x, if there is one."""
+        u = g - mu * x
+        offsets = f - mu * np.sum(x**2, 1) / 2 - np.sum(u**2, 1) / (2 * (L - mu))
+        return cls(L, mu, x - u / (L - mu), offsets)
+
+    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        if not np.all(np.isfinite(x)):
+            return np.nan, np.full_like(x, np.nan)
+        rows, bend = x - self.centres, self.L - self.mu
+        w = _least_on_simplex(rows, self.offsets / bend)
+        d = w @ rows
+        return (self.mu * x @ x + bend * d @ d) / 2 + w @ self.offsets, self.mu * x + bend * d
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        fixed = jax.lax.stop_gradient(tree.scalar(x, x))
+
+        # The numbers travel as bytes: the callback's thread may not have float64 turned on.
+        def on_host(data: Any) -> np.ndarray:
+            point = np.frombuffer(np.asarray(data).tobytes(), fixed.dtype).astype(float)
+            numbers = np.append(*self.value_and_gradient(point)).astype(fixed.dtype)
+            return numbers.view(np.uint8).reshape(len(numbers), -1)
+
+        shape = jax.ShapeDtypeStruct((fixed.size + 1, fixed.dtype.itemsize), np.uint8)
+        data = jax.lax.bitcast_convert_type(fixed, np.uint8)
+        answer = jax.pure_callback(on_host, shape, data, vmap_method="sequential")
+        numbers, d = jax.lax.bitcast_convert_type(answer, fixed.dtype), x - fixed
+        return numbers[0] + jnp.sum((numbers[1:] + self.L / 2 * d) * d)
