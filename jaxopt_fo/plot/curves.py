@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxopt_fo.core import checks
@@ -11,7 +12,7 @@ from jaxopt_fo.core.result import Result
 from jaxopt_fo.plot.style import axes, colour, looks
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.theory.guarantees import Bound
-from jaxopt_fo.theory.verdict import measured
+from jaxopt_fo.theory.verdict import measured, recorded
 
 _LABELS = {
     "gap": r"gap $f(x_k) - f^*$",
@@ -19,6 +20,9 @@ _LABELS = {
     "gradient": "gradient norm",
     "value": "value $f(x_k)$",
 }
+_HUGE = 1e150  # from which a logarithmic axis overflows
+_HEADROOM = 100  # the factor by which a run that diverges is followed
+_NAMED = 16  # the most curves that a legend can tell apart
 
 
 def _tightest(bounds: Iterable[Bound], quantity: str, lower: bool) -> np.ndarray | None:
@@ -36,44 +40,86 @@ def convergence(
     quantity: str | None = None,
     bounds: Iterable[Bound] | Mapping[str, Iterable[Bound]] = (),
     lower: Iterable[Bound] = (),
+    against: str = "steps",
     ax: Any = None,
 ) -> Any:
     """Runs against the step count, each with its tightest upper bound, over the lower bound.
 
+    A run that diverges leaves the picture at the top.
+
     Args:
-        runs: A result of `fo.run`, or a dict from labels to such.
+        runs: A result with a history, or a dict from labels to such. A batch, as from `fo.sweep`,
+            gives a curve for each lane.
         problem: Gives the minimum and the solution.
         quantity: "gap", "distance", "gradient" or, for a positive objective, "value". By default
-            the gap if the minimum is known, and else the gradient.
+            the gap if the minimum is known, and else the gradient, or the value if only that was
+            recorded.
         bounds: From `fo.theory.bounds`, or a dict from labels to such.
         lower: From `fo.theory.lower_bounds`.
+        against: "steps", or "evaluations" if those were recorded.
         ax: The axes to draw on, which are returned.
     """
-    runs = runs if isinstance(runs, Mapping) else {"run": runs}
-    known = problem is not None and problem.minimum is not None
-    quantity = checks.choice("quantity", quantity or ("gap" if known else "gradient"), _LABELS)
-    ax = axes(ax)
-    for label, look in looks(runs).items():
-        values = measured(runs[label], problem).get(quantity)
-        if values is None:
+    runs = _lanes(runs if isinstance(runs, Mapping) else {"": runs})
+    seen = {label: measured(run, problem) for label, run in runs.items()}
+    usual = (name for name in ("gap", "gradient", "value") if all(name in s for s in seen.values()))
+    quantity = checks.choice("quantity", quantity or next(usual, "gradient"), _LABELS)
+    by_steps = checks.choice("against", against, ("steps", "evaluations")) == "steps"
+    if not by_steps and (bounds or lower):
+        raise ValueError("Bounds are about steps, and cannot be drawn `against` evaluations.")
+    ax, styles, curves = axes(ax), looks(runs), []
+    for label, look in styles.items():
+        if (values := seen[label].get(quantity)) is None:
             raise ValueError(
                 f"The {quantity} of {label!r} is unknown. The gap needs a recorded 'value' and "
                 "`problem.minimum`; the distance needs 'x' and `problem.solution`."
             )
-        ax.semilogy(np.where(values > 0, values, np.nan), markevery=0.12, **look)
+        counts = np.arange(len(values)) if by_steps else recorded(runs[label], "evaluations")[0]
+        curves.append(np.where((values > 0) & (values < _HUGE), values, np.nan))
+        ax.semilogy(counts, curves[-1], markevery=0.12, **look)
     upper = bounds if isinstance(bounds, Mapping) else {next(iter(runs)): bounds}
     drawn = False
     for label, given in upper.items():
         if (values := _tightest(given, quantity, lower=False)) is not None:
-            ax.semilogy(values, "--", color=colour(label), linewidth=1)
+            lone = bool(np.isnan(values[1:]).any())  # a bound for some steps only
+            color = styles.get(label, {"color": colour(label)})["color"]
+            ax.semilogy(values, "_--" if lone else "--", color=color, linewidth=1, markersize=10)
             drawn = True
     if drawn:
         ax.plot([], "--", color="gray", linewidth=1, label="upper bound")
     if (values := _tightest(lower, quantity, lower=True)) is not None:
         ax.semilogy(values, ":", color="black", label="lower bound")
-    ax.set(xlabel="step $k$", ylabel=_LABELS[quantity])
-    ax.legend(fontsize="small")
+    _leave_out_divergence(ax, curves)
+    ax.set(xlabel="step $k$" if by_steps else "evaluations", ylabel=_LABELS[quantity])
+    if len(runs) <= _NAMED:
+        ax.legend(fontsize="small")
     return ax
+
+
+def _lanes(runs: Mapping[str, Result]) -> dict[str, Result]:
+    """Single runs, with each lane of a batch labelled by the fields in which its case differs."""
+    single = {}
+    for label, run in runs.items():
+        if not (shape := np.shape(run.status)):
+            single[label or "run"] = run
+            continue
+        run = jax.device_get(run)
+        fields = {name: a for name, a in (run.cases or {}).items() if np.any(a != a.flat[0])}
+        names = {
+            i: [f"{name} = {a[i]:.3g}" for name, a in fields.items()] for i in np.ndindex(shape)
+        }
+        distinct = len({tuple(words) for words in names.values()}) == len(names)
+        for index, words in names.items():
+            words = [label, *words, "" if distinct else str(list(index))]
+            single[", ".join(filter(None, words)) or "run"] = run[index]
+    return single
+
+
+def _leave_out_divergence(ax: Any, curves: list[np.ndarray]) -> None:
+    """End the axis a little above the starts and above the runs that come down again."""
+    curves = [finite for curve in curves if len(finite := curve[np.isfinite(curve)])]
+    top = max((c.max() if c[-1] <= c[0] else c[0] for c in curves), default=np.inf)
+    if any(curve.max() > _HEADROOM * top for curve in curves):
+        ax.set_ylim(min(curve.min() for curve in curves) / 2, _HEADROOM * top)
 
 
 def scaling(kappas: Any, steps: Mapping[str, Any], *, ax: Any = None) -> Any:

@@ -32,16 +32,20 @@ def colour(label: str) -> str:
 
 
 def looks(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Keywords for a line of each label. Markers tell apart the lines that share a colour."""
-    return {
-        label: {
-            "color": colour(str(label)),
+    """Keywords for a line of each label. Where two name one method, the second gets a spare colour."""
+    found: dict[str, dict[str, Any]] = {}
+    for i, label in enumerate(labels):
+        used = {look["color"] for look in found.values()}
+        choices = (colour(str(label)), *_OTHERS, *_METHODS.values())
+        found[label] = {
+            "color": next(
+                (code for code in choices if code not in used), choices[i % len(choices)]
+            ),
             "marker": _MARKERS[i % len(_MARKERS)],
             "markersize": 4,
             "label": str(label),
         }
-        for i, label in enumerate(labels)
-    }
+    return found
 
 
 def axes(ax: Any) -> Any:
