@@ -33,7 +33,7 @@ def linear_cg(
     rounding keeps the residual above a given `tol`.
 
     Args:
-        A: A matrix, or a function that applies one to a pytree like `b`.
+        A: A matrix, dense or a `BCOO`, or a function that applies one to a pytree like `b`.
         b: The right-hand side.
         x0: The start. By default zero.
         preconditioner: An approximate inverse of A, as a matrix or a function.
@@ -56,11 +56,14 @@ def _operator(name: str, given: Any, b: Tree) -> Callable[[Tree], Tree]:
         if shapes[0] != shapes[1]:
             raise ValueError(f"`{name}` maps shapes {shapes[1]} to {shapes[0]}; they must agree.")
         return lambda v: tree.cast_like(given(v), b)
-    if not isinstance(b, jax.Array) or jnp.shape(given) != b.shape[:1] * 2 or b.ndim == 0:
+    shape = getattr(given, "shape", ())
+    if not isinstance(b, jax.Array) or shape != b.shape[:1] * 2 or b.ndim == 0:
         raise ValueError(
             f"`{name}` must be a function, or a square matrix that fits `b`. It has shape "
-            f"{jnp.shape(given)}, and `b` has {jax.tree.map(jnp.shape, b)}."
+            f"{shape}, and `b` has {jax.tree.map(jnp.shape, b)}."
         )
+    if not isinstance(given, jax.Array):  # a sparse matrix
+        return lambda v: tree.cast_like(given @ v, b)
     return lambda v: tree.matmul(jnp.asarray(given, b.dtype), v)
 
 
@@ -133,13 +136,25 @@ def _iterate(A: Any, M: Any, b: Tree, x0: Tree, tol: Any, max_steps: Any) -> Res
     )
     value = -tree.dot(k.x, tree.add(b, k.r)) / 2 * unit * unit
     x = tree.scale(unit, k.x)
-    return Result(x, value, residual * unit, k.steps, products, status, tol=goal * unit)
+    return Result(
+        x=x,
+        value=value,
+        residual=residual * unit,
+        steps=k.steps,
+        evaluations=products,
+        status=status,
+        tol=goal * unit,
+    )
 
 
 @compiled
 def _linear_cg(A: Any, b: Tree, x0: Tree, M: Any, tol: Any, max_steps: Any) -> Result:
     b = checks.parameters("b", b)
-    if not callable(A) and jnp.iscomplexobj(A) and isinstance(b, jax.Array):
+    if (
+        not callable(A)
+        and jnp.iscomplexobj(getattr(A, "data", A) if hasattr(A, "todense") else A)
+        and isinstance(b, jax.Array)
+    ):
         b = b.astype(jnp.promote_types(b.dtype, jnp.complex64))
     if x0 is not None:
         x0 = checks.parameters("x0", x0)
