@@ -5,7 +5,8 @@ Reference Datasets for nonlinear regression. Each of the 26 with one predictor i
 official starts, and from three that are about 5 % off the second.
 
 Right means four digits in every parameter. A success is false when a Gauss-Newton step from it,
-in float64, removes a tenth of the value and more than rounding explains.
+in float64, removes a tenth of the value and more than rounding explains, in fact or by its own
+linear model.
 """
 
 import argparse
@@ -75,7 +76,10 @@ def is_false(model, b, x, y, eps):
         if not np.all(np.isfinite(J)):
             return True
         units = np.maximum(np.linalg.norm(J, axis=0), 1e-300)
-        after = residuals(b - np.linalg.lstsq(J / units, r, rcond=None)[0] / units)
+        step = np.linalg.lstsq(J / units, r, rcond=None)[0] / units
+        after = min(
+            r - J @ step, residuals(b - step), key=lambda r: np.nan_to_num(r @ r, nan=np.inf)
+        )
     rounding = np.sum((4 * eps * (np.abs(y) + np.abs(J) @ np.abs(b))) ** 2)
     return bool(r @ r - after @ after > max(r @ r / 10, rounding))
 

@@ -22,10 +22,11 @@ from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.engine.walk import Walker
 
 _RESPONSE = 8  # times the slope, that a first probe must cause. A kink gives at most 2.
-_LONGER, _LENGTHENINGS = 32, 5  # a first probe with less of a response is tried again
+_RESPONSE_AT_FLOOR = 256  # where the slope is noise, which the response must drown
+_LONGER, _LENGTHENINGS = 32, 6  # a first probe with less of a response is tried again
 _SHARE = 1e-2  # of the largest response, below which a variable's size may say nothing of its scale
 _FLOOR = 32  # units in the last place of x, whose effect on the gradient counts as rounding
-_DOUBT = 0.05  # the share of the value that a valley too flat to measure may seem to hold
+_DOUBT = 2e-3  # the share of the value that a valley too flat to measure may seem to hold
 
 _map = jax.tree.map
 
@@ -60,6 +61,7 @@ class Probe(NamedTuple):
     base: Point
     sizes: Tree
     length: jax.Array  # of a probe, as a share of the sizes
+    grain: jax.Array  # the share of the sizes that rounding may swallow
     step: jax.Array  # of the gradient mapping
     first: tuple[Tree, Tree]  # s and y
     last: tuple[Tree, Tree]
@@ -112,6 +114,7 @@ class Examiner(NamedTuple):
             base=base,
             sizes=sizes,
             length=zero + max(tree.eps(base.x) ** 0.4, 1e-5),
+            grain=zero + 4 * tree.eps(base.x),
             step=step,
             first=(none, none),
             last=(none, none),
@@ -144,7 +147,7 @@ class Examiner(NamedTuple):
         x, restore = tree.real_form(probe.base.x)
         return self.walker.project(restore(tree.add_scaled(x, length, p)))
 
-    def observe(self, probe: Probe, trial: Point) -> tuple[Probe, Tree]:
+    def observe(self, probe: Probe, trial: Point, halted: jax.Array) -> tuple[Probe, Tree]:
         """Take in a probe. Returns the slope at the base too."""
         base, opening = probe.base, probe.probes == 0
         step = jnp.where(opening, self.walker.probing_step(base, trial), probe.step)
@@ -160,17 +163,28 @@ class Examiner(NamedTuple):
         least = tree.eps(base.x) * sds / probe.length
         alpha = tree.ratio(-sr, jnp.maximum(sy, 0) + least)
         hidden = jnp.where(~opening & (sy < _FLOOR * least), abs(sr) / probe.length, 0.0)
-        # A first probe with no clear response shows only that the way is at least so long.
-        faint = opening & ~(response >= _RESPONSE * pull)
-        faint, alpha = once((faint, jnp.where(faint, jnp.minimum(alpha, 1), alpha)))
+
+        # A first probe with no clear response shows only that the way is at least so long. One that
+        # changes nothing at all shows that the objective rounds x more coarsely than its dtype does.
+        wanted = jnp.where(halted, _RESPONSE_AT_FLOOR, _RESPONSE) * pull
+        faint = opening & ~(response >= wanted)
+        unfelt = faint & (response == 0) & (trial.value == base.value)
+        alpha = jnp.where(unfelt, 0.0, jnp.where(faint, jnp.minimum(alpha, 1), alpha))
+        faint, unfelt, alpha = once((faint, unfelt, alpha))
         gain = -alpha * sr / 2 * jnp.where(faint & (alpha == 1), _LONGER, 1.0)
+        longer = jnp.clip(tree.ratio(2 * wanted, response, _LONGER), 4, _LONGER)
+        rest = tree.add_scaled(rest, jnp.where(faint, 0.0, alpha), y)
+        # No later direction has a part along the first, so what noise puts back there is taken out.
+        along, bend = tree.sums(lambda s, y, r: (s * r, s * y), *first, rest)
+        again = once(jnp.where(~opening & (bend > 0), -along / bend, 0.0))
         new = probe._replace(
-            length=jnp.where(faint, _LONGER * probe.length, probe.length),
+            length=jnp.where(faint, longer * probe.length, probe.length),
+            grain=jnp.where(unfelt, _LONGER * probe.length, probe.grain),
             step=step,
             first=first,
             last=(tree.scale(jnp.where(opening, 0, 1), s), y),
-            rest=tree.add_scaled(rest, jnp.where(faint, 0.0, alpha), y),
-            newton=tree.add_scaled(probe.newton, alpha, s),
+            rest=tree.add_scaled(rest, again, first[1]),
+            newton=tree.add_scaled(tree.add_scaled(probe.newton, alpha, s), again, first[0]),
             gain=probe.gain + jnp.where(jnp.isfinite(response + trial.value * 0), gain, jnp.nan),
             hidden=jnp.maximum(probe.hidden, hidden),
             probes=probe.probes + (~faint).astype(jnp.int32),
@@ -206,20 +220,18 @@ class Examiner(NamedTuple):
         eps, eta = tree.eps(probe.base.x), accuracy(probe.base.x, loose)
         responses = _map(lambda size, y: size * abs(y), probe.sizes, probe.first[1])
         leftover = self._preconditioned(probe, probe.rest)
-        unexplored, pull, energy = tree.sums(
-            lambda r, z, size, e: (r * z, size * abs(r), e),
-            probe.rest,
-            leftover,
-            probe.sizes,
-            responses,
+        unexplored, pull, first_pull, energy = tree.sums(
+            lambda r, z, g, size, e: (r * z, size * abs(r), size * abs(g), e),
+            *(probe.rest, leftover, slope, probe.sizes, responses),
         )
 
         # A constant in f must not make every gain look small, so the value counts only as far as
         # it has fallen. A gain that rounding x would undo is none.
         value = tree.scalar(self.walker.value(probe.base), eta)
         fallen = tree.scalar(self.seen.value, eta) - value
-        allowed = eta**2 * jnp.minimum(abs(value), fallen + eta * abs(value))
-        rounding = (4 * eps) ** 2 * energy / probe.length
+        share = jnp.where(loose, jnp.maximum(eta**2, eps**0.65), eta**2)
+        allowed = share * jnp.minimum(abs(value), fallen + eta * abs(value))
+        rounding = probe.grain**2 * energy / probe.length
         allowed += rounding
 
         def meets(weight: Any) -> tuple[jax.Array, jax.Array, Tree]:
@@ -229,9 +241,9 @@ class Examiner(NamedTuple):
             return _all(lambda a: a == 0, far), probe.gain + weight * unexplored / 2 <= allowed, far
 
         measured = probe.probes > 0
-        found, certain = (jnp.logical_or(*meets(weight)[:2]) for weight in (0.0, 1 / eps))
+        found, at_worst = jnp.logical_or(*meets(0.0)[:2]), meets(1 / eps)
         doubt = jnp.where(abs(value) <= rounding, jnp.inf, _DOUBT * abs(value))
-        certain &= pull <= doubt
+        certain = (at_worst[0] | at_worst[1]) & (pull <= doubt)
         # Twice as many probes as variables leave a slope only where the curvature is very low.
         thorough = (budget > 2 * tree.size(probe.rest)) & (self.walker.prox is None)
         near, slight, far = meets(tree.scalar(jnp.where(thorough, eps**-0.6, 1.0), eta))
@@ -241,14 +253,20 @@ class Examiner(NamedTuple):
 
         # A variable that has hardly left zero can hide any gain. Give it the size at which it
         # matters, and look again.
-        least = _SHARE * _largest(responses)
-        growth = _map(lambda far, e: jnp.maximum(far * tree.ratio(least, e), 1), far, responses)
-        sizes = tree.where(over & measured, _map(jnp.multiply, probe.sizes, growth), probe.sizes)
-        again = over & measured & ~near & slight & ~probe.resized & (_largest(growth) > 1)
-        good = measured & (near | slight) & jnp.isfinite(probe.gain)
-        good &= probe.hidden <= doubt
+        largest, far = _largest(responses), tree.where(thorough, at_worst[2], far)
+
+        def growth(far: jax.Array, e: jax.Array) -> jax.Array:
+            return jnp.where(
+                (far > 0) & (e < _SHARE * largest), tree.ratio(largest / 4, e, 1.0), 1.0
+            )
+
+        factors = _map(growth, far, responses)
+        sizes = tree.where(over, _map(jnp.multiply, probe.sizes, factors), probe.sizes)
+        good = measured & (near | slight) & jnp.isfinite(probe.gain) & (probe.hidden <= doubt)
+        good &= ~thorough | (pull <= jnp.maximum(doubt, _DOUBT * first_pull))
+        again = over & good & ~probe.resized & (_largest(factors) > 1)
         again, over, good = once((again, over & ~again, good))
-        afresh = self.begin(probe.base)._replace(length=probe.length, resized=jnp.array(True))
+        afresh = self.begin(probe.base)._replace(resized=jnp.array(True))
         probe = tree.where(again, afresh, probe)._replace(sizes=sizes)
         return probe, over, good
 

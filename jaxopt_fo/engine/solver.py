@@ -369,8 +369,8 @@ class Solver(NamedTuple):
         examiner, probed = Examiner(self.walker, evidence.seen), solve.phase == PROBE
         small, stalled = report.residual <= tolerance.tol, solve.position.stalled
 
-        probe, slope = once(examiner.observe(evidence.probe, latest))
         halted = stalled | evidence.flat & self.walker.rule.searches
+        probe, slope = once(examiner.observe(evidence.probe, latest, halted))
         halted |= evidence.stuck & probed & examiner.at_floor(probe, slope)
         # A solve that was easy pays little: it is unlikely to have crossed a long, flat valley.
         n = tree.size(probe.rest)
