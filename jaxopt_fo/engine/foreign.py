@@ -121,7 +121,7 @@ def as_rule(method: Any, evaluate: Evaluate, x: Tree) -> Rule:
     proxes = [prox_of(rule) for rule in rules if prox_of(rule) is not None]
     whole: Any = jax.tree.structure(x)
     shapes = (s.carried[0] if s.landed is None else s.landed for s in method_states(state))
-    if proxes and (len(rules) > 1 or jax.tree.structure(next(shapes)) != whole):
+    if proxes and (len(method_states(state)) > 1 or jax.tree.structure(next(shapes)) != whole):
         raise ValueError(
             "A driver cannot measure convergence where a prox covers only a part of `method`. "
             "Use one method with fo.prox.per_leaf."
