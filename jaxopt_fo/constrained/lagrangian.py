@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from jaxopt_fo.backend.xla import when
-from jaxopt_fo.constrained import violation
+from jaxopt_fo.backend.xla import once, when
+from jaxopt_fo.constrained.outer import SETUP, Outer
 from jaxopt_fo.constrained.terms import Terms
+from jaxopt_fo.constrained.violation import is_least
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
@@ -29,24 +31,9 @@ from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 
 _ROUNDS = 100
-_DRIFT, _SLOW, _STIFF, _TDIV, _TGAP, _FORGET, _PEN, _TOL0 = 3, 4, 10, 10, 1e9, 0, 10, 100
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
-_SETUP = -1  # the number of a round that only evaluates the start
 _FENCE = 100  # times the size of a round's start, by which x may violate the constraints
-_RELAXATIONS = 3  # of a penalty whose rounding errors swamp the multipliers
-
-
-class Outer(NamedTuple):
-    """What one round hands to the next."""
-
-    multipliers: jax.Array
-    gap: jax.Array  # c − s after the last round
-    weights: jax.Array  # ρᵢ is penalty·weightsᵢ²
-    penalty: jax.Array
-    stiffest: jax.Array  # the largest penalty that the method has not been seen to fail at
-    inner_tol: jax.Array
-    slope: jax.Array  # of f at the start, which sets the scale of the default tolerance
-    rounds: jax.Array
+_PROOF = 4  # rounds, before which constraints are not given up; and relaxations of the penalty
 
 
 class _Parts(NamedTuple):
@@ -95,8 +82,7 @@ class Lagrangian(NamedTuple):
 
     def begin(self, state: SolverState) -> Rounds:
         x, none, zero = state.params, self.terms.zero, jnp.int32(0)
-        one = tree.scalar(1, x)
-        outer = Outer(none, none, none + 1, one, one * jnp.inf, one, one, zero + _SETUP)
+        outer = Outer.before_start(none)
         if state.outer is not None:
             if state.outer.multipliers.shape != none.shape:
                 raise ValueError("`state` comes from a problem with other `constraints`.")
@@ -113,7 +99,7 @@ class Lagrangian(NamedTuple):
             safest=(x, none + jnp.inf),
             relaxations=zero,
         )
-        return Rounds(first, self._open(first, state.carried), one, zero + RUNNING)
+        return Rounds(first, self._open(first, state.carried), outer.slope, zero + RUNNING)
 
     def turn(self, solve: Rounds, reviewing: Any = True) -> Rounds:
         opening = solve.inner.phase == START
@@ -167,9 +153,7 @@ class Lagrangian(NamedTuple):
         # A solve that has had its verdict leaves the next one only the multipliers of a success.
         paused = (solve.status == RUNNING) | (solve.status == Status.MAX_STEPS)
         kept = jnp.where(solve.status == Status.CONVERGED, parts.multipliers, 0.0)
-        outer = tree.where(
-            paused, outer, outer._replace(multipliers=kept, rounds=jnp.int32(_SETUP))
-        )
+        outer = tree.where(paused, outer, outer._replace(multipliers=kept, rounds=jnp.int32(SETUP)))
         return dataclasses.replace(
             inner,
             value=value + self.terms.value(parts.c).astype(value.dtype),
@@ -206,7 +190,7 @@ class Lagrangian(NamedTuple):
         weights = round.outer.weights
         reach = jnp.maximum(*map(tree.quick_norm, (weights * round.outer.gap, round.start.x)))
         far = jnp.maximum(tree.quick_norm(weights * gap), tree.eps(x) * tree.quick_norm(x))
-        return jnp.where(round.outer.rounds == _SETUP, 0.0, far / _FENCE / jnp.maximum(reach, 1))
+        return jnp.where(round.outer.rounds == SETUP, 0.0, far / _FENCE / jnp.maximum(reach, 1))
 
     def _solver(self, round: Round, opening: Any = False) -> Solver:
         """The solver of a round."""
@@ -228,7 +212,7 @@ class Lagrangian(NamedTuple):
         return Solver(
             self.walker._replace(evaluate=evaluate),
             dataclasses.replace(self.goal, max_steps=budget),
-            preset=jnp.where(outer.rounds == _SETUP, jnp.inf, tol),
+            preset=jnp.where(outer.rounds == SETUP, jnp.inf, tol),
         )
 
     def _open(self, round: Round, carried: Tree, last: Solve | None = None) -> Solve:
@@ -237,89 +221,65 @@ class Lagrangian(NamedTuple):
         if solve.evidence is None:
             return solve
         evidence = solve.evidence if last is None or last.evidence is None else last.evidence
-        trusting = (round.outer.inner_tol > 0) | (round.outer.rounds == _SETUP)
+        trusting = (round.outer.inner_tol > 0) | (round.outer.rounds == SETUP)
         return solve._replace(
             evidence=solve.evidence._replace(seen=evidence.seen, trusting=trusting)
         )
 
     def _next_round(self, solve: Rounds) -> Rounds:
         """Give a status, or begin another round."""
-        round, terms, searches = solve.round, self.terms, self.walker.rule.searches
+        round, terms, rule = solve.round, self.terms, self.walker.rule
         outer, inner = round.outer, self._solver(round).result(solve.inner)
-        x, parts, setup = inner.x, inner.aux, outer.rounds == _SETUP
-        lengths, sizes = terms.rows(x)
+        x, parts, setup = inner.x, inner.aux, outer.rounds == SETUP
+        lengths, sizes = once(terms.rows(x))
+        weights = once(outer.reweighted(terms, x, parts.c, lengths))
         scales, rounding = jnp.maximum(round.scales, sizes), 4 * tree.eps(x) * terms.shared(sizes)
-        # Where a gradient vanishes, the distance from the limit gives the units of a constraint.
-        units = jnp.minimum(terms.margin(parts.c) / jnp.maximum(tree.norm(x), 1), 1)
-        units = terms.shared(jnp.maximum(lengths, units))
-        weights = tree.ratio(1.0, units, outer.weights)
-        drift = _DRIFT
-        weights = jnp.where(
-            setup, weights, jnp.clip(weights, outer.weights / drift, drift * outer.weights)
-        )
-
         limit = self._final_tol(outer, x)
-        if self.goal.tol is None:
+        if self.goal.tol is None:  # relative to the terms of c, which may all have gone to zero
             size = terms.shared(sizes + accuracy(x, True) * scales)
             limit = precision(x) * jnp.minimum(size, 1) + rounding
         feasible, excess = jnp.all(abs(parts.gap) <= limit), terms.excess(parts.c)
-        gap, last_gap, now, least = (
-            tree.norm(weights * v) for v in (parts.gap, outer.gap, excess, round.safest[1])
-        )
-        slow = ~feasible & (gap > last_gap / _SLOW)
+        vectors = jnp.stack([parts.gap, outer.gap, excess, round.safest[1]])
+        gap, last_gap, now, least = jax.vmap(tree.norm)(weights[None, :] * vectors)
 
         # With a fixed step, a penalty that is too stiff makes x run away or swing.
-        swings = (not searches) & ~(solve.inner.residual <= solve.first_residual)
-        unfit = (
-            (self._stray(round, x, parts.gap) > 0.5) | swings | (inner.status == Status.NONFINITE)
-        )
+        swings = (not rule.searches) & ~(solve.inner.residual <= solve.first_residual)
+        broken = inner.status == Status.NONFINITE
+        unfit = (self._stray(round, x, parts.gap) > 0.5) | swings | broken
         unfit &= ~inner.success & (inner.steps > 0)
         suspect = ~setup & ~unfit & ~feasible & (gap > 0.9 * last_gap)
-        trapped = when(
-            suspect, lambda _: violation.is_least(terms, self.walker, x, weights), jnp.array(False)
-        )
+        trapped = when(suspect, lambda _: is_least(terms, self.walker, x, weights), np.False_)
         lost = trapped & (least < now / 2)  # it has been nearer to feasible, so go back there
+        feasible, unfit, lost = once((feasible, unfit, lost))
 
         # Rounding in c, times ρ, must stay small beside the slope that the multipliers balance.
-        slope = tree.norm(parts.objective.grad, self.goal.norm)
+        slope, stalled = (
+            tree.norm(parts.objective.grad, self.goal.norm),
+            inner.status == Status.STALLED,
+        )
         finest = accuracy(x, True) * slope / tree.quick_norm(weights * rounding, jnp.inf)
-        relax = feasible & (inner.at_floor | (inner.status == Status.STALLED)) & ~setup
-        relax &= (outer.penalty > 2 * finest) & (round.relaxations < _RELAXATIONS)
+        relax = feasible & ~setup & (stalled | inner.at_floor & (outer.penalty > 2 * finest))
+        relax, futile = relax & (round.relaxations < _PROOF), relax & stalled
 
         final = outer.inner_tol == 0 if self.goal.tol is None else inner.residual <= limit
-        last = final & feasible & ~relax & ~setup
+        solved = final & feasible & ~setup & (inner.success & ~relax | (self.goal.tol is not None))
+        spent = ~setup & (solve.steps >= jnp.asarray(self.goal.max_steps, jnp.int32))
         status = first_status(
-            (last & (inner.success | (self.goal.tol is not None)), Status.CONVERGED),
-            ((inner.status == Status.NONFINITE) & ~unfit, Status.NONFINITE),
-            (
-                ~setup & (solve.steps >= jnp.asarray(self.goal.max_steps, jnp.int32)),
-                Status.MAX_STEPS,
-            ),
-            (trapped & ~lost & (outer.rounds >= 4), Status.INFEASIBLE),
-            ((outer.rounds >= _ROUNDS), Status.STALLED),
+            (solved, Status.CONVERGED),
+            (broken & ~unfit, Status.NONFINITE),
+            (spent, Status.MAX_STEPS),
+            (trapped & ~lost & (outer.rounds >= _PROOF), Status.INFEASIBLE),
+            ((futile & ~relax) | (outer.rounds >= _ROUNDS), Status.STALLED),
         )
+        status, relax = once((status, relax))
 
-        stiffen = slow & (inner.status != Status.MAX_STEPS)
-        penalty = jnp.minimum(jnp.where(stiffen, _STIFF, 1.0) * outer.penalty, outer.stiffest)
-        eased = jnp.where(inner.status == Status.STALLED, 0.1, 1.0) * penalty
-        penalty = jnp.where(
-            relax, jnp.maximum(finest, penalty / 1000), jnp.where(feasible, eased, penalty)
-        )
-        bound = outer.slope * weights / tree.eps(x) ** 2
-        following = outer._replace(
-            multipliers=jnp.clip(parts.multipliers, -bound, bound),
-            gap=parts.gap,
-            weights=weights,
-            penalty=penalty,
-            inner_tol=jnp.where(
-                feasible,
-                0.0,
-                jnp.minimum(outer.inner_tol / _TDIV, _TGAP * outer.penalty * gap),
-            ),
-        )
-        following = tree.where(unfit | lost, self._retry(outer, lost), following)
-        following = tree.where(setup, self._first(outer, weights, excess, slope), following)
-        following = following._replace(rounds=outer.rounds + 1)
+        tired = inner.status == Status.MAX_STEPS
+        following = outer.following(parts.multipliers, parts.gap, weights, feasible, tired)
+        relaxed = jnp.clip(finest, outer.penalty / 1000, outer.penalty / 10)
+        following = following._replace(penalty=jnp.where(relax, relaxed, following.penalty))
+        following = tree.where(unfit | lost, outer.again(lost | rule.searches), following)
+        following = tree.where(setup, outer.first(weights, excess, slope), following)
+        following = once(following._replace(rounds=outer.rounds + 1))
 
         start = tree.where(unfit, round.start, parts.objective._replace(x=x))
         known = jnp.where(unfit, round.known, ~lost)
@@ -333,33 +293,10 @@ class Lagrangian(NamedTuple):
             safest=tree.where(~unfit & ~(least < now), (x, excess), round.safest),
             relaxations=round.relaxations + relax.astype(jnp.int32),
         )
-        carried = self.walker.rule.init(new.start.x)
+        carried = rule.init(new.start.x)
         change = terms.linearise(x)[1](self._shift(following, parts.c)[1] - parts.multipliers)
-        if (kept := self.walker.rule.tilted(inner.state.carried, change)) is not None:
-            carried = tree.where(unfit | lost | relax | (stiffen & bool(_FORGET)), carried, kept)
+        if (kept := rule.tilted(inner.state.carried, change)) is not None:
+            carried = tree.where(unfit | lost | relax, carried, kept)
         going = solve._replace(round=new, inner=self._open(new, carried, solve.inner))
         chosen: Rounds = tree.where(status == RUNNING, going, solve._replace(status=status))
         return chosen
-
-    def _first(
-        self, outer: Outer, weights: jax.Array, excess: jax.Array, slope: jax.Array
-    ) -> Outer:
-        """Balance the penalty against the slope of f."""
-        slope = jnp.where((slope > 0) & jnp.isfinite(slope), slope, 1.0)
-        return outer._replace(
-            gap=excess,
-            weights=weights,
-            penalty=_PEN * slope / jnp.maximum(tree.norm(weights * excess), 1),
-            stiffest=jnp.full_like(slope, jnp.inf),
-            inner_tol=slope / _TOL0,
-            slope=slope,
-        )
-
-    def _retry(self, outer: Outer, lost: jax.Array) -> Outer:
-        """A round again, with a penalty that may suit the method and the constraints."""
-        stiffer = outer._replace(penalty=10 * outer.penalty)
-        if self.walker.rule.searches:
-            return stiffer
-        softer = outer._replace(penalty=outer.penalty / 4, stiffest=outer.penalty / 4)
-        retry: Outer = tree.where(lost, stiffer, softer)
-        return retry
