@@ -126,31 +126,32 @@ class Descent(SteppedRule):
         return self.stepper.init(x)
 
     @abc.abstractmethod
-    def direction(self, state: Any, x: Tree, g: Tree) -> tuple[Tree, Any]:
-        """The direction from x, and the state that has seen the gradient there."""
+    def direction(self, state: Any, x: Tree, g: Tree) -> tuple[Tree, Any, Any]:
+        """The direction from x, the state that has seen the gradient there, and whether a failed
+        search would leave nothing else to try."""
 
-    def arrive(self, state: Any, x: Tree, step: Step) -> tuple[Any, Any]:
-        """The state after a step from x, and whether a failed search leaves nothing else to try."""
-        return step.memory, True
+    def arrive(self, state: Any, x: Tree, step: Step) -> Any:
+        """The state after a step from x."""
+        return step.memory
 
     def step(self, state: Any, x: Tree, g: Tree, oracle: Oracle) -> Move:
-        direction, state = self.direction(state, x, g)
+        direction, state, last_resort = self.direction(state, x, g)
         ray = self._ray(oracle.here, direction)
         step = self.stepper.begin(getattr(state, "memory", state), ray)
         if self.searches:
-            return Move(step.x, state, search=(direction, step.search))
-        return Move(step.x, self.arrive(state, x, step)[0])
+            return Move(step.x, state, search=(direction, jnp.asarray(last_resort), step.search))
+        return Move(step.x, self.arrive(state, x, step))
 
     def observe(self, move: Move, here: Point, trial: Point) -> Move:
-        (direction, search), memory = move.search, getattr(move.state, "memory", move.state)
+        direction, last_resort, search = move.search
+        memory = getattr(move.state, "memory", move.state)
         step = self.stepper.observe(memory, search, self._ray(here, direction), trial)
-        state, last_resort = self.arrive(move.state, here.x, step)
         return Move(
             params=step.x,
-            state=state,
+            state=self.arrive(move.state, here.x, step),
             point=step.point,
             stalled=step.failed & last_resort,
-            search=(direction, step.search),
+            search=(direction, last_resort, step.search),
             done=step.done,
         )
 
@@ -166,8 +167,8 @@ class LineSearch(Descent):
     scaled: bool = static()
     follows_direction: ClassVar[bool] = True
 
-    def direction(self, state: Tree, x: Tree, g: Tree) -> tuple[Tree, Tree]:
-        return g, state
+    def direction(self, state: Tree, x: Tree, g: Tree) -> tuple[Tree, Tree, bool]:
+        return g, state, True
 
 
 def step_rule(step: Any) -> StepRule:

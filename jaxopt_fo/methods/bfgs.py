@@ -40,7 +40,7 @@ class Bfgs(Descent):
         inverse = jnp.zeros(square.shape, square.dtype)
         return BfgsState(zero, zero, inverse, tree.scalar(1, x), jnp.int32(0), self.stepper.init(x))
 
-    def direction(self, state: BfgsState, x: Tree, g: Tree) -> tuple[Tree, BfgsState]:
+    def direction(self, state: BfgsState, x: Tree, g: Tree) -> tuple[Tree, BfgsState, Any]:
         (g, _), unravel = tree.ravel(g), tree.ravel(x)[1]
         s, y, first = state.move, g - state.grad, state.pairs == 0
         sy, yy, sg = tree.sums(lambda s, y, g: (s * y, y * y, s * g), s, y, state.grad)
@@ -58,12 +58,11 @@ class Bfgs(Descent):
 
         pairs = state.pairs + sound.astype(jnp.int32)
         newton = jnp.where(pairs > 0, tree.matmul(H, g), tree.ratio(g, tree.norm(g)))
-        return unravel(-newton), state._replace(grad=g, inverse=H, pairs=pairs)
+        return unravel(-newton), state._replace(grad=g, inverse=H, pairs=pairs), pairs == 0
 
-    def arrive(self, state: BfgsState, x: Tree, step: Step) -> tuple[BfgsState, Any]:
+    def arrive(self, state: BfgsState, x: Tree, step: Step) -> BfgsState:
         pairs, move = jnp.where(step.failed, 0, state.pairs), tree.ravel(tree.sub(step.x, x))[0]
-        new = state._replace(move=move, size=step.size, pairs=pairs, memory=step.memory)
-        return new, state.pairs == 0
+        return state._replace(move=move, size=step.size, pairs=pairs, memory=step.memory)
 
     def tilted(self, state: BfgsState, change: Tree) -> BfgsState | None:
         return state._replace(grad=state.grad + tree.ravel(change)[0]) if self.searches else None

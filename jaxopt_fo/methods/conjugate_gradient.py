@@ -45,18 +45,17 @@ class ConjugateGradient(Descent):
         zero = optax.tree.zeros_like(x)
         return ConjugateGradientState(zero, zero, self.stepper.init(x))
 
-    def direction(self, state: ConjugateGradientState, x: Tree, g: Tree) -> tuple[Tree, Any]:
+    def direction(self, state: ConjugateGradientState, x: Tree, g: Tree) -> tuple[Tree, Any, Any]:
         beta = _RULES[self.rule](g, state.grad, tree.sub(g, state.grad), state.direction)
         downhill = beta * dot(g, state.direction) < dot(g, g)
         beta = jnp.where(downhill & jnp.isfinite(beta), beta, 0.0)
         direction = tree.add_scaled(tree.negate(g), beta, state.direction)
-        return direction, state._replace(direction=direction, grad=g)
+        return direction, state._replace(direction=direction, grad=g), beta == 0
 
-    def arrive(self, state: ConjugateGradientState, x: Tree, step: Step) -> tuple[Any, Any]:
+    def arrive(self, state: ConjugateGradientState, x: Tree, step: Step) -> ConjugateGradientState:
         # After a failed search the gradient is the same, and without a direction β is zero.
         direction, g = (tree.scale(jnp.where(step.failed, 0, 1), v) for v in state[:2])
-        steepest = tree.equal(state.direction, tree.negate(state.grad))
-        return ConjugateGradientState(direction, g, step.memory), steepest
+        return ConjugateGradientState(direction, g, step.memory)
 
 
 def conjugate_gradient(step: Any = None, *, rule: str = "polak_ribiere") -> Method:

@@ -15,8 +15,8 @@ class GradientDescent(Descent):
     stepper: StepRule
     prox: Prox | None
 
-    def direction(self, state: Tree, x: Tree, g: Tree) -> tuple[Tree, Tree]:
-        return tree.negate(g), state
+    def direction(self, state: Tree, x: Tree, g: Tree) -> tuple[Tree, Tree, bool]:
+        return tree.negate(g), state, True
 
 
 def gradient_descent(

@@ -47,19 +47,22 @@ class Lbfgs(Descent):
         zero, secants = optax.tree.zeros_like(x), Secants.empty(x, self.capacity, self.diagonal)
         return LbfgsState(zero, zero, secants, self.stepper.init(x))
 
-    def direction(self, state: LbfgsState, x: Tree, g: Tree) -> tuple[Tree, LbfgsState]:
+    def direction(self, state: LbfgsState, x: Tree, g: Tree) -> tuple[Tree, LbfgsState, Any]:
         y = tree.sub(g, state.grad)
         if self.prox is None:
             secants = state.secants.add(state.move, y)
             direction = tree.negate(secants.apply(g))
         else:
             secants, direction = self._in_box(self.prox, state, x, g, y)
-        return tree.cast_like(direction, x), state._replace(grad=g, secants=secants)
+        return (
+            tree.cast_like(direction, x),
+            state._replace(grad=g, secants=secants),
+            secants.pairs == 0,
+        )
 
-    def arrive(self, state: LbfgsState, x: Tree, step: Step) -> tuple[LbfgsState, Any]:
+    def arrive(self, state: LbfgsState, x: Tree, step: Step) -> LbfgsState:
         secants = state.secants.forget(step.failed) if self.searches else state.secants
-        new = LbfgsState(tree.sub(step.x, x), state.grad, secants, step.memory)
-        return new, state.secants.pairs == 0
+        return LbfgsState(tree.sub(step.x, x), state.grad, secants, step.memory)
 
     def rescaled(self, state: LbfgsState, sizes: Tree) -> LbfgsState | None:
         if not (self.diagonal and self.searches):
