@@ -119,7 +119,7 @@ class _Program:
             shared.fresh = watch(statics())  # after tracing, which may itself have changed things
             return outputs
 
-        self._traced, self._plain = traced, jax.jit(traced)
+        self._plain = jax.jit(traced)
         self._by_shapes: dict[Hashable, Callable[..., Any]] = {}
 
     def is_fresh(self) -> bool:
@@ -143,25 +143,22 @@ class _Program:
 
     def _best_form(self, data: list[Any]) -> Callable[..., Any]:
         """The program with the hint of one kernel, if it suits and XLA takes it."""
+        plain, guard = self._plain, self._shared.guard
         if not kernel.is_possible(data):
-            return self._plain
-        traced, guard, sections = self._traced, self._shared.guard, []
+            return plain
+        fits, options = kernel.plan(plain.trace(*data).jaxpr.jaxpr)
+        if not fits:
+            return (
+                jax.jit(lambda *data: plain(*data), compiler_options=options) if options else plain
+            )
 
-        @jax.jit
-        @functools.wraps(traced)
-        def marked(*data: Any) -> Any:
+        def hinted(*data: Any) -> Any:
             if not getattr(guard, "on", False):
                 raise _Unguarded
-            with kernel.hinting() as hinted:
-                outputs = kernel.section(lambda: traced(*data))
-            sections.extend(hinted)
-            return outputs
+            return kernel.hinted(plain(*data))
 
-        marked.trace(*data)
-        if not sections:
-            return marked
-        tuned = jax.jit(lambda *data: marked(*data), compiler_options=kernel.options())
-        return tuned if kernel.accepted(lambda: tuned.lower(*data)) else self._plain
+        program = jax.jit(hinted, compiler_options=options)
+        return program if kernel.accepted(lambda: program.lower(*data)) else plain
 
 
 def _signature(leaf: Any) -> Hashable:

@@ -1,11 +1,10 @@
-"""A hint to XLA that it compile a small program for the CPU as one kernel.
+"""Hints to XLA on a CPU: that it compile a small program as one kernel, and any program sooner.
 
 A small solve otherwise spends its time dispatching tiny operations. The answers are the same
-without the hint, up to rounding. Set the environment variable JAXOPT_FO_ONE_KERNEL=0 to turn it off.
+without the hints, up to rounding. The environment variable JAXOPT_FO_ONE_KERNEL=0 turns them off.
 """
 
 import contextlib
-import contextvars
 import functools
 import math
 import os
@@ -20,8 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxopt_fo.backend import versions
 
-_REDUCED = 4096  # entries of a sum or product, from which XLA calls a library and refuses the hint
-_ENTRIES = 4096  # entries of any other array, from which dispatch no longer matters
+_ENTRIES = 4096  # of an array, from which XLA hands a sum to a library and refuses the hint
 # What one kernel can hold. Some releases of XLA abort on other things, such as a callback.
 _PRIMITIVES = frozenset(
     """
@@ -32,13 +30,13 @@ _PRIMITIVES = frozenset(
     min mul ne neg not optimization_barrier or pad pjit pow real reduce reduce_and reduce_max
     reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
     shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor conj imag axis_index
-    pmax psum
+    squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor conj imag
     """.split()  # noqa: SIM905
 )
-# Scalar code gains nothing from the slower of XLA's code generators, nor from LLVM's later passes.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-_HINTED: contextvars.ContextVar[list[bool] | None] = contextvars.ContextVar("hinted", default=None)
+_CARRIERS = {"cond", "dot_general", "jit", "pjit", "transpose", "while"}
+_DATA_ENTRIES = 2**15  # of an array that only those touch, such as a matrix of data
+_OLDER_EMITTER = "xla_cpu_use_fusion_emitters", False  # half the time, and as good but for scatter
+_FEWER_PASSES = "xla_backend_optimization_level", 1  # small arrays gain nothing from the later ones
 _SILENCE = threading.Lock()
 
 
@@ -54,53 +52,44 @@ def is_possible(data: list[Any]) -> bool:
     return len(devices) == 1 and devices.pop().platform == "cpu" and versions.mesh_is_empty()
 
 
-def _fits(jaxpr: Any, lanes: int) -> bool:
+def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
-        shapes = [getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars)]
-        name, entries = equation.primitive.name, lanes * max(map(math.prod, shapes), default=0)
-        heavy = name.startswith(("reduce_", "dot_"))
-        if name not in _PRIMITIVES or entries >= (_REDUCED if heavy else _ENTRIES):
-            return False
-        if not all(_fits(inner, lanes) for inner in versions.inner_jaxprs(equation.params)):
-            return False
-    return True
+        yield equation
+        for inner in versions.inner_jaxprs(equation.params):
+            yield from _equations(inner)
 
 
-@contextlib.contextmanager
-def hinting() -> Iterator[list[bool]]:
-    """Let the sections that are traced within take the hint. Each that does adds to the list."""
-    hinted: list[bool] = []
-    token = _HINTED.set(hinted)
-    try:
-        yield hinted
-    finally:
-        _HINTED.reset(token)
+def _fits(equation: Any) -> bool:
+    name = equation.primitive.name
+    shapes = (getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars))
+    passes_data = name in _CARRIERS
+    return (passes_data or name in _PRIMITIVES) and max(map(math.prod, shapes), default=0) < (
+        _DATA_ENTRIES if passes_data else _ENTRIES
+    )
 
 
-def section(function: Callable[[], Any], lanes: int = 1) -> Any:
-    """Call a function while tracing, as one kernel if it is small for so many lanes of `vmap`."""
-    hinted = _HINTED.get()
-    if hinted is None:
-        return function()
-    program = jax.jit(function)
-    outputs = program()
-    if not _fits(program.trace().jaxpr.jaxpr, lanes):
-        return outputs
-    hinted.append(True)
+def plan(jaxpr: Any) -> tuple[bool, dict[str, Any]]:
+    """Whether a program may take the hint, and the options with which it compiles soonest."""
+    equations = list(_equations(jaxpr))
+    if all(map(_fits, equations)):
+        return True, _known(_OLDER_EMITTER) | _known(_FEWER_PASSES)
+    scatters = any(equation.primitive.name.startswith("scatter") for equation in equations)
+    return False, {} if scatters else _known(_OLDER_EMITTER)
+
+
+def hinted(outputs: Any) -> Any:
+    """The outputs of a jitted call, with the hint for that call."""
     leaves, structure = jax.tree.flatten(outputs)
     leaves = set_xla_metadata(leaves, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(structure, leaves)
 
 
 @functools.cache
-def options() -> dict[str, Any]:
-    """Those of `_OPTIONS` that this release of XLA knows, and that the user has not set."""
-
-    def known(name: str) -> bool:
-        return accepted(jax.jit(lambda: None, compiler_options={name: _OPTIONS[name]}).lower)
-
-    flags = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in _OPTIONS.items() if name not in flags and known(name)}
+def _known(option: tuple[str, Any]) -> dict[str, Any]:
+    """An option, unless this release of XLA lacks it or the user has set it."""
+    trial = jax.jit(lambda: None, compiler_options=dict([option]))
+    is_free = option[0] not in os.environ.get("XLA_FLAGS", "")
+    return dict([option]) if is_free and accepted(trial.lower) else {}
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ import numpy as np
 T = TypeVar("T")
 
 _LIBRARY_SUM = 4096  # entries, from which XLA hands a lone sum to a vectorised library
-_FEW = 2048  # entries that cost less to write anew than the scatter that `vmap` makes of an update
+_FEW = 512  # entries that cost less to write anew than the scatter that `vmap` makes of an update
 
 
 def on_cpu() -> bool:

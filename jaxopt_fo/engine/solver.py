@@ -7,7 +7,6 @@ After each step come only the tests that cost nothing. When one of them raises t
 looks carefully at the solution, and either gives a status or lets the steps go on.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -113,37 +112,36 @@ class Solver(NamedTuple):
         )
 
     def turn(self, solve: Solve, reviewing: Any = True) -> Solve:
-        """Evaluate one point. A solve that has ended stays as it is, and so does one that waits
-        for a review while `reviewing` is false."""
+        """Evaluate one point. A solve that has ended stays as it is.
+
+        A block of lanes may hold back the reviews until more of its lanes wait for one.
+        """
         position, phase = solve.position, solve.phase
-        move = self._next(solve)
+        ready, starting = phase == READY, phase == START
+        stepping = ready | (phase == SEARCH)
+        move = self._next(solve, ready)
+        asked = starting | stepping | reviewing & ((phase == CONFIRM) | (phase == PROBE))
         if move.point is None:
             point = self.walker.evaluate(move.params)
         else:  # a search of optax has its own loop, and has evaluated where it ended
-            evaluate: Callable[[], Point] = lambda: self.walker.evaluate(move.params)  # noqa: E731
-            point = jax.lax.cond(phase == READY, lambda: move.point, evaluate)
-        asked = (phase < ALARM) | reviewing & ((phase == CONFIRM) | (phase == PROBE))
-        asked &= (phase != READY) | (move.point is None)
+            point = jax.lax.cond(ready, lambda _: move.point, self.walker.evaluate, move.params)
+            asked &= ~ready
         evaluations = position.evaluations + move.evaluations + asked.astype(jnp.int32)
 
-        stepping = (phase == READY) | (phase == SEARCH)
         move = self._observed(move, position, point, stepping)
-        stepped, starting = stepping & move.done, phase == START
-        new = Position(move.point, move.answer, move.state, evaluations, move.stalled)  # type: ignore[arg-type]
-        here, answer, _, _, stalled = tree.where(
-            stepped, new, position._replace(carried=move.state)
-        )
-        here, answer = tree.where(starting, (point, answer and point), (here, answer))
+        stepped = stepping & move.done
+        now = position.here, position.answer, position.stalled
+        now = tree.where(stepped, (move.point, move.answer, move.stalled), now)
+        here, answer = tree.where(starting, (point, position.answer and point), now[:2])
         solve = solve._replace(
-            position=Position(here, answer, move.state, evaluations, stalled),
+            position=Position(here, answer, move.state, evaluations, now[2]),
             trial=solve.trial if move.search is None else move.params,
             search=move.search,
             phase=jnp.where(stepping, SEARCH, phase),
             steps=solve.steps + stepped.astype(jnp.int32),
         )
         solve = self._arrive(solve, stepped | starting)
-        waiting = reviewing & (solve.phase >= ALARM) & (solve.phase < DONE)
-        return when(waiting, lambda solve: self._review(solve, point), solve)
+        return when(reviewing & self.waiting(solve), lambda s: self._review(s, point), solve)
 
     def _arrive(self, solve: Solve, arrived: jax.Array) -> Solve:
         """If a step has just ended, measure its point and make the tests that cost nothing."""
@@ -233,22 +231,20 @@ class Solver(NamedTuple):
         oracle = Oracle(self.walker.evaluate, here)
         return self.walker.rule.step(position.carried, here.x, here.grad, oracle)
 
-    def _next(self, solve: Solve) -> Move:
+    def _next(self, solve: Solve, ready: jax.Array) -> Move:
         """A new step if the solve is ready for one, else the trial that is out."""
-        position, ready = solve.position, solve.phase == READY
+        position = solve.position
         kept = Move(solve.trial, position.carried, search=solve.search, evaluations=jnp.int32(0))
         if not self.walker.rule.searches:
-            params, state = tree.where(ready, self._propose(position)[:2], kept[:2])
-            return Move(params, state)
-        if solve.search is None:
-            kept = kept._replace(point=position.here)
+            return Move(*tree.where(ready, self._propose(position)[:2], kept[:2]))
+        kept = kept._replace(point=position.here if solve.search is None else None)
         kept = tree.cast_like(kept, kept)
-        move: Move = when(
-            ready,
-            lambda m: tree.cast_like(self._propose(position._replace(carried=m.state)), m),
-            kept,
-        )
-        return move
+
+        def step(move: Move) -> Move:
+            new: Move = tree.cast_like(self._propose(position._replace(carried=move.state)), move)
+            return new
+
+        return when(ready, step, kept)
 
     def _observed(self, move: Move, position: Position, point: Point, stepping: Any) -> Move:
         """A move that has learnt the outcome of its trial."""

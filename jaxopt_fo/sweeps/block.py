@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.backend import kernel
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.result import RUNNING, History
 from jaxopt_fo.engine import history as histories
@@ -20,9 +19,26 @@ from jaxopt_fo.engine.solver import DONE, READY, START, Solve, Solver
 from jaxopt_fo.engine.stopping import is_milestone
 from jaxopt_fo.engine.walk import SolverState
 
-SLOT, LANE = "slot", "lane"  # the axes of the vmaps
+SLOT, LANE = "slot", "lane"  # the axes of the vmaps; where a slot has one lane, only the first
 _STRIDE = 16  # steps; a power of two, so that every later milestone ends a stride
-_QUORUM = 4  # a review is held once one in so many running lanes waits for it
+_QUORUM = 4  # a review is held once one in so many lanes waits for it
+
+
+class Block(NamedTuple):
+    """The votes of all lanes in flight."""
+
+    width: int  # the lanes in a slot
+    keep: jax.Array  # the number of busy slots at which the others are filled again
+
+    def count(self, flag: jax.Array) -> jax.Array:
+        return jax.lax.psum(flag.astype(jnp.int32), (SLOT, LANE) if self.width > 1 else SLOT)
+
+    def is_full(self, busy: jax.Array) -> jax.Array:
+        """Whether more than `keep` slots have a busy lane."""
+        count = busy.astype(jnp.int32)
+        return (
+            jax.lax.psum(jax.lax.pmax(count, LANE) if self.width > 1 else count, SLOT) > self.keep
+        )
 
 
 class Lane(NamedTuple):
@@ -40,20 +56,11 @@ def can_stride(solver: Any) -> bool:
     )
 
 
-def advance(solver: Any, lane: Lane, keep: jax.Array, turns: jax.Array) -> tuple[Lane, jax.Array]:
+def advance(solver: Any, lane: Lane, block: Block, turns: jax.Array) -> tuple[Lane, jax.Array]:
     """Go on until at most `keep` slots are busy or the turns are spent. Returns those left too."""
-    lanes = jax.lax.axis_size(SLOT) * jax.lax.axis_size(LANE)
     if lane.history is None and can_stride(solver):
-        lane, turns = kernel.section(lambda: _strides(solver, lane, keep, turns), lanes)
-    return kernel.section(lambda: _turns(solver, lane, keep, turns), lanes)  # type: ignore[no-any-return]
-
-
-def _slots(busy: jax.Array) -> jax.Array:
-    return jax.lax.psum(jax.lax.pmax(busy.astype(jnp.int32), LANE), SLOT)
-
-
-def _lanes(busy: jax.Array) -> jax.Array:
-    return jax.lax.psum(busy.astype(jnp.int32), (SLOT, LANE))
+        lane, turns = _strides(solver, lane, block, turns)
+    return _turns(solver, lane, block, turns)
 
 
 def _before_stride(solver: Solver, lane: Lane) -> jax.Array:
@@ -62,7 +69,7 @@ def _before_stride(solver: Solver, lane: Lane) -> jax.Array:
     return lane.striding & (solve.phase == READY) & aligned  # type: ignore[no-any-return]
 
 
-def _turns(solver: Any, lane: Lane, keep: jax.Array, turns: jax.Array) -> tuple[Lane, jax.Array]:
+def _turns(solver: Any, lane: Lane, block: Block, turns: jax.Array) -> tuple[Lane, jax.Array]:
     """The turns of `minimize`, for the lanes that are not about to stride."""
     strides = lane.history is None and can_stride(solver)
 
@@ -73,14 +80,14 @@ def _turns(solver: Any, lane: Lane, keep: jax.Array, turns: jax.Array) -> tuple[
     def going(carry: tuple[Lane, jax.Array]) -> jax.Array:
         lane, turns = carry
         return (
-            (_lanes(turning(lane)) > 0)
-            & (_slots(lane.solve.status == RUNNING) > keep)
+            (block.count(turning(lane)) > 0)
+            & (block.is_full(lane.solve.status == RUNNING))
             & (turns > 0)
         )
 
     def turn(carry: tuple[Lane, jax.Array]) -> tuple[Lane, jax.Array]:
         (solve, striding, history), active = carry[0], turning(carry[0])
-        reviewing = _QUORUM * _lanes(solver.waiting(solve)) >= _lanes(active)
+        reviewing = _QUORUM * block.count(solver.waiting(solve)) >= block.count(active)
         if strides:  # a turn leaves a solve that is done as it is
             new = solver.turn(solve._replace(phase=jnp.where(active, solve.phase, DONE)), reviewing)
             new = new._replace(phase=jnp.where(active, new.phase, solve.phase))
@@ -100,9 +107,7 @@ class _Strides(NamedTuple):
     turns: jax.Array
 
 
-def _strides(
-    solver: Solver, lane: Lane, keep: jax.Array, turns: jax.Array
-) -> tuple[Lane, jax.Array]:
+def _strides(solver: Solver, lane: Lane, block: Block, turns: jax.Array) -> tuple[Lane, jax.Array]:
     solve: Solve = lane.solve
     walker, position = solver.walker, solve.position
 
@@ -123,7 +128,7 @@ def _strides(
 
     state, going = SolverState(position.here.x, position.carried), _before_stride(solver, lane)
     end = jax.lax.while_loop(
-        lambda s: (_slots(s.going) > keep) & (s.turns > _STRIDE),
+        lambda s: block.is_full(s.going) & (s.turns > _STRIDE),
         stride,
         _Strides(state, solve.steps, going, lane.striding, turns + _STRIDE),
     )

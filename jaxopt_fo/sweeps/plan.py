@@ -18,11 +18,12 @@ class Platform(NamedTuple):
     cases: int  # the cases in flight
     tile: int  # the input and output of a tile
     tiles_per_worker: int  # at least, so that workers end together
-    working: int = 2**26  # all that the lanes in flight need
+    working: int = 2**21  # all that the lanes in flight need
 
 
 CPU = Platform(block=2**15, cases=2**19, tile=2**24, tiles_per_worker=4)  # stay in cache
-ACCELERATOR = Platform(block=2**25, cases=2**29, tile=2**30, tiles_per_worker=1, working=2**31)
+ACCELERATOR = Platform(block=2**25, cases=2**29, tile=2**30, tiles_per_worker=1, working=2**28)
+_READERS = 32  # lanes that are enough to make a pass over their data worth its while
 _REFILLS = 16  # the most units in a tile for each slot
 
 
@@ -92,12 +93,11 @@ def make_plan(
     """Plan for `workers` threads that take tiles as they come, or devices that run in lockstep."""
     cases, starts = shape
     lane_bytes = max(lane_bytes, 1)
+    result_bytes = max(result_bytes, lane_bytes)
+    lanes = min(platform.block // lane_bytes, platform.working // working_bytes)
     # Where the data outweighs the parameters, more lanes share each pass over it.
-    lanes = max(platform.block // lane_bytes, min((case_bytes + shared_bytes) // lane_bytes, 32), 1)
-    lanes, result_bytes = (
-        min(lanes, max(platform.working // working_bytes, 1)),
-        max(result_bytes, lane_bytes),
-    )
+    readers = min((case_bytes + shared_bytes) // lane_bytes, _READERS)
+    lanes = max(lanes, min(readers, _READERS * platform.working // working_bytes), 1)
     by_case = starts <= lanes and (cases >= workers or starts == 1)
     if by_case:
         units, unit_bytes = cases, case_bytes + starts * result_bytes

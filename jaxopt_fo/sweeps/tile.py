@@ -14,7 +14,7 @@ from jaxopt_fo.sweeps import block
 from jaxopt_fo.sweeps.block import Lane
 from jaxopt_fo.sweeps.job import Job
 
-_BUSY = 0.5  # the share of the slots at which the free ones are filled
+_BUSY = 0.7  # the share of the slots at which the free ones are filled
 
 
 class Inputs(NamedTuple):
@@ -56,7 +56,7 @@ def advance_tile(
     job: Job, inputs: Inputs, pool: Pool, turns: jax.Array, *, record: frozenset[str], length: int
 ) -> tuple[Pool, jax.Array]:
     """Work on a tile for about so many turns. Returns whether it is finished too."""
-    slots, beyond = len(pool.units), len(pool.results.status)
+    slots, (beyond, width) = len(pool.units), pool.results.status.shape
     tol = job.task.goal.tol
 
     def advance_lane(case: Tree, start: Tree, old: Lane, flags: Any, *limits: jax.Array) -> Any:
@@ -65,10 +65,15 @@ def advance_tile(
         lane = tree.where(fresh, first, old)
         # An empty slot holds a solve that has ended, or zeros, which have the status of one.
         lane = lane._replace(striding=lane.striding & filled)
-        lane, turns = block.advance(solver, lane, *limits)
+        lane, turns = block.advance(solver, lane, block.Block(width, limits[0]), limits[1])
         # A failed solve returns its best point, which strides do not keep.
         again = first.striding & (lane.solve.status > 0)
         return lane, outcome(solver, lane), again, turns
+
+    def advance_only_lane(case: Tree, starts: Tree, lanes: Lane, *rest: Any) -> Any:
+        """What `vmap` would do over one lane, with half the tracing."""
+        *outputs, turns = advance_lane(case, *jax.tree.map(lambda a: a[0], (starts, lanes)), *rest)
+        return *jax.tree.map(lambda leaf: leaf[None], outputs), turns
 
     def visit(carry: tuple[Pool, jax.Array]) -> tuple[Pool, jax.Array]:
         pool, turns = carry
@@ -81,6 +86,7 @@ def advance_tile(
         (cases, case_axis), (starts, start_axis) = (_rows(part, units) for part in inputs[:2])
         rest, out = (None, None), (0, 0, 0, None)
         over_lanes = jax.vmap(advance_lane, (None, 0, 0, None, *rest), out, block.LANE)
+        over_lanes = over_lanes if width > 1 else advance_only_lane
         over_slots = jax.vmap(over_lanes, (case_axis, start_axis, 0, 0, *rest), out, block.SLOT)
         flags = filled, pool.fresh | new, careful
         lanes, outcomes, again, turns = over_slots(cases, starts, pool.lanes, flags, keep, turns)
