@@ -2,6 +2,7 @@
 
 import contextlib
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +29,8 @@ SEARCHING = {
     "conjugate_gradient": lambda L, mu: fo.conjugate_gradient(),
     "lbfgs": lambda L, mu: fo.lbfgs(memory=3),
     "lbfgs_diagonal": lambda L, mu: fo.lbfgs(memory=3, scaling="diagonal"),
+    "lbfgs_prox": lambda L, mu: fo.lbfgs(memory=3, prox=fo.prox.l2_ball(1e3)),
+    "bfgs": lambda L, mu: fo.bfgs(),
 }
 METHODS = GRADIENT_ONLY | SEARCHING
 
@@ -75,11 +78,11 @@ def close(actual, expected, tol=None):
     tol = tol or (1e-10 if jax.config.jax_enable_x64 else 2e-4)
     if isinstance(expected, (list, float, int, complex)):
         actual, expected = np.asarray(actual), np.asarray(expected)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, tol, tol), actual, expected)
+    chex.assert_trees_all_close(actual, expected, rtol=tol, atol=tol)
 
 
 def identical(actual, expected):
-    jax.tree.map(np.testing.assert_array_equal, actual, expected)
+    chex.assert_trees_all_equal(actual, expected)
 
 
 _compilations = []

@@ -18,6 +18,8 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 import jax
 import pytest
 
+from jaxopt_fo.backend.versions import enable_x64
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
@@ -28,7 +30,7 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def precision(request):
     marked = request.node.get_closest_marker("x64")
-    with jax.enable_x64(bool(marked) or jax.config.jax_enable_x64):
+    with enable_x64(bool(marked) or jax.config.jax_enable_x64):
         yield
 
 

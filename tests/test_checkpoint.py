@@ -50,6 +50,19 @@ def test_format_1_opens_and_nothing_is_computed_again(saved):
     assert stamps(saved) == before
 
 
+@pytest.mark.parametrize("lost", [0, 1])
+def test_format_1_of_the_default_method_opens_and_resumes(tmp_path, lost):
+    folder = shutil.copytree(STORED.with_name("sweep-format-1-default"), tmp_path / "saved")
+    for part in sorted(folder.iterdir())[:lost]:
+        part.unlink()
+    before = stamps(folder)
+    valley = lambda x, case: jnp.sum(case * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    starts, cases = np.arange(6.0).reshape(3, 2) - 2.5, np.array([1.0, 10.0, 30.0, 100.0])
+    result = fo.sweep(valley, starts, None, cases, checkpoint=folder)
+    assert result.success.all() and (lost or stamps(folder) == before)
+    close(result.x, np.ones((4, 3, 2)), 1e-6)
+
+
 @pytest.mark.parametrize(
     "damage",
     [

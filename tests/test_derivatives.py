@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from battery import bowl, close
+from jax.experimental.ode import odeint
 
 import jaxopt_fo as fo
+from jaxopt_fo.backend.versions import enable_x64
 
 pytestmark = pytest.mark.x64
 RNG = np.random.default_rng(0)
@@ -27,7 +29,7 @@ def agrees_with_differences(solve, theta):
 
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_value_that_the_objective_closes_over(x64):
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         close(jax.grad(lambda t: fo.minimize(lambda x: (x - 2 * t) ** 2, 0.0).x)(0.7), 2.0)
 
 
@@ -118,3 +120,32 @@ def test_run_differentiates_through_a_quasi_newton_memory():
     method, x0 = fo.lbfgs(0.5, memory=2, scaling="diagonal"), np.zeros((2, 2))
     shifted = lambda x, shift: bowl(x - shift)
     agrees_with_differences(lambda shift: fo.run(shifted, x0, method, 4, args=(shift,)).value, 0.5)
+
+
+@pytest.mark.parametrize(("x64", "soft"), [(False, 1e-6), (True, 1e-14)])
+def test_a_soft_variable_gets_its_derivative(x64, soft):
+    fun = lambda x, t: (x[0] - t) ** 2 + soft * (x[1] - t) ** 2
+    solve = lambda t: fo.minimize(fun, np.ones(2), fo.gradient_descent(0.5), args=(t,), tol=1e-10).x
+    with enable_x64(x64):
+        close(jax.jacfwd(solve)(1.0), [1, 1], 1e-4)
+
+
+def test_a_fit_whose_objective_has_no_forward_mode():
+    """y′ = −ky from 1 must reach d at time 1, so k = −log d."""
+
+    def solve(d):
+        end = lambda k: odeint(
+            lambda y, t: -k * y, 1.0, jnp.array([0.0, 1.0]), rtol=1e-11, atol=1e-11
+        )[1]
+        fun = lambda k: (end(k) - d) ** 2 + d**2
+        result = fo.minimize(fun, 0.7, fo.gradient_descent(2.0), tol=1e-8)
+        return jnp.array([result.x, result.value])
+
+    close(jax.jit(jax.jacrev(solve))(0.5), [-2, 1], 1e-5)
+
+
+def test_a_search_in_run_has_forward_mode_and_says_so():
+    final = lambda t: fo.run(lambda x: 5 * (x - t) ** 2, 0.0, fo.gradient_descent(), 1).x
+    close(jax.jacfwd(final)(1.0), 10 / 16)
+    with pytest.raises(ValueError, match=r"line search.*jax\.jvp"):
+        jax.grad(final)(1.0)

@@ -14,6 +14,7 @@ import optax
 import pytest
 
 import jaxopt_fo as fo
+from jaxopt_fo.backend.versions import enable_x64
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,7 +27,7 @@ EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if
 @pytest.fixture(autouse=True)
 def defaults(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+    with enable_x64(False), jax.numpy_rank_promotion("allow"):
         yield
 
 

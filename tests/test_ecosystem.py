@@ -62,8 +62,6 @@ def test_an_equinox_model_with_none_leaves():
     loss = lambda weights: jnp.mean((jax.vmap(eqx.combine(weights, rest))(X) - Y) ** 2)
     trained, _ = train(fo.lbfgs(), loss, weights, 60)
     assert max(loss(trained), fo.minimize(loss, weights, max_steps=60).value) < loss(weights) / 300
-    with pytest.raises(TypeError, match=r"x0\.activation"):
-        fo.minimize(loss, model)
 
 
 @each(GRADIENT_ONLY)

@@ -9,6 +9,7 @@ from battery import close, identical
 
 import jaxopt_fo as fo
 from jaxopt_fo import prox
+from jaxopt_fo.backend.versions import enable_x64
 
 NORMAL = np.arange(9.0).reshape(3, 3) - 3
 ROWS = np.array([np.arange(9.0), np.ones(9), np.arange(9.0) + 1])  # of rank 2
@@ -171,3 +172,39 @@ def test_a_projection_of_optax_serves_a_method():
 def test_misuse_names_the_argument(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()
+
+
+def test_the_rank_of_an_affine_set_does_not_depend_on_scales():
+    with enable_x64(False):
+        rows = np.eye(2, 1000) * np.array([[1000], [1]])
+        close(prox.affine(rows, [1000, 2])(np.zeros(1000))[:2], [1, 2])
+        close(jax.jit(lambda A: prox.affine(A, [1000, 2])(np.zeros(1000)))(rows)[:2], [1, 2])
+        close(prox.affine([[1, 1e-8], [1, -1e-8]], [1e-8, -1e-8])([5.0, 5.0]), [0, 1])
+
+
+def test_many_entries_and_huge_ones_in_float32():
+    small = np.random.default_rng(0).uniform(0, 1e-5, 10**5).astype("float32")
+    total = lambda x, power=1: np.sum(np.asarray(x, float) ** power)
+    with enable_x64(False):
+        for operator in (prox.simplex(), prox.l1_ball()):
+            close(total(operator(np.append(np.float32(0.9), small))), 1.0, 1e-5)
+        for x in (np.full(10**6, 0.1), np.full(8, 1e19)):
+            close(total(prox.l2_ball()(x), 2), 1.0, 1e-5)
+            close(prox.group_lasso().value(x) / norm(x), 1.0, 1e-5)
+
+
+def test_the_nuclear_norm_has_derivatives_at_any_spectrum():
+    shrink, rng = prox.nuclear_norm(0.5), np.random.default_rng(0)
+    U, V, dx = (np.linalg.qr(rng.normal(size=shape))[0] for shape in ((5, 4), (4, 4), (5, 4)))
+    x = U * [1e4, 2, 1, 0.2] @ V
+
+    def exact(x):
+        U, s, V = np.linalg.svd(x, full_matrices=False)
+        return U * np.maximum(s - 0.5, 0) @ V
+
+    slope = jax.jit(lambda x: jax.jvp(shrink, (x,), (dx.astype(x.dtype),))[1])
+    close(slope(x.astype("float32")), (exact(x + 1e-5 * dx) - exact(x - 1e-5 * dx)) / 2e-5, 1e-2)
+    bend = jax.jit(lambda x: jax.jvp(slope, (x,), (dx.astype(x.dtype),))[1])
+    assert all(np.isfinite(bend(x)).all() for x in (np.eye(5, 4), np.zeros((5, 4))))
+    x = U * [3, 2, 1, 0.2] @ V
+    close(bend(x), (exact(x + 1e-4 * dx) - 2 * exact(x) + exact(x - 1e-4 * dx)) / 1e-8, 1e-3)

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -13,6 +12,7 @@ from battery import close, each
 
 import jaxopt_fo as fo
 from jaxopt_fo import problems, theory
+from jaxopt_fo.backend.versions import enable_x64
 
 pytestmark = pytest.mark.x64
 FIELDS = ("value", "residual", "x", "params")
@@ -223,7 +223,7 @@ def test_the_check_catches_an_l_that_is_too_small(make):
 
 
 def test_the_check_allows_for_rounding_and_blames_mu():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         problem = problems.hard_strongly_convex(30, mu=0.05)
         method = fo.nesterov(L=1, mu=0.05)
         assert theory.check(run(problem, method, 400), method, problem)
@@ -310,3 +310,70 @@ def test_local_estimates():
     assert shares(problem, problem.x0, L=5, mu=0.5) == [False, False, True]
     assert shares(problem, problem.x0, L=4) == [True, True, True]
     assert shares(jnp.sin, 0.0, L=1) == [False, True, True]
+
+
+def test_slack_for_rounding_is_small_beside_the_condition_number():
+    problem = problems.quadratic(1e6, 2, L=1.000009)
+    assert theory.bounds(fo.heavy_ball(L=1, mu=1e-6), problem, 5) == []
+    for step in (2.0, 2.5):
+        constants = theory.Constants(1, 1e-6, distance=1)
+        assert theory.bounds(fo.gradient_descent(step), constants, 5) == []
+        with pytest.raises(ValueError, match="No bound"):
+            theory.steps_needed(fo.gradient_descent(step), constants, 10.0)
+
+
+def test_descent_contracts_the_gap_with_a_prox_too():
+    method = fo.gradient_descent(L=1, prox=fo.prox.l1())
+    needed = lambda **start: theory.steps_needed(method, theory.Constants(1, 0.01, **start), 1e-9)
+    assert needed(gap=1) == np.ceil(np.log(1e-9) / np.log(0.99**2)) and needed(distance=1) < 1100
+    silver = fo.gradient_descent(fo.silver_schedule(L=1))
+    assert theory.steps_needed(silver, theory.Constants(1, distance=1), 0.01) == 15
+
+
+def test_a_lower_bound_is_that_of_the_chain_itself():
+    hard = problems.hard_convex(21)
+    gap, distance = theory.lower_bounds(dataclasses.replace(hard, L=2.0), 25)
+    close(gap.values, quantities(run(hard, fo.conjugate_gradient(EXACT), 25), hard)["gap"])
+    close(distance.values, [np.linalg.norm(hard.solution[k:]) for k in range(26)])
+
+
+def test_rounding_that_hides_everything_is_no_pass():
+    with enable_x64(False):
+        problem = problems.hard_strongly_convex(400, mu=1e-5)
+        still = run(problem, fo.nesterov(1e-30), 2000)
+        verdict = theory.check(still, fo.nesterov(L=1, mu=1e-5), problem)
+    assert not verdict and "Undecided" in verdict.message
+
+
+def test_the_check_names_a_resumed_run_and_a_set_that_is_not_convex():
+    problem, method = problems.quadratic(1e3, 5), fo.nesterov(L=1, mu=1e-3)
+    start = fo.run(problem, 100 * problem.x0, method, 30).state
+    resumed = fo.run(
+        problem,
+        problem.x0,
+        method,
+        40,
+        state=start._replace(params=start.carried.lead),
+        record=FIELDS,
+    )
+    with pytest.raises(ValueError, match="resumed"):
+        theory.check(resumed, method, problem)
+
+    signs = fo.gradient_descent(0.1, prox=fo.prox.projection(jnp.sign))
+    problem = problems.Problem(lambda x: (x - 1) ** 2 / 2, -1.0, 1.0, 1.0, 1.0, 0.0, "convex")
+    assert "to be convex" in theory.check(run(problem, signs, 20), signs, problem).message
+
+
+def test_the_proofs_follow_the_mu_that_the_run_was_told():
+    problem = random_problem(0, "convex", 1)
+    V = theory.lyapunov_function(run(problem, fo.nesterov(L=problem.L)), problem)
+    assert np.all(V.values <= V.limits + 1e-12)
+    with pytest.raises(ValueError, match="`mu`"):
+        theory.lyapunov_function(run(problem, fo.nesterov(L=problem.L, mu=problem.L / 2)), problem)
+
+    result = run(problem, fo.nesterov(L=problem.L, mu=problem.mu))
+    phi, shrink = theory.estimate_sequence(result, problem), 1 - (problem.mu / problem.L) ** 0.5
+    assert np.all(result.history.value[1:] <= phi.minimum + 1e-12)
+    at_solution = phi.minimum + phi.curvature / 2 * np.sum(phi.center**2, axis=1)
+    first = problem(problem.x0) + problem.mu / 2 * problem.x0 @ problem.x0
+    assert np.all(at_solution <= shrink ** np.arange(1, 201) * first + 1e-12)

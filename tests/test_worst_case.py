@@ -1,0 +1,107 @@
+"""Exact worst cases, and the bounds held against them."""
+
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from battery import close
+
+import jaxopt_fo as fo
+from jaxopt_fo.backend.versions import enable_x64
+from jaxopt_fo.theory import Constants, worst_case
+
+UNIT, SILVER = Constants(1, distance=1), 1 + 2**0.5
+OWN = optax.GradientTransformation(lambda x: (), lambda g, state, x=None: (-g, state))
+
+
+def attained(worst, method, steps, quantity="gap"):
+    run = fo.run(worst.problem, worst.problem.x0, method, steps, record=())
+    return {"gap": run.value, "distance": jnp.linalg.norm(run.x), "gradient": run.residual}[
+        quantity
+    ]
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(
+    ("method", "constants", "values"),
+    [
+        (OWN, UNIT, {1: 1 / 6, 5: 1 / 22, 12: 1 / 50}),
+        (fo.nesterov(L=1), UNIT, {2: 0.1, 3: 0.066107, 4: 0.046833, 5: 0.034894}),  # PEPit's
+        (fo.gradient_descent(L=1, mu=0.1), Constants(1, 0.1, 1), {1: 0.334711, 5: 0.067215}),
+        (fo.optimized_gradient(L=4), Constants(4, distance=3), {5: 18 / 5.1864127202**2}),
+        (fo.gradient_descent(fo.silver_schedule(L=1)), UNIT, {7: 1 / (4 * SILVER**3 - 2)}),
+        (optax.sgd(0.5, 0.9), UNIT, {10: 0.331813}),
+    ],
+)
+def test_known_worst_cases_are_found_and_attained(method, constants, values, x64):
+    with enable_x64(x64):
+        for steps, value in values.items():
+            worst = worst_case(method, constants, steps)
+            assert worst.value == pytest.approx(value, abs=1e-6)
+        assert attained(worst, method, steps) == pytest.approx(value, rel=1e-3)
+
+
+@pytest.mark.parametrize(("quantity", "value"), [("distance", 2 * 0.9**4), ("gradient", 6 / 5)])
+def test_other_quantities(quantity, value):
+    """Descent contracts by 1 − μ/L, and on convex functions its gradient is at most LR/(N + 1)."""
+    method, constants = fo.gradient_descent(L=3), Constants(3, 0.3 * (quantity == "distance"), 2)
+    worst = worst_case(method, constants, 4, quantity)
+    close((worst.value, attained(worst, method, 4, quantity)), (value, value), 1e-4)
+
+
+@pytest.mark.x64
+@pytest.mark.parametrize("seed", range(6))
+def test_no_bound_lies_below_the_worst_case(seed):
+    rng = np.random.default_rng(seed)
+    L, R, steps = 10 ** rng.uniform(-1, 1), rng.uniform(0.5, 2), int(rng.choice([1, 3, 4]))
+    mu = seed % 2 * L * 10 ** rng.uniform(-2, -0.7)
+    constants, told = Constants(L, mu, R), L * rng.choice([1, 1.3])
+    methods = [
+        fo.gradient_descent(rng.uniform(0.2, 1) / L),
+        fo.gradient_descent(rng.uniform(1, 1.95) / L),
+        fo.gradient_descent(fo.silver_schedule(L=told)),
+        fo.nesterov(L=told),
+        fo.nesterov(L=told, mu=mu),
+        fo.optimized_gradient(L=told, mu=mu),
+        *([fo.triple_momentum(L=told, mu=mu)] if mu else []),
+    ]
+    for method in methods:
+        bounds = fo.theory.bounds(method, constants, steps)
+        assert bounds
+        # A bound on the gradient is about the least so far, which may lie below the last.
+        for quantity in {bound.quantity for bound in bounds} - {"gradient"} | {"gap"}:
+            worst = worst_case(method, constants, steps, quantity).value
+            for bound in bounds:
+                assert bound.quantity != quantity or bound.values[-1] >= worst * (1 - 1e-5), str(
+                    bound
+                )
+        worst = worst_case(method, constants, steps, "gradient")
+        least = fo.run(worst.problem, worst.problem.x0, method, steps).history.residual.min()
+        assert all(b.values[-1] >= least * (1 - 1e-4) for b in bounds if b.quantity == "gradient")
+
+
+@pytest.mark.parametrize(
+    ("method", "steps", "words"),
+    [
+        (optax.adam(0.1), 3, "not linear"),
+        (optax.chain(optax.clip(1e9), optax.sgd(1.0)), 3, "branches"),
+        (fo.nesterov(L=1, restart="gradient"), 2, "restart"),
+        (fo.gradient_descent(), 3, "search"),
+        (fo.gradient_descent(1.0, prox=fo.prox.l2_ball(1e9)), 3, "prox"),
+        (optax.chain(optax.add_decayed_weights(0.1), optax.sgd(1.0)), 3, "where x is"),
+        (OWN, 64, "at most 63"),
+    ],
+)
+def test_refusals_give_the_reason(method, steps, words):
+    with pytest.raises(ValueError, match=words):
+        worst_case(method, UNIT, steps)
+
+
+def test_what_was_not_solved_is_not_reported(monkeypatch):
+    with pytest.raises(RuntimeError, match="not found"):
+        worst_case(OWN, Constants(1, gap=1), 2, "distance")  # which is infinite
+    monkeypatch.setitem(sys.modules, "clarabel", None)
+    with pytest.raises(ImportError, match=r"jaxopt_fo\[theory\]"):
+        worst_case(OWN, UNIT, 2)
