@@ -15,6 +15,7 @@ from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.engine.walk import Walker
 from jaxopt_fo.methods.lbfgs import lbfgs
 from jaxopt_fo.prox.base import Prox, check_prox
+from jaxopt_fo.prox.bounds import Box
 
 _STATE_ENTRIES = 300_000  # of the moves in memory, up to which a step costs little
 
@@ -23,6 +24,8 @@ def default_method(x: Tree, prox: Prox | None = None) -> Method:
     """L-BFGS, with a long memory where there are few variables and so it costs little."""
     n = tree.size(x)
     memory = min(2 * n + 3, max(_STATE_ENTRIES // max(n, 1), 6), 30)
+    if not (prox is None or isinstance(prox, Box)):  # its step grows with the memory squared
+        memory = min(memory, max(_STATE_ENTRIES // 100 // max(n, 1), 10))
     return lbfgs(memory=memory, prox=prox, scaling="diagonal")
 
 
