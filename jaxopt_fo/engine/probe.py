@@ -165,7 +165,7 @@ class Examiner(NamedTuple):
         hidden = jnp.where(~opening & (sy < _FLOOR * least), abs(sr) / probe.length, 0.0)
 
         # A first probe with no clear response shows only that the way is at least so long. One that
-        # changes nothing at all shows that the objective rounds x more coarsely than its dtype does.
+        # changes nothing at all shows that the objective rounds x more coarsely than its dtype.
         wanted = jnp.where(halted, _RESPONSE_AT_FLOOR, _RESPONSE) * pull
         faint = opening & ~(response >= wanted)
         unfelt = faint & (response == 0) & (trial.value == base.value)

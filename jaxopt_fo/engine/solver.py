@@ -327,8 +327,8 @@ class Solver(NamedTuple):
     def _second_attempt(self, solve: Solve, best: Report, value: jax.Array, probed: Any) -> Solve:
         """After a dead end, go back to the start, once, with each variable in units of its size.
 
-        A first step in unfit units can land on a plateau, which no restart from there leaves. If the
-        second attempt ends higher, the solve returns to where the first one ended.
+        A first step in unfit units can land on a plateau, which no restart from there leaves. If
+        the second attempt ends higher, the solve returns to where the first one ended.
         """
         evidence, position = solve.evidence, solve.position
         assert evidence is not None

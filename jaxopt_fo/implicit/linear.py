@@ -21,7 +21,7 @@ def _magnitudes(apply: Operator, v: jax.Array) -> jax.Array:
 
 
 def balance(apply: Operator, like: jax.Array) -> jax.Array:
-    """Units u in which the rows of a symmetric A have one size: Ruiz's scaling diag(u)·A·diag(u)."""
+    """Ruiz's units u for a symmetric A: the rows of diag(u)·A·diag(u) have one size."""
 
     def improve(_: int, units: jax.Array) -> jax.Array:
         rows = units * _magnitudes(apply, units)

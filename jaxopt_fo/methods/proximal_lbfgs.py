@@ -1,6 +1,6 @@
 """Limited-memory BFGS with any prox.
 
-With the pairs as the columns of S and Y, the Hessian model is B = δI − WK⁻¹Wᵀ, where W = [δS, Y] and
+With the pairs as columns of S and Y, the Hessian model is B = δI − WK⁻¹Wᵀ, where W = [δS, Y] and
 K = [[δSᵀS, T], [Tᵀ, −D]]; D is the diagonal of SᵀY and T its strictly lower triangle. The model
 m(z) = gᵀ(z − x) + ½(z − x)ᵀB(z − x) + h(z) is least at z(a) = prox(x − (g − Wa)/δ, 1/δ), where the
 few numbers a solve Ka = Wᵀ(z(a) − x). Newton's method solves that equation, with the derivative P

@@ -32,7 +32,7 @@ def colour(label: str) -> str:
 
 
 def looks(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Keywords for a line of each label. Where two name one method, the second gets a spare colour."""
+    """Keywords for a line of each label. A second one of the same method gets a spare colour."""
     found: dict[str, dict[str, Any]] = {}
     for i, label in enumerate(labels):
         used = {look["color"] for look in found.values()}

@@ -139,7 +139,7 @@ def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
 
 @compiled
 def _revisit(job: Job, case: Tree, x: Tree) -> tuple[jax.Array, ...]:
-    """How far x is from the set; the value and residual there; and what rounding x does to those."""
+    """How far x is from the set; the value and residual there; and their rounding."""
     task, x = job.task_for(case, x), checks.parameters("starts", x)
     walker = task.begin(x)[0].walker
     value, slope = [], []

@@ -39,8 +39,8 @@ def _told(problem: Problem, ys: Any, mu: float | None) -> float:
         if np.linalg.norm((y - x)[1:] - beta[:, None] * velocity) <= allowed:
             return guess
     raise ValueError(
-        "`result` is not a fresh run of fo.nesterov(L=problem.L, mu=mu) on `problem`. If the method "
-        "was told another mu than the problem's or 0, give that as `mu`."
+        "`result` is not a fresh run of fo.nesterov(L=problem.L, mu=mu) on `problem`. If the "
+        "method was told another mu than the problem's or 0, give that as `mu`."
     )
 
 

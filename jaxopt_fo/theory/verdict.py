@@ -23,8 +23,8 @@ _NO_BOUND = (
     "too small or its mu too large. Restarts, and the heavy ball beyond quadratics, have none."
 )
 _UNDECIDED = (
-    "Undecided: the run exceeds a bound by no more than rounding may explain, but at this precision "
-    "and condition number that is much. Run it in float64."
+    "Undecided: the run exceeds a bound by no more than rounding may explain, but at this "
+    "precision and condition number that is much. Run it in float64."
 )
 _BLUR = 1e-2  # the share of a quantity from which a difference in it is not negligible
 
