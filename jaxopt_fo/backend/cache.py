@@ -56,7 +56,7 @@ def _flatten(args: Any) -> tuple[list[Any], Any]:
 
     leaves, structure = jax.tree_util.tree_flatten(args, _holds_functions)
     if any(map(_holds_functions, leaves)):
-        return _flatten(structure.unflatten(map(opened, leaves)))
+        return _flatten(jax.tree.unflatten(structure, map(opened, leaves)))
     return leaves, structure
 
 
@@ -161,7 +161,7 @@ class _Program:
         return program if kernel.accepted(lambda: program.lower(*data)) else plain
 
 
-def _signature(leaf: Any) -> Hashable:
+def _signature(leaf: Any) -> Any:
     if isinstance(leaf, (float, int, complex)):
         return type(leaf)
     return leaf.shape, leaf.dtype, getattr(leaf, "sharding", None)

@@ -57,7 +57,7 @@ def once(values: T) -> T:
     if not on_cpu():
         return values
     blank = jax.tree.map(jnp.zeros_like, values)
-    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda: values, lambda: blank)  # type: ignore[no-any-return]
+    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda: values, lambda: blank)
 
 
 def with_row(rows: Any, new: Any, place: jax.Array) -> Any:
@@ -87,5 +87,7 @@ def when(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
     and under `vmap` it is skipped whenever no lane needs it.
     """
     return jax.lax.while_loop(
-        lambda carry: carry[0], lambda carry: (np.False_, change(carry[1])), (condition, value)
+        lambda carry: carry[0],
+        lambda carry: (jnp.array(False), change(carry[1])),
+        (condition, value),
     )[1]

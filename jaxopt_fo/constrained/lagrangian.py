@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from jaxopt_fo.backend.xla import once, when
@@ -25,7 +24,8 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
 from jaxopt_fo.engine.probe import accuracy
-from jaxopt_fo.engine.solver import START, Solve, Solver
+from jaxopt_fo.engine.solve import START, Solve
+from jaxopt_fo.engine.solver import Solver
 from jaxopt_fo.engine.stopping import Goal, precision
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
@@ -248,7 +248,7 @@ class Lagrangian(NamedTuple):
         unfit = (self._stray(round, x, parts.gap) > 0.5) | swings | broken
         unfit &= ~inner.success & (inner.steps > 0)
         suspect = ~setup & ~unfit & ~feasible & (gap > 0.9 * last_gap)
-        trapped = when(suspect, lambda _: is_least(terms, self.walker, x, weights), np.False_)
+        trapped = when(suspect, lambda _: is_least(terms, self.walker, x, weights), suspect)
         lost = trapped & (least < now / 2)  # it has been nearer to feasible, so go back there
         feasible, unfit, lost = once((feasible, unfit, lost))
 
@@ -263,7 +263,7 @@ class Lagrangian(NamedTuple):
 
         final = outer.inner_tol == 0 if self.goal.tol is None else inner.residual <= limit
         solved = final & feasible & ~setup & (inner.success & ~relax | (self.goal.tol is not None))
-        spent = ~setup & (solve.steps >= jnp.asarray(self.goal.max_steps, jnp.int32))
+        spent = ~setup & self.goal.is_spent(solve.steps)
         status = first_status(
             (solved, Status.CONVERGED),
             (broken & ~unfit, Status.NONFINITE),

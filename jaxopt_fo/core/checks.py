@@ -157,6 +157,7 @@ def parameters(name: str, tree: Tree) -> Tree:
 
 def numbers_of(model: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
     """A tree with None for each leaf that is no number, and the map that puts those back."""
+    structure: Any
     leaves, structure = jax.tree.flatten(model)
     numeric = [is_data(leaf) or isinstance(leaf, np.generic) for leaf in leaves]
     if all(numeric):

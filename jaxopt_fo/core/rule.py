@@ -5,7 +5,6 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
@@ -97,7 +96,7 @@ def whole_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
         return tree.cast_like(new._replace(evaluations=move.evaluations + 1), move)
 
     answer = here if rule.answers else None
-    move = move._replace(point=here, answer=answer, evaluations=np.int32(0), done=oracle.idle)
+    move = move._replace(point=here, answer=answer, evaluations=0, done=oracle.idle)
     return jax.lax.while_loop(lambda move: ~move.done, turn, tree.cast_like(move, move))
 
 

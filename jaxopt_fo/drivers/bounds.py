@@ -54,7 +54,9 @@ def as_box(bounds: Any, x: Tree) -> Prox:
     if by_side is None or by_variable is None:
         return by_side or by_variable or box(*map(list, bounds))
     readings = [jax.tree.leaves(reading) for reading in (by_side, by_variable)]
-    if checks.traced(readings) or not np.array_equal(*map(np.hstack, readings)):
+    if checks.traced(readings) or not np.array_equal(
+        np.hstack(readings[0]), np.hstack(readings[1])
+    ):
         if not ours:
             raise ValueError(_BOTH.format("Both fit."))
         warnings.warn(_BOTH.format("It is read as the first."), stacklevel=4)

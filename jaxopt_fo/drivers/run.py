@@ -148,4 +148,4 @@ def _run(
         state=SolverState(last.here.x, last.carried),
         history=jax.tree.map(lambda head, end: jnp.concatenate([head, end[None]]), entries, entry),
     )
-    return forward_only(result, _NO_REVERSE) if searches else result  # type: ignore[no-any-return]
+    return forward_only(result, _NO_REVERSE) if searches else result

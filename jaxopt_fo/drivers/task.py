@@ -32,7 +32,7 @@ def default_method(x: Tree, prox: Prox | None = None) -> Method:
 def one_prox(bounds: Any, prox: Any, x: Tree) -> Prox | None:
     """The arguments `bounds` and `prox` as one."""
     if bounds is None:
-        return check_prox(prox)  # type: ignore[no-any-return]
+        return check_prox(prox)
     if prox is not None:
         raise ValueError(
             "Give `bounds` or `prox`, not both. To have both, make one of them a term: "

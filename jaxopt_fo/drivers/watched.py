@@ -60,7 +60,7 @@ def solve_watched(
     steps, running = 0, True
     with contextlib.ExitStack() as stack:
         bar = (
-            stack.enter_context(open_bar("minimize", task.goal.max_steps, "step"))
+            stack.enter_context(open_bar("minimize", int(task.goal.max_steps), "step"))
             if progress
             else None
         )

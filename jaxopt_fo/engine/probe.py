@@ -51,8 +51,8 @@ class Extremes(NamedTuple):
         def larger(old: jax.Array, new: jax.Array) -> jax.Array:
             return jnp.where(jnp.abs(new) > jnp.abs(old), new, old)
 
-        sizes = _map(larger, (self.x, self.slope), (x, slope))
-        return type(self)(*sizes, jnp.maximum(self.value, value))
+        x, slope = _map(larger, (self.x, self.slope), (x, slope))
+        return type(self)(x, slope, jnp.maximum(self.value, value))
 
 
 class Probe(NamedTuple):

@@ -13,63 +13,33 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxopt_fo.backend.xla import once, when
+from jaxopt_fo.backend.xla import when
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Oracle, Point
-from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
-from jaxopt_fo.core.rule import Move, solution_of
-from jaxopt_fo.engine.probe import Examiner, Extremes, Probe
+from jaxopt_fo.core.result import RUNNING, Result
+from jaxopt_fo.core.rule import Move
+from jaxopt_fo.engine.probe import Examiner, Extremes
+from jaxopt_fo.engine.review import Reviewer
+from jaxopt_fo.engine.solve import (
+    ALARM,
+    CONFIRM,
+    DONE,
+    PROBE,
+    READY,
+    SEARCH,
+    START,
+    Evidence,
+    Report,
+    Solve,
+    residual_at,
+    slack,
+)
 from jaxopt_fo.engine.stopping import Goal, Tolerance, is_milestone
 from jaxopt_fo.engine.walk import Position, SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 
-# The phases. In the first three the method moves, and in the next three it waits for a review.
-READY, START, SEARCH, ALARM, CONFIRM, PROBE, DONE = range(7)
-
-PATIENCE = 32  # steps, from which on a milestone asks whether progress has ceased
-_CHANCES = 8  # restarts in new units. Each but the first must be earned by a lower value.
-_PROBES = 20  # the most in one examination
-
-
-class Report(NamedTuple):
-    """What a result says of its point."""
-
-    x: Tree
-    value: jax.Array
-    residual: jax.Array
-    aux: Tree
-
-
-class Evidence(NamedTuple):
-    """What a solve gathers where success rests on probes."""
-
-    seen: Extremes
-    probe: Probe
-    value: jax.Array  # at the last milestone
-    stuck: jax.Array  # this is a milestone, and the residual has hardly fallen since the last
-    flat: jax.Array  # nor has the value
-    origin: Tree  # the start
-    returns: jax.Array  # 1 once the solve has gone back to the start, and 2 after the verdict there
-    trusting: jax.Array  # a residual within the tolerance needs no probes
-
-
-class Solve(NamedTuple):
-    """A solve under way."""
-
-    position: Position
-    trial: Tree
-    search: Tree
-    phase: jax.Array
-    steps: jax.Array
-    status: jax.Array
-    value: jax.Array  # these two are for `position.tested`
-    residual: jax.Array
-    best: Report
-    tolerance: Tolerance
-    restarts: jax.Array
-    restarted_at: jax.Array  # a value
-    evidence: Evidence | None
+_PATIENCE = 32  # steps, from which on a milestone asks whether progress has ceased
 
 
 class Solver(NamedTuple):
@@ -141,7 +111,9 @@ class Solver(NamedTuple):
             steps=solve.steps + stepped.astype(jnp.int32),
         )
         solve = self._arrive(solve, stepped | starting)
-        return when(reviewing & self.waiting(solve), lambda s: self._review(s, point), solve)
+        return when(
+            reviewing & self.waiting(solve), lambda s: Reviewer(*self).review(s, point), solve
+        )
 
     def _arrive(self, solve: Solve, arrived: jax.Array) -> Solve:
         """If a step has just ended, measure its point and make the tests that cost nothing."""
@@ -156,10 +128,10 @@ class Solver(NamedTuple):
         alarm = starting | position.stalled | self.alarming(solve, value, residual)
         if evidence is not None:
             milestone = arrived & is_milestone(solve.steps)
-            stuck = milestone & (solve.steps >= PATIENCE) & (residual > tolerance.earlier / 4)
+            stuck = milestone & (solve.steps >= _PATIENCE) & (residual > tolerance.earlier / 4)
             noted = evidence.seen.including(point.x, slope, value), value
             seen, last = tree.where(milestone, noted, (evidence.seen, evidence.value))
-            flat = stuck & ~(value < evidence.value - _slack(value))
+            flat = stuck & ~(value < evidence.value - slack(value))
             stuck, flat = tree.where(arrived, (stuck, flat), (evidence.stuck, evidence.flat))
             evidence = evidence._replace(seen=seen, value=last, stuck=stuck, flat=flat)
             earlier = jnp.where(milestone & ~starting, residual, tolerance.earlier)
@@ -183,7 +155,11 @@ class Solver(NamedTuple):
     def alarming(self, solve: Solve, value: jax.Array, residual: jax.Array) -> jax.Array:
         """Whether a residual is small, a number is not finite, or the steps have run out."""
         usual = (residual > solve.tolerance.tol * solve.tolerance.lag) & (residual < jnp.inf)
-        return ~(usual & jnp.isfinite(value)) | self.goal.reached(value) | self._spent(solve)
+        return (
+            ~(usual & jnp.isfinite(value))
+            | self.goal.reached(value)
+            | self.goal.is_spent(solve.steps)
+        )
 
     def resting(self, solve: Solve) -> jax.Array:
         """Whether a solve stands between two steps, or has ended."""
@@ -196,7 +172,9 @@ class Solver(NamedTuple):
     def result(self, solve: Solve) -> Result:
         """The outcome of a solve that has ended."""
         best, position, tolerance = solve.best, solve.position, solve.tolerance
-        stored = tolerance._replace(earlier=self._residual(position.here, tolerance))
+        stored = tolerance._replace(
+            earlier=residual_at(self.walker, self.goal, position.here, tolerance)
+        )
         return Result(
             x=best.x,
             value=best.value,
@@ -254,162 +232,3 @@ class Solver(NamedTuple):
         blank = move._replace(point=point, answer=position.answer and point)
         new: Move = tree.where(stepping, rule.observe(move, here, point), blank)
         return new
-
-    def _review(self, solve: Solve, latest: Point) -> Solve:
-        """Judge the solution. `latest` answers the review's own request, if it has made one."""
-        position, phase = solve.position, solve.phase
-        point, tolerance = position.tested, solve.tolerance
-        opening = (phase == ALARM) & (position.evaluations == 1)
-        started = tolerance.started(self.goal, point.x, self._residual(point, tolerance))
-        started = started if self.preset is None else started._replace(tol=self.preset)
-        solve = solve._replace(tolerance=once(tree.where(opening, started, tolerance)))
-        if not hasattr(position.carried, "solution"):
-            return self._judge(solve, point, latest)
-
-        x = solution_of(position.carried, position.here.x)
-        point = tree.where(phase == CONFIRM, latest, point)
-        if solve.evidence is not None:
-            point = tree.where(phase == PROBE, solve.evidence.probe.base, point)
-        elsewhere = (phase == ALARM) & ~tree.equal(x, point.x) & tree.finite(x)
-        asking = solve._replace(trial=x, phase=CONFIRM)
-        new: Solve = tree.where(elsewhere, asking, self._judge(solve, point, latest))
-        return new
-
-    def _judge(self, solve: Solve, point: Point, latest: Point) -> Solve:
-        """Give a status, ask for a probe, start again in new units, or let the steps go on."""
-        position, tolerance, value = solve.position, solve.tolerance, self.walker.value(point)
-        report = Report(point.x, value, once(self._residual(point, tolerance)), point.aux)
-        finite = jnp.isfinite(value) & jnp.isfinite(report.residual) & tree.finite(point.x)
-        small, spent = report.residual <= tolerance.tol, self._spent(solve)
-        sizes = _sizes(point.x)
-        chance = (solve.restarts < _CHANCES) & (value < solve.restarted_at - _slack(value)) & ~spent
-        chance &= self.walker.rule.rescaled(position.carried, sizes) is not None
-
-        good, halted, probing = small | self.goal.reached(value), position.stalled, jnp.array(False)
-        if solve.evidence is not None:
-            solve, good, halted, probing, sizes = self._examine(
-                solve, report, point, latest, chance
-            )
-            probing &= finite
-        converged = finite & good
-        restart = finite & halted & chance & ~converged & ~probing
-        status = first_status(
-            (converged, Status.CONVERGED),
-            (~finite, Status.NONFINITE),
-            (position.stalled & ~restart, Status.STALLED),
-            (spent, Status.MAX_STEPS),
-        )
-        status, restart = once((jnp.where(probing, RUNNING, status), restart))
-
-        if (rescaled := self.walker.rule.rescaled(position.carried, sizes)) is not None:
-            carried = tree.where(restart, rescaled, position.carried)
-            position = position._replace(carried=carried, stalled=position.stalled & ~restart)
-        # If the solution trails the parameters, wait until it can be expected to have caught up.
-        tolerance = solve.tolerance
-        trails = position.ahead & (solve.residual <= tolerance.tol * tolerance.lag) & ~small
-        lag = jnp.where(trails & ~probing, solve.residual / report.residual, tolerance.lag)
-        better = finite & ~(value - _slack(value) > solve.best.value)
-        judged = solve._replace(
-            position=position,
-            phase=jnp.where(probing, PROBE, jnp.where(status == RUNNING, READY, DONE)).astype(
-                jnp.int32
-            ),
-            status=status,
-            best=tree.where(converged | better | (solve.steps == 0), report, solve.best),
-            tolerance=tolerance._replace(lag=lag),
-            restarts=solve.restarts + restart.astype(jnp.int32),
-            restarted_at=jnp.where(restart, value, solve.restarted_at),
-        )
-        if solve.evidence is None or rescaled is None or self.preset is not None:
-            return judged
-        return self._second_attempt(judged, solve.best, value, solve.phase == PROBE)
-
-    def _second_attempt(self, solve: Solve, best: Report, value: jax.Array, probed: Any) -> Solve:
-        """After a dead end, go back to the start, once, with each variable in units of its size.
-
-        A first step in unfit units can land on a plateau, which no restart from there leaves. If
-        the second attempt ends higher, the solve returns to where the first one ended.
-        """
-        evidence, position = solve.evidence, solve.position
-        assert evidence is not None
-        plateau = probed & Examiner(self.walker, evidence.seen).on_plateau(evidence.probe)
-        dead_end = (solve.status == Status.STALLED) | (solve.status == Status.CONVERGED) & plateau
-        again = dead_end & (evidence.returns == 0) & (solve.steps > 0)
-        back = (
-            (evidence.returns == 1) & (solve.phase == DONE) & (value - _slack(value) > best.value)
-        )
-        again, back = once((again & ~self._spent(solve), back))
-        x = tree.where(again, evidence.origin, best.x)
-        carried = self.walker.rule.rescaled(position.carried, _sizes(x))
-        moved = solve._replace(
-            position=position._replace(carried=carried, stalled=False),
-            trial=x,
-            phase=START,
-            status=RUNNING,
-            best=tree.where(again, solve.best, best),
-            tolerance=solve.tolerance._replace(ceiling=0.0),
-            restarts=0,
-            restarted_at=jnp.inf,
-            evidence=evidence._replace(returns=evidence.returns + 1),
-        )
-        chosen: Solve = tree.where(again | back, moved, solve)
-        return chosen
-
-    def _examine(
-        self, solve: Solve, report: Report, point: Point, latest: Point, chance: jax.Array
-    ) -> tuple[Solve, jax.Array, jax.Array, jax.Array, Tree]:
-        """One turn of the probes: the solve, whether the point is good, whether the method can get
-        no further, whether a probe is out, and the sizes of the variables."""
-        evidence, tolerance = solve.evidence, solve.tolerance
-        assert evidence is not None
-        examiner, probed = Examiner(self.walker, evidence.seen), solve.phase == PROBE
-        small, stalled = report.residual <= tolerance.tol, solve.position.stalled
-
-        halted = stalled | evidence.flat & self.walker.rule.searches
-        probe, slope = once(examiner.observe(evidence.probe, latest, halted))
-        halted |= evidence.stuck & probed & examiner.at_floor(probe, slope)
-        # A solve that was easy pays little: it is unlikely to have crossed a long, flat valley.
-        n = tree.size(probe.rest)
-        budget = jnp.where(
-            halted,
-            min(2 * n + 2, _PROBES),
-            jnp.clip(solve.steps // 4, min(n, 3), min(n + 1, _PROBES)),
-        )
-        halted, chance, budget = once((halted, chance, budget))
-        probe, over, good = examiner.conclude(probe, slope, halted & ~chance, budget)
-        over |= ~(small | halted)
-        fresh = examiner.begin(point)
-        evident = small & (evidence.trusting | examiner.evident(fresh))
-        probe = tree.where(probed, probe, fresh)
-        probing = jnp.where(probed, ~over, (small | halted | evidence.stuck) & ~evident)
-        good = jnp.where(probed, over & good & (small | halted), evident)
-        probe, probing, good = once((probe, probing, good))
-
-        floor = jnp.maximum(
-            tree.quick_norm(examiner.rounding(probe), self.goal.norm), 2 * report.residual
-        )
-        tolerance = tolerance._replace(
-            tol=jnp.where(small & ~good & ~probing, report.residual / 100, tolerance.tol),
-            ceiling=jnp.where(good & ~small, floor, 0.0),
-        )
-        solve = solve._replace(
-            trial=examiner.trial(probe),
-            tolerance=tolerance,
-            evidence=evidence._replace(probe=probe),
-        )
-        return solve, good, halted, probing, examiner.sizes(probe)
-
-    def _spent(self, solve: Solve) -> jax.Array:
-        return solve.steps >= jnp.asarray(self.goal.max_steps, jnp.int32)
-
-    def _residual(self, point: Point, tolerance: Tolerance) -> jax.Array:
-        return tree.norm(self.walker.mapping(point, tolerance.step), self.goal.norm)
-
-
-def _sizes(x: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.where(leaf == 0, 1.0, jnp.abs(leaf)), x)
-
-
-def _slack(value: jax.Array) -> jax.Array:
-    """The change of a value that rounding explains."""
-    return 8 * tree.eps(value) * jnp.abs(value)

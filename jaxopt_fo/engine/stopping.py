@@ -44,6 +44,10 @@ class Goal:
         """Whether a value meets the target."""
         return self.target is not None and value <= jnp.asarray(self.target, value.dtype)
 
+    def is_spent(self, steps: jax.Array) -> jax.Array:
+        """Whether the steps have run out."""
+        return steps >= jnp.asarray(self.max_steps, jnp.int32)
+
     @property
     def examined(self) -> bool:
         """Whether success rests on probes, because the user has not said what it means."""

@@ -34,7 +34,9 @@ def _of_stepper(state: HeavyBallState) -> Tree:
 class _Search(NamedTuple):
     grad: Tree
     trials: Tree
-    rolling: jax.Array  # the search is over, and the point that is out has the momentum added
+    rolling: (
+        bool | jax.Array
+    )  # the search is over, and the point that is out has the momentum added
     failed: jax.Array
 
 

@@ -32,7 +32,7 @@ class Phase(NamedTuple):
     """Where the method stands since its last restart."""
 
     weight: jax.Array  # the λ of the last step, and 0 before the first
-    age: jax.Array | None  # the steps taken, if restarts are periodic or β has a user's schedule
+    age: Any  # the steps taken, if restarts are periodic or β has a user's schedule
 
 
 @node
@@ -90,7 +90,7 @@ class Momentum:
         weight = phase.weight
         beta = (weight - 1) / next_weight(weight, step_ratio)
         if isinstance(self.value, Scheduled):
-            beta = tree.scalar(self.value.schedule(phase.age - 1), weight)  # type: ignore[operator]
+            beta = tree.scalar(self.value.schedule(phase.age - 1), weight)
         elif self.value is not None:
             beta = tree.scalar(self.value, weight)
         elif self.mu is not None:

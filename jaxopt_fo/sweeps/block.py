@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.result import RUNNING, History
 from jaxopt_fo.engine import history as histories
-from jaxopt_fo.engine.solver import DONE, READY, START, Solve, Solver
+from jaxopt_fo.engine.solve import DONE, READY, START, Solve
+from jaxopt_fo.engine.solver import Solver
 from jaxopt_fo.engine.stopping import is_milestone
 from jaxopt_fo.engine.walk import SolverState
 
@@ -30,7 +31,7 @@ class Block(NamedTuple):
     width: int  # the lanes in a slot
     keep: jax.Array  # the number of busy slots at which the others are filled again
 
-    def count(self, flag: jax.Array) -> jax.Array:
+    def votes(self, flag: jax.Array) -> jax.Array:
         return jax.lax.psum(flag.astype(jnp.int32), (SLOT, LANE) if self.width > 1 else SLOT)
 
     def is_full(self, busy: jax.Array) -> jax.Array:
@@ -66,7 +67,7 @@ def advance(solver: Any, lane: Lane, block: Block, turns: jax.Array) -> tuple[La
 def _before_stride(solver: Solver, lane: Lane) -> jax.Array:
     solve = lane.solve
     aligned = (solve.steps % _STRIDE == 0) & ((solve.steps > 0) | (not solver.goal.examined))
-    return lane.striding & (solve.phase == READY) & aligned  # type: ignore[no-any-return]
+    return lane.striding & (solve.phase == READY) & aligned
 
 
 def _turns(solver: Any, lane: Lane, block: Block, turns: jax.Array) -> tuple[Lane, jax.Array]:
@@ -75,19 +76,19 @@ def _turns(solver: Any, lane: Lane, block: Block, turns: jax.Array) -> tuple[Lan
 
     def turning(lane: Lane) -> jax.Array:
         running = lane.solve.status == RUNNING
-        return running & ~_before_stride(solver, lane) if strides else running  # type: ignore[no-any-return]
+        return running & ~_before_stride(solver, lane) if strides else running
 
     def going(carry: tuple[Lane, jax.Array]) -> jax.Array:
         lane, turns = carry
         return (
-            (block.count(turning(lane)) > 0)
+            (block.votes(turning(lane)) > 0)
             & (block.is_full(lane.solve.status == RUNNING))
             & (turns > 0)
         )
 
     def turn(carry: tuple[Lane, jax.Array]) -> tuple[Lane, jax.Array]:
         (solve, striding, history), active = carry[0], turning(carry[0])
-        reviewing = _QUORUM * block.count(solver.waiting(solve)) >= block.count(active)
+        reviewing = _QUORUM * block.votes(solver.waiting(solve)) >= block.votes(active)
         if strides:  # a turn leaves a solve that is done as it is
             new = solver.turn(solve._replace(phase=jnp.where(active, solve.phase, DONE)), reviewing)
             new = new._replace(phase=jnp.where(active, new.phase, solve.phase))
@@ -137,7 +138,7 @@ def _strides(solver: Solver, lane: Lane, block: Block, turns: jax.Array) -> tupl
     moved = solve._replace(
         position=position._replace(carried=end.state.carried, evaluations=evaluations),
         trial=end.state.params,
-        phase=START,
+        phase=jnp.int32(START),
         steps=end.steps,
     )
     return Lane(tree.where(end.steps > solve.steps, moved, solve), end.calm, None), end.turns

@@ -69,9 +69,16 @@ class Work(NamedTuple):
         def zeros(shapes: Tree, rows: int) -> Tree:
             return jax.tree.map(lambda a: np.zeros((rows, plan.width, *a.shape), a.dtype), shapes)
 
-        no, lanes = np.zeros(plan.slots, bool), zeros(self.lane, plan.slots)
-        results = zeros(self.result, plan.length)
-        return Pool(no.astype(np.int32), no, no, no, lanes, np.int32(0), results)
+        no: Any = np.zeros(plan.slots, bool)
+        return Pool(
+            units=no.astype(np.int32),
+            filled=no,
+            careful=no,
+            fresh=no,
+            lanes=zeros(self.lane, plan.slots),
+            taken=no.sum(dtype=np.int32),
+            results=zeros(self.result, plan.length),
+        )
 
 
 def _place(job: Job, put: Callable[[Any], Any]) -> Job:

@@ -99,8 +99,10 @@ def working_bytes(solver: Any, solve: Any, x: Tree) -> int:
     """The memory that one lane in flight needs: its state, and the objective's intermediates."""
 
     def evaluate(x: Tree) -> Any:
-        c, pull = solver.terms.linearise(x) if isinstance(solver, Lagrangian) else (None, None)
-        return solver.walker.evaluate(x), pull and pull(c)
+        if not isinstance(solver, Lagrangian):
+            return solver.walker.evaluate(x)
+        c, pull = solver.terms.linearise(x)
+        return solver.walker.evaluate(x), pull(c)
 
     return nbytes(solve) + batched_bytes(evaluate, x)
 

@@ -192,7 +192,8 @@ class _Survey:
     working: int = static()
 
     def unpack(self) -> tuple[Any, Result, int]:
-        return *self.structure.unflatten(self.shapes), self.working
+        lane, result = self.structure.unflatten(self.shapes)
+        return lane, result, self.working
 
 
 @compiled

@@ -49,7 +49,7 @@ def outcome(solver: Any, lane: Lane) -> Result:
 
 
 def is_finished(pool: Pool, inputs: Inputs) -> jax.Array:
-    return (pool.taken >= inputs.units) & ~jnp.any(pool.filled)  # type: ignore[no-any-return]
+    return (pool.taken >= inputs.units) & ~jnp.any(pool.filled)
 
 
 def advance_tile(
@@ -85,7 +85,7 @@ def advance_tile(
 
         (cases, case_axis), (starts, start_axis) = (_rows(part, units) for part in inputs[:2])
         rest, out = (None, None), (0, 0, 0, None)
-        over_lanes = jax.vmap(advance_lane, (None, 0, 0, None, *rest), out, block.LANE)
+        over_lanes: Any = jax.vmap(advance_lane, (None, 0, 0, None, *rest), out, block.LANE)
         over_lanes = over_lanes if width > 1 else advance_only_lane
         over_slots = jax.vmap(over_lanes, (case_axis, start_axis, 0, 0, *rest), out, block.SLOT)
         flags = filled, pool.fresh | new, careful

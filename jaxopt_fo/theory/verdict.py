@@ -137,7 +137,7 @@ def _require_fresh(result: Result, method: Any, problem: Problem) -> None:
     if result.history.x is None or result.state is None:
         return
     fresh = run(problem, problem.x0, method, min(int(result.steps), 3), record="x")
-    if jax.tree.structure(fresh.state.carried) != jax.tree.structure(result.state.carried):
+    if len({jax.tree.structure(each.state.carried) for each in (fresh, result)}) > 1:
         return
     seen = jax.tree.map(lambda rows: rows[: int(fresh.steps) + 1], result.history.x)
     way = tree.norm(jax.tree.map(lambda rows: rows[-1] - rows[0], seen))
