@@ -162,4 +162,8 @@ def _linearised(field: Operator, point: jax.Array, sign: jax.Array) -> tuple[jax
         return value, bend
     except (TypeError, NotImplementedError):
         value, pull = jax.vjp(field, point)
-        return value, lambda v: sign * pull(sign * v)[0]
+        # JAX cannot transpose that product either. A linear solve takes its transpose as given.
+        # The factor is 1 with the derivative NaN, since this gives H no derivative of its own.
+        factor = 1 + jnp.sqrt(jnp.sum((point - jax.lax.stop_gradient(point)) ** 2))
+        products = (lambda _, v: sign * pull(sign * v)[0]), (lambda _, v: pull(v)[0])
+        return value, lambda v: jax.lax.custom_linear_solve(lambda u: factor * u, v, *products)

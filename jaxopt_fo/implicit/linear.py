@@ -34,7 +34,7 @@ def balance(apply: Operator, like: jax.Array) -> jax.Array:
 class _Refinement(NamedTuple):
     x: jax.Array
     rest: jax.Array
-    sound: jax.Array
+    fault: jax.Array
     rounds: jax.Array
 
 
@@ -45,7 +45,7 @@ def refined(
     length = tree.norm(b)
     b = tree.ratio(b, length)
     # Only in low precision is it worth a second solve to see how much rounding moves the first.
-    least = 2 if eps**0.25 > _DOUBT else 1
+    checks_rounding = eps**0.25 > _DOUBT
 
     def refine(last: _Refinement) -> _Refinement:
         size = tree.norm(last.rest)
@@ -56,14 +56,15 @@ def refined(
         x = jnp.where(solved, last.x + correction, last.x)
         rest, whole = b - system(x), tree.norm(x / units)
         allowed = eps**0.4 * (abs(b) + _magnitudes(system, x)) + eps**1.3 * whole / units
-        steady = ~solved | (tree.norm(correction / units) <= _DOUBT * whole)
-        holds = jnp.all(abs(rest) <= allowed) & (
-            tree.norm(units * rest) <= eps**0.2 * tree.norm(units * b)
+        # Each test is a share of what is allowed, and a sound answer has all below 1.
+        left = tree.ratio(tree.norm(units * rest), tree.norm(units * b))
+        moved = jnp.where(solved, tree.ratio(tree.norm(correction / units), _DOUBT * whole), 0.0)
+        moved = jnp.where(last.rounds > 0, moved, jnp.inf if checks_rounding else left / eps**0.7)
+        error = jnp.max(tree.ratio(abs(rest), allowed), initial=0)
+        return _Refinement(
+            x, rest, jnp.max(jnp.stack([error, left / eps**0.2, moved])), last.rounds + 1
         )
-        first = last.rounds == 0
-        precise = (least == 1) & (tree.norm(units * rest) <= eps**0.7 * tree.norm(units * b))
-        return _Refinement(x, rest, holds & jnp.where(first, precise, steady), last.rounds + 1)
 
-    start = _Refinement(jnp.zeros_like(b), b, jnp.array(False), jnp.int32(0))
-    end = jax.lax.while_loop(lambda r: ~r.sound & (r.rounds < _REFINEMENTS), refine, start)
-    return jnp.where(end.sound, length * end.x, jnp.nan)
+    start = _Refinement(jnp.zeros_like(b), b, tree.scalar(jnp.inf, b), jnp.int32(0))
+    end = jax.lax.while_loop(lambda r: (r.fault > 1) & (r.rounds < _REFINEMENTS), refine, start)
+    return jnp.where(end.fault <= 1, length * end.x, jnp.nan)
