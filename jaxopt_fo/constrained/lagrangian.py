@@ -33,7 +33,8 @@ from jaxopt_fo.implicit.derivatives import Conditions
 _ROUNDS = 100
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
 _FENCE = 100  # times the size of a round's start, by which x may violate the constraints
-_PROOF = 4  # rounds, before which constraints are not given up; and relaxations of the penalty
+_PROOF = 4  # rounds, before which constraints are not given up
+_RELAXATIONS = 8  # of a penalty that only adds rounding
 
 
 class _Parts(NamedTuple):
@@ -259,17 +260,18 @@ class Lagrangian(NamedTuple):
         )
         finest = accuracy(x, True) * slope / tree.quick_norm(weights * rounding, jnp.inf)
         relax = feasible & ~setup & (stalled | inner.at_floor & (outer.penalty > 2 * finest))
-        relax, futile = relax & (round.relaxations < _PROOF), relax & stalled
+        relax, futile = relax & (round.relaxations < _RELAXATIONS), relax & stalled
 
         final = outer.inner_tol == 0 if self.goal.tol is None else inner.residual <= limit
         solved = final & feasible & ~setup & (inner.success & ~relax | (self.goal.tol is not None))
+        unbounded = unfit & feasible & rule.searches & (outer.rounds >= _PROOF)
         spent = ~setup & self.goal.is_spent(solve.steps)
         status = first_status(
             (solved, Status.CONVERGED),
             (broken & ~unfit, Status.NONFINITE),
             (spent, Status.MAX_STEPS),
             (trapped & ~lost & (outer.rounds >= _PROOF), Status.INFEASIBLE),
-            ((futile & ~relax) | (outer.rounds >= _ROUNDS), Status.STALLED),
+            ((futile & ~relax) | unbounded | (outer.rounds >= _ROUNDS), Status.STALLED),
         )
         status, relax = once((status, relax))
 

@@ -50,7 +50,8 @@ class Outer(NamedTuple):
     def reweighted(self, terms: Terms, x: Tree, c: jax.Array, lengths: jax.Array) -> jax.Array:
         """Weights that bring the gradients of c to length one, whatever their units."""
         # Where a gradient vanishes, the distance from the limit gives the units.
-        units = jnp.minimum(terms.margin(c) / jnp.maximum(tree.norm(x), 1), 1)
+        units = terms.margin(c) / jnp.maximum(tree.norm(x), 1)
+        units = jnp.where((lengths == 0) & jnp.isfinite(units), units, jnp.minimum(units, 1))
         weights = tree.ratio(1.0, terms.shared(jnp.maximum(lengths, units)), self.weights)
         gentle = jnp.clip(weights, self.weights / _DRIFT, _DRIFT * self.weights)
         return jnp.where(self.rounds == SETUP, weights, gentle)
