@@ -140,9 +140,12 @@ def _require_fresh(result: Result, method: Any, problem: Problem) -> None:
     if len({jax.tree.structure(each.state.carried) for each in (fresh, result)}) > 1:
         return
     seen = jax.tree.map(lambda rows: rows[: int(fresh.steps) + 1], result.history.x)
-    way = tree.norm(jax.tree.map(lambda rows: rows[-1] - rows[0], seen))
+    way, wanted = (
+        tree.norm(jax.tree.map(lambda rows: rows[-1] - rows[0], x)) for x in (seen, fresh.history.x)
+    )
     rounding = 16 * tree.eps(seen) * tree.norm(seen)
-    if way > rounding and tree.norm(tree.sub(seen, fresh.history.x)) > _BLUR * way + rounding:
+    differs = tree.norm(tree.sub(seen, fresh.history.x)) > _BLUR * way + rounding
+    if differs and way > _BLUR * wanted:  # a run that stands still has not been resumed
         raise ValueError(
             "The run was resumed with `state=`, or is of another method. The bounds are about "
             "a fresh run of `method`."
