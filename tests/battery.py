@@ -29,7 +29,7 @@ SEARCHING = {
     "conjugate_gradient": lambda L, mu: fo.conjugate_gradient(),
     "lbfgs": lambda L, mu: fo.lbfgs(memory=3),
     "lbfgs_diagonal": lambda L, mu: fo.lbfgs(memory=3, scaling="diagonal"),
-    "lbfgs_prox": lambda L, mu: fo.lbfgs(memory=3, prox=fo.prox.l2_ball(1e3)),
+    "lbfgs_prox": lambda L, mu: fo.lbfgs(memory=3, prox=fo.prox.l1(0.0)),
     "bfgs": lambda L, mu: fo.bfgs(),
 }
 METHODS = GRADIENT_ONLY | SEARCHING

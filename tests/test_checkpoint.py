@@ -50,6 +50,13 @@ def test_format_1_opens_and_nothing_is_computed_again(saved):
     assert stamps(saved) == before
 
 
+def test_format_2_opens_and_nothing_is_computed_again(tmp_path):
+    folder = shutil.copytree(STORED.with_name("sweep-format-2"), tmp_path / "saved")
+    before, result = stamps(folder), sweep(folder, bounds=(1, [5, 9]), record="value", max_steps=30)
+    assert stamps(folder) == before and result.history.value.shape == (4, 3, 31)
+    identical(result.x, np.ones((4, 3, 2)))
+
+
 @pytest.mark.parametrize("lost", [0, 1])
 def test_format_1_of_the_default_method_opens_and_resumes(tmp_path, lost):
     folder = shutil.copytree(STORED.with_name("sweep-format-1-default"), tmp_path / "saved")

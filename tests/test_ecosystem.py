@@ -26,7 +26,7 @@ import jaxopt_fo as fo
 
 X = np.random.default_rng(0).normal(size=(30, 3)).astype("float32")
 Y = X @ np.array([1, -2, 3], "float32") + 4
-STORED = pathlib.Path(__file__).parent / "stored" / "method-states-1.npz"
+STORED = sorted((pathlib.Path(__file__).parent / "stored").glob("method-states-*.npz"))
 
 
 def params():
@@ -144,9 +144,15 @@ def test_saved_states_go_on(name, tmp_path):
     )
     identical(go_on(*restored), go_on(*current))
 
-    # The first release wrote this file. Never write it again: add a migration.
-    with np.load(STORED) as file:
-        paths = by_path(current, f"{name}:")
-        assert paths.keys() == {key for key in file if key.startswith(f"{name}:")}
-        released = jax.tree.structure(current).unflatten(file[path] for path in paths)
-    close(go_on(*released), go_on(*current), 1e-7)
+    # Releases wrote these files. Never write them again: add a migration.
+    stored = {}
+    for path in STORED:
+        with np.load(path) as file:
+            stored |= file
+    paths = by_path(current, f"{name}:")
+    assert paths.keys() == {key for key in stored if key.startswith(f"{name}:")}
+    released = jax.tree.structure(current).unflatten(stored[path] for path in paths)
+    # Conjugate gradients have all but solved the problem by now, so rounding decides how many
+    # trials their next search takes. Compare where it ends.
+    outcome = lambda loop, x: (loop[0], fo.solution(loop[1], loop[0]), x)
+    close(outcome(*go_on(*released)), outcome(*go_on(*current)), 1e-7)

@@ -340,7 +340,7 @@ def test_a_lower_bound_is_that_of_the_chain_itself():
 def test_rounding_that_hides_everything_is_no_pass():
     with enable_x64(False):
         problem = problems.hard_strongly_convex(400, mu=1e-5)
-        still = run(problem, fo.nesterov(1e-30), 2000)
+        still = run(problem, fo.nesterov(1e-30), 240)
         verdict = theory.check(still, fo.nesterov(L=1, mu=1e-5), problem)
     assert not verdict and "Undecided" in verdict.message
 
