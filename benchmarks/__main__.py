@@ -7,7 +7,17 @@ import platform
 
 import jax
 
-SPEED = ["loops", "solvers", "sweeps", "shapes", "scaling", "lasso", "proximal"]
+SPEED = [
+    "loops",
+    "solvers",
+    "sweeps",
+    "shapes",
+    "scaling",
+    "fits",
+    "lasso",
+    "proximal",
+    "worst_case",
+]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(SPEED)}; by default all")

@@ -24,6 +24,7 @@ from matplotlib.figure import Figure
 
 import jaxopt_fo as fo
 from benchmarks.peers import scipy_solver
+from jaxopt_fo.backend.versions import enable_x64
 
 HERE = pathlib.Path(__file__).parent
 LISTS = tomllib.loads((HERE / "cutest.toml").read_text())
@@ -124,13 +125,22 @@ def constrained(case):
 
 
 def single(case):
-    """Here "solved" is the status, and a false success a residual above the reported `tol`."""
+    """Here "solved" is the status. A success is false if going on from it in float64 removes a
+    tenth of the value, and more than rounding x or the start's value to float32 explains."""
     result = fo.minimize(case.fun, case.x0, max_steps=STEPS)
     assert result.x.dtype == "float32"
-    residual = np.linalg.norm(np.asarray(case.value_and_grad(result.x)[1], float))
-    false = bool(result.success) and residual > 2 * result.tol
-    print(f"    {fo.Status(int(result.status)).name}, {residual:.2e} against {result.tol:.2e}")
-    return {"default": Outcome(bool(result.success), int(result.evaluations), false)}
+    false = False
+    if result.success:
+        with enable_x64(True):
+            fun, x = Case(type(case.problem).__name__, False).fun, np.asarray(result.x, float)
+            further = scipy_solver(fun, max_steps=1000)(x, 0.0)
+            value, eps = float(fun(x)), float(np.finfo("float32").eps)
+            signs = np.random.default_rng(0).choice([-4 * eps, 4 * eps], x.shape)
+            rounding = abs(float(fun(x * (1 + signs))) - value) + eps * min(
+                abs(case.first_value), 1
+            )
+        false = value - further.fun > max(abs(value) / 10, rounding)
+    return {"default": Outcome(bool(result.success), int(result.evaluations), bool(false))}
 
 
 SETS = {

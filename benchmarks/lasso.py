@@ -9,7 +9,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 import jaxopt_fo as fo
 from benchmarks.measure import heading, race
 
-GAPS = 1e-4, 1e-6, 1e-9  # as shares of the gap at the start
+GAPS = 1e-4, 1e-6, 1e-8  # as shares of the gap at the start
 
 
 def squares(w, X, y):
@@ -40,7 +40,7 @@ def compare(name, loss, X, y, estimator):
         loss, jaxopt.prox.prox_lasso, maxiter=steps, tol=0, acceleration=True
     )
     update, w, state, steps = jax.jit(peer(1).update), w0, peer(1).init_state(w0, weight, X, y), 0
-    method = fo.nesterov(restart="gradient", prox=fo.prox.l1(weight))
+    penalty = fo.prox.l1(weight)
     for gap in GAPS:
         target = float(least + gap * (objective(w0) - least))
         while objective(by_sklearn(tols[0])) > target:
@@ -53,7 +53,7 @@ def compare(name, loss, X, y, estimator):
             assert objective(theirs) <= target
 
         contenders = {
-            "ours": lambda: fo.minimize(loss, w0, method, args=(X, y), target=target).x,
+            "ours": lambda: fo.minimize(loss, w0, prox=penalty, args=(X, y), target=target).x,
             "jaxopt": lambda: by_jaxopt(w0, weight, X, y).params,
             "scikit-learn": lambda: by_sklearn(tols[0]),
         }

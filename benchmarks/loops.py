@@ -10,7 +10,7 @@ import optimistix
 import jaxopt_fo as fo
 from benchmarks.measure import heading, race, same_point
 
-SIZES = {100: 5000, 10_000: 1000, 1_000_000: 50}  # variables and steps
+SIZES = {100: 50_000, 10_000: 1000, 1_000_000: 50}  # variables and steps
 
 
 def fun(x, d):

@@ -85,7 +85,7 @@ def is_false(model, b, x, y, eps):
 
 
 def outcomes(model, path, dtype):
-    """For each start and solver: whether it is right, its claim, whether that is false, its cost."""
+    """For each start and solver: whether it is right, claims success, and falsely; its cost."""
     official, certified, x, y = read(path)
     noise = np.random.default_rng(0).normal(size=(3, len(certified)))
     data, eps = (x.astype(dtype), y.astype(dtype)), np.finfo(dtype).eps
@@ -122,7 +122,8 @@ def main():
                 marks = (f"{'wR'[r]}{'-+'[s]}{'FALSE' * f}{n}" for _, (r, s, f, n) in rows[::2])
                 print(dtype, name, *marks, flush=True)
     print(
-        "\n| Precision | Solver | Right | Successes | False | Right, called a failure | Median evaluations |"
+        "\n| Precision | Solver | Right | Successes | False | Right, called a failure "
+        "| Median evaluations |"
     )
     print("|---|---|--:|--:|--:|--:|--:|")
     for (dtype, solver), rows in table.items():

@@ -56,7 +56,8 @@ def against_fista():
 
 def others():
     print(
-        "\n### Evaluations to the default tolerance\n\n| Problem | Status | Evaluations |\n|---|---|--:|"
+        "\n### Evaluations to the default tolerance\n\n"
+        "| Problem | Status | Evaluations |\n|---|---|--:|"
     )
     rng = np.random.default_rng(0)
     X, y = load_diabetes(return_X_y=True, scaled=False)

@@ -12,6 +12,7 @@ from sklearn.preprocessing import scale
 import jaxopt_fo as fo
 from benchmarks.measure import heading, race
 from benchmarks.peers import optax_lbfgs, scipy_solver
+from benchmarks.proximal import first_layers, poisson
 
 TOL = 1e-6
 
@@ -69,3 +70,16 @@ def main():
         ours, *peers = (warm for _, warm in race(name, contenders, agree).values())
         gains.append(min(peers) / ours)
     print(f"\nGeometric mean against the faster peer: {statistics.geometric_mean(gains):.2f}")
+
+    heading("50 steps on an objective that is slow to compile")
+    layers = jax.device_put(first_layers(0))
+    by_optax = optax_lbfgs(poisson, max_steps=50)
+    contenders = {
+        "ours": lambda: fo.minimize(poisson, layers, tol=TOL, norm=np.inf, max_steps=50).x,
+        "`optax.lbfgs`": lambda: by_optax(layers, TOL)[0],
+    }
+
+    def descends(_, theirs):
+        assert poisson(theirs) < poisson(layers) / 10
+
+    race("a physics-informed network", contenders, descends, 0)

@@ -38,13 +38,14 @@ def optax_lane(fun):
         tx = optax.sgd(1.0, (1 - root) / (1 + root), nesterov=True)
 
         def step(carry):
-            x, grad, state, count = carry
+            """It carries only the gradient's norm, which is the fastest plain form."""
+            x, _, state, count = carry
+            grad = jax.grad(fun)(x, case)
             updates, state = tx.update(grad, state)
-            x = optax.apply_updates(x, updates)
-            return x, jax.grad(fun)(x, case), state, count + 1
+            return optax.apply_updates(x, updates), jnp.linalg.norm(grad), state, count + 1
 
-        going = lambda carry: (jnp.linalg.norm(carry[1]) > TOL) & (carry[3] < MAX_STEPS)
-        x, *_, count = jax.lax.while_loop(going, step, (x, jax.grad(fun)(x, case), tx.init(x), 0))
+        going = lambda carry: (carry[1] > TOL) & (carry[3] < MAX_STEPS)
+        x, *_, count = jax.lax.while_loop(going, step, (x, jnp.inf, tx.init(x), -1))
         return x, count
 
     return solve
