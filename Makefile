@@ -1,6 +1,9 @@
 PYTHON ?= python3
+NEWEST ?= python3.13
+HARD = tests/test_contract.py tests/test_hard_inputs.py tests/test_success.py
+PORTABLE = tests/test_contract.py tests/test_sweep.py tests/test_docs.py
 
-.PHONY: demo test test-strict lint notebooks bench cutest
+.PHONY: demo test test-all test-defaults test-oldest test-newest test-strict lint notebooks bench cutest
 
 # Each target builds the environment that it needs: .venv-<extra>.
 .PRECIOUS: .venv-%/installed
@@ -14,6 +17,27 @@ demo: .venv-plot/installed
 
 test: .venv-dev/installed
 	.venv-dev/bin/python -m pytest -n auto
+
+test-all: .venv-dev/installed
+	.venv-dev/bin/python -m pytest -n auto --all
+
+test-defaults: .venv-dev/installed
+	XLA_FLAGS= .venv-dev/bin/python -m pytest -n auto --all $(HARD)
+
+# Installing the package must leave the oldest versions as they are.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --requirement .ci/oldest.txt
+	.venv-oldest/bin/python -m pip install --quiet --editable ".[plot]"
+	test -z "$$(.venv-oldest/bin/python -m pip freeze | grep -vFxf - .ci/oldest.txt)"
+	.venv-oldest/bin/python -m jaxopt_fo --kappas 10 100 --output results
+	.venv-oldest/bin/python -m pip install --quiet --constraint .ci/oldest.txt --editable ".[test]"
+	.venv-oldest/bin/python -m pytest -n auto --all $(PORTABLE)
+
+test-newest:
+	$(NEWEST) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --upgrade jax jaxlib optax --editable ".[test]"
+	.venv-newest/bin/python -m pytest -n auto --all $(PORTABLE)
 
 test-strict: .venv-dev/installed
 	JAX_ENABLE_X64=0 JAX_CHECK_TRACER_LEAKS=1 .venv-dev/bin/python -m pytest -n auto

@@ -2,6 +2,8 @@
 
 import importlib.metadata
 import os
+import pathlib
+import zlib
 
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -21,6 +23,25 @@ import pytest
 from jaxopt_fo.backend.versions import enable_x64
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run the tests of slow.txt in full")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Nearly all the time is the compiler's, so the quick suite compiles fewer programs."""
+    if config.getoption("--all") or config.option.keyword or "::" in "".join(config.args):
+        return
+    slow, cases = (pathlib.Path(__file__).parent / "slow.txt").read_text().splitlines(), {}
+    for item in items:
+        cases.setdefault(f"{item.path.name}::{item.originalname}", []).append(item)
+    items.clear()
+    for name, group in cases.items():
+        # Each test takes another case, so that together they cover the methods.
+        chosen = [group[zlib.crc32(name.encode()) % len(group)]] * (len(group) > 1)
+        items += chosen if name in slow else group
+        config.hook.pytest_deselected(items=[item for item in group if item not in items])
 
 
 def pytest_configure(config):
