@@ -276,7 +276,7 @@ class Lagrangian(NamedTuple):
         status, relax = once((status, relax))
 
         tired = inner.status == Status.MAX_STEPS
-        following = outer.following(parts.multipliers, parts.gap, weights, feasible, tired)
+        following = outer.following(terms, parts.multipliers, parts.gap, weights, feasible, tired)
         relaxed = jnp.clip(finest, outer.penalty / 1000, outer.penalty / 10)
         following = following._replace(penalty=jnp.where(relax, relaxed, following.penalty))
         following = tree.where(unfit | lost, outer.again(lost | rule.searches), following)

@@ -16,6 +16,7 @@ from jaxopt_fo.core.node import Tree
 SETUP = -1  # the number of a round that only evaluates the start
 _FIRST = 3  # the first penalty pulls so many times as hard as f
 _STIFFER = 3  # after a round that has not cut the gap to a quarter
+_STIFFER_PENALTY = 10  # likewise for other terms, such as total variation, which need a stiff one
 _RETRY = 10  # after one that has run away
 _TIGHTER = 10  # the tolerance of each round
 _DRIFT = 2  # the most by which a weight changes in a round
@@ -69,17 +70,24 @@ class Outer(NamedTuple):
         )
 
     def following(
-        self, multipliers: jax.Array, gap: jax.Array, weights: jax.Array, feasible: Any, tired: Any
+        self,
+        terms: Terms,
+        multipliers: jax.Array,
+        gap: jax.Array,
+        weights: jax.Array,
+        feasible: Any,
+        tired: Any,
     ) -> Self:
         """Stiffen the penalty while feasibility lags, unless the method is what held it back."""
         slow = ~feasible & ~tired & (tree.norm(weights * gap) > tree.norm(weights * self.gap) / 4)
+        factor = _STIFFER if terms.are_boxes else _STIFFER_PENALTY
         bound = self.slope * weights / tree.eps(gap) ** 2
         return self._replace(
             multipliers=jnp.clip(multipliers, -bound, bound),
             gap=gap,
             weights=weights,
             penalty=jnp.minimum(
-                jnp.where(slow, _STIFFER * self.penalty, self.penalty), self.stiffest
+                jnp.where(slow, factor * self.penalty, self.penalty), self.stiffest
             ),
             inner_tol=jnp.where(feasible, 0.0, self.inner_tol / _TIGHTER),
         )

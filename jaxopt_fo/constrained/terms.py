@@ -133,6 +133,10 @@ class Terms(NamedTuple):
         zero, unravel = tree.ravel(optax.tree.zeros_like(jax.eval_shape(values, x)))
         return cls(penalties, lambda x: tree.ravel(values(x))[0], unravel, zero)
 
+    @property
+    def are_boxes(self) -> bool:
+        return all(isinstance(t.prox, Box) for t in jax.tree.leaves(self.penalties, _is_term))
+
     def _each(self, action: Callable[..., Tree], *vectors: jax.Array) -> jax.Array:
         """Apply an action to each prox and its parts of some vectors."""
         parts = map(self.unravel, vectors)
