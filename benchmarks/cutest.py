@@ -133,6 +133,7 @@ def single(case):
     if result.success:
         with enable_x64(True):
             fun, x = Case(type(case.problem).__name__, False).fun, np.asarray(result.x, float)
+            fun = jax.jit(fun)
             further = scipy_solver(fun, max_steps=1000)(x, 0.0)
             value, eps = float(fun(x)), float(np.finfo("float32").eps)
             signs = np.random.default_rng(0).choice([-4 * eps, 4 * eps], x.shape)
