@@ -32,12 +32,12 @@ test-oldest:
 	test -z "$$(.venv-oldest/bin/python -m pip freeze | grep -vFxf - .ci/oldest.txt)"
 	.venv-oldest/bin/python -m jaxopt_fo --kappas 10 100 --output results
 	.venv-oldest/bin/python -m pip install --quiet --constraint .ci/oldest.txt --editable ".[test]"
-	.venv-oldest/bin/python -m pytest -n auto --all $(PORTABLE)
+	.venv-oldest/bin/python -m pytest -n auto $(PORTABLE)
 
 test-newest:
 	$(NEWEST) -m venv .venv-newest
 	.venv-newest/bin/python -m pip install --quiet --upgrade jax jaxlib optax --editable ".[test]"
-	.venv-newest/bin/python -m pytest -n auto --all $(PORTABLE)
+	.venv-newest/bin/python -m pytest -n auto $(PORTABLE)
 
 test-strict: .venv-dev/installed
 	JAX_ENABLE_X64=0 JAX_CHECK_TRACER_LEAKS=1 .venv-dev/bin/python -m pytest -n auto

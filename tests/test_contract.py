@@ -21,6 +21,7 @@ from battery import (
     train,
 )
 from flax.training.train_state import TrainState
+from jax import export
 
 import jaxopt_fo as fo
 
@@ -89,7 +90,7 @@ def test_counts_its_evaluations_repeats_none_resumes_and_compiles_once(make):
 @each(METHODS)
 def test_lowers_for_accelerators_without_callbacks(make):
     solve = jax.jit(lambda x, L: fo.minimize(bowl, x, make(L, 1.0)).x)
-    exported = jax.export.export(solve, platforms=["cuda", "tpu"])(start().astype("float32"), 4.0)
+    exported = export.export(solve, platforms=["cuda", "tpu"])(start().astype("float32"), 4.0)
     text = exported.mlir_module()
     assert "custom_call" not in text
     assert text.count("dot_general %") == text.count("precision = [HIGHEST, HIGHEST]")
