@@ -1,7 +1,6 @@
 """The peers' solvers, each to a max-norm of the gradient and set up as its own docs advise."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.optimize
@@ -23,7 +22,7 @@ def optax_lbfgs(fun, max_steps=10_000):
 
         def going(carry):
             count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-            return (count == 0) | (count < max_steps) & (jnp.max(jnp.abs(grad)) > tol)
+            return (count == 0) | (count < max_steps) & (optax.tree.norm(grad, "inf") > tol)
 
         return jax.lax.while_loop(going, step, (x0, tx.init(x0)))
 

@@ -146,11 +146,8 @@ class _Program:
         plain, guard = self._plain, self._shared.guard
         if not kernel.is_possible(data):
             return plain
-        fits, options = kernel.plan(plain.trace(*data).jaxpr.jaxpr)
-        if not fits:
-            return (
-                jax.jit(lambda *data: plain(*data), compiler_options=options) if options else plain
-            )
+        if (options := kernel.plan(plain.trace(*data).jaxpr.jaxpr)) is None:
+            return plain
 
         def hinted(*data: Any) -> Any:
             if not getattr(guard, "on", False):

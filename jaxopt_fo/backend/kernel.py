@@ -1,7 +1,7 @@
-"""Hints to XLA on a CPU: that it compile a small program as one kernel, and any program sooner.
+"""A hint to XLA that it compile a small program for the CPU as one kernel.
 
 A small solve otherwise spends its time dispatching tiny operations. The answers are the same
-without the hints, up to rounding. The environment variable JAXOPT_FO_ONE_KERNEL=0 turns them off.
+without the hint, up to rounding. The environment variable JAXOPT_FO_ONE_KERNEL=0 turns it off.
 """
 
 import contextlib
@@ -35,8 +35,11 @@ _PRIMITIVES = frozenset(
 )
 _CARRIERS = {"cond", "dot_general", "jit", "pjit", "transpose", "while"}
 _DATA_ENTRIES = 2**15  # of an array that only those touch, such as a matrix of data
-_OLDER_EMITTER = "xla_cpu_use_fusion_emitters", False  # half the time, and as good but for scatter
-_FEWER_PASSES = "xla_backend_optimization_level", 1  # small arrays gain nothing from the later ones
+# A long program, such as that of L-BFGS, compiles in half the time with these options and runs as
+# fast. A short loop of fixed steps would lose a third of its speed.
+_LONG = 600  # operations
+_OLDER_EMITTER = "xla_cpu_use_fusion_emitters", False
+_FEWER_PASSES = "xla_backend_optimization_level", 1
 _SILENCE = threading.Lock()
 
 
@@ -68,13 +71,12 @@ def _fits(equation: Any) -> bool:
     )
 
 
-def plan(jaxpr: Any) -> tuple[bool, dict[str, Any]]:
-    """Whether a program may take the hint, and the options with which it compiles soonest."""
+def plan(jaxpr: Any) -> dict[str, Any] | None:
+    """The compiler's options for a program that may take the hint, else None."""
     equations = list(_equations(jaxpr))
-    if all(map(_fits, equations)):
-        return True, _known(_OLDER_EMITTER) | _known(_FEWER_PASSES)
-    scatters = any(equation.primitive.name.startswith("scatter") for equation in equations)
-    return False, {} if scatters else _known(_OLDER_EMITTER)
+    if not all(map(_fits, equations)):
+        return None
+    return _known(_OLDER_EMITTER) | _known(_FEWER_PASSES) if len(equations) > _LONG else {}
 
 
 def hinted(outputs: Any) -> Any:
