@@ -109,7 +109,9 @@ class _Unguarded(Exception):
 class _Program:
     """A function of arrays alone, and its compiled forms."""
 
-    def __init__(self, function: Callable[..., Any], statics: Callable[[], list[Any]]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], statics: Callable[[], list[Any]], sections: bool
+    ) -> None:
         # The closures see this and not the program, which can then be freed at once.
         shared = self._shared = types.SimpleNamespace(fresh=lambda: True, guard=threading.local())
 
@@ -119,7 +121,7 @@ class _Program:
             shared.fresh = watch(statics())  # after tracing, which may itself have changed things
             return outputs
 
-        self._plain = jax.jit(traced)
+        self._plain, self._sectioned = jax.jit(traced), traced if sections else None
         self._by_shapes: dict[Hashable, Callable[..., Any]] = {}
 
     def is_fresh(self) -> bool:
@@ -146,6 +148,8 @@ class _Program:
         plain, guard = self._plain, self._shared.guard
         if not kernel.is_possible(data):
             return plain
+        if self._sectioned is not None:
+            return self._in_sections(self._sectioned, data)
         if (options := kernel.plan(plain.trace(*data).jaxpr.jaxpr)) is None:
             return plain
 
@@ -157,6 +161,25 @@ class _Program:
         program = jax.jit(hinted, compiler_options=options)
         return program if kernel.accepted(lambda: program.lower(*data)) else plain
 
+    def _in_sections(self, traced: Callable[..., Any], data: list[Any]) -> Callable[..., Any]:
+        """Likewise for a program that marks its own sections."""
+        guard, found = self._shared.guard, []
+
+        @jax.jit
+        def marked(*data: Any) -> Any:
+            if not getattr(guard, "on", False):
+                raise _Unguarded
+            with kernel.hinting() as sections:
+                outputs = traced(*data)
+            found.extend(sections)
+            return outputs
+
+        marked.trace(*data)
+        if not found:
+            return marked
+        program = jax.jit(lambda *data: marked(*data), compiler_options=kernel.long_options())
+        return program if kernel.accepted(lambda: program.lower(*data)) else self._plain
+
 
 def _signature(leaf: Any) -> Any:
     if isinstance(leaf, (float, int, complex)):
@@ -164,11 +187,12 @@ def _signature(leaf: Any) -> Any:
     return leaf.shape, leaf.dtype, getattr(leaf, "sharding", None)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], sections: bool = False) -> Callable[..., Any]:
     """Like `jax.jit`, with every leaf that is no array and no number taken as static.
 
     Keyword arguments are static too. Unlike `jax.jit`, it traces again when something that a static
-    leaf reads has changed.
+    leaf reads has changed. With `sections`, the hint of one kernel goes where the function calls
+    `kernel.section`, and not around the whole.
     """
     programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
     lock = threading.RLock()
@@ -185,7 +209,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*_closed(structure.unflatten(merged)), **options)
 
         program.__name__ = function.__name__.strip("_")
-        return _Program(program, lambda: [slot() for slot in slots if slot is not None])
+        return _Program(program, lambda: [slot() for slot in slots if slot is not None], sections)
 
     def call(*args: Any, **options: Any) -> Any:
         leaves, structure = _flatten(args)

@@ -5,6 +5,7 @@ without the hint, up to rounding. The environment variable JAXOPT_FO_ONE_KERNEL=
 """
 
 import contextlib
+import contextvars
 import functools
 import math
 import os
@@ -31,6 +32,7 @@ _PRIMITIVES = frozenset(
     reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
     shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
     squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor conj imag
+    pmax psum
     """.split()  # noqa: SIM905
 )
 _CARRIERS = {"cond", "dot_general", "jit", "pjit", "transpose", "while"}
@@ -40,6 +42,7 @@ _DATA_ENTRIES = 2**15  # of an array that only those touch, such as a matrix of 
 _LONG = 600  # operations
 _OLDER_EMITTER = "xla_cpu_use_fusion_emitters", False
 _FEWER_PASSES = "xla_backend_optimization_level", 1
+_SECTIONS: contextvars.ContextVar[list[int] | None] = contextvars.ContextVar("lanes", default=None)
 _SILENCE = threading.Lock()
 
 
@@ -62,13 +65,40 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
             yield from _equations(inner)
 
 
-def _fits(equation: Any) -> bool:
+def _fits(equation: Any, lanes: int = 1) -> bool:
     name = equation.primitive.name
     shapes = (getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars))
-    passes_data = name in _CARRIERS
-    return (passes_data or name in _PRIMITIVES) and max(map(math.prod, shapes), default=0) < (
-        _DATA_ENTRIES if passes_data else _ENTRIES
-    )
+    limit = _DATA_ENTRIES if name in _CARRIERS and lanes == 1 else _ENTRIES
+    known = name in _CARRIERS or name in _PRIMITIVES
+    return known and lanes * max(map(math.prod, shapes), default=0) < limit
+
+
+def long_options() -> dict[str, Any]:
+    """The compiler's options for a long program."""
+    return _known(_OLDER_EMITTER) | _known(_FEWER_PASSES)
+
+
+@contextlib.contextmanager
+def hinting() -> Iterator[list[int]]:
+    """Let the sections that are traced within take the hint. Each that does adds to the list."""
+    lanes: list[int] = []
+    token = _SECTIONS.set(lanes)
+    try:
+        yield lanes
+    finally:
+        _SECTIONS.reset(token)
+
+
+def section(function: Callable[[], Any], lanes: int) -> Any:
+    """Call a part of a program under `vmap`, as one kernel if it is small for so many lanes."""
+    if (sections := _SECTIONS.get()) is None:
+        return function()
+    program = jax.jit(function)
+    outputs = program()
+    if not all(_fits(equation, lanes) for equation in _equations(program.trace().jaxpr.jaxpr)):
+        return outputs
+    sections.append(lanes)
+    return hinted(outputs)
 
 
 def plan(jaxpr: Any) -> dict[str, Any] | None:
@@ -76,7 +106,7 @@ def plan(jaxpr: Any) -> dict[str, Any] | None:
     equations = list(_equations(jaxpr))
     if not all(map(_fits, equations)):
         return None
-    return _known(_OLDER_EMITTER) | _known(_FEWER_PASSES) if len(equations) > _LONG else {}
+    return long_options() if len(equations) > _LONG else {}
 
 
 def hinted(outputs: Any) -> Any:
