@@ -58,13 +58,6 @@ def is_possible(data: list[Any]) -> bool:
     return len(devices) == 1 and devices.pop().platform == "cpu" and versions.mesh_is_empty()
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in versions.inner_jaxprs(equation.params):
-            yield from _equations(inner)
-
-
 def _fits(equation: Any, lanes: int = 1) -> bool:
     name = equation.primitive.name
     shapes = (getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars))
@@ -95,7 +88,9 @@ def section(function: Callable[[], Any], lanes: int) -> Any:
         return function()
     program = jax.jit(function)
     outputs = program()
-    if not all(_fits(equation, lanes) for equation in _equations(program.trace().jaxpr.jaxpr)):
+    if not all(
+        _fits(equation, lanes) for equation in versions.equations(program.trace().jaxpr.jaxpr)
+    ):
         return outputs
     sections.append(lanes)
     return hinted(outputs)
@@ -103,7 +98,7 @@ def section(function: Callable[[], Any], lanes: int) -> Any:
 
 def plan(jaxpr: Any) -> dict[str, Any] | None:
     """The compiler's options for a program that may take the hint, else None."""
-    equations = list(_equations(jaxpr))
+    equations = list(versions.equations(jaxpr))
     if not all(map(_fits, equations)):
         return None
     return long_options() if len(equations) > _LONG else {}

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxopt_fo.backend.versions import inner_jaxprs
+from jaxopt_fo.backend.versions import equations
 
 _LANES = 1009  # a length by which the axis of a batch is known
 
@@ -19,14 +19,10 @@ def nbytes(shapes: Any) -> int:
 
 def batched_bytes(function: Callable[[Any], Any], x: Any) -> int:
     """The size of all intermediates of a function that each lane of a batch needs for itself."""
-
-    def total(jaxpr: Any) -> int:
-        inner = (total(j) for e in jaxpr.eqns for j in inner_jaxprs(e.params))
-        results = (v.aval for equation in jaxpr.eqns for v in equation.outvars)
-        return sum(inner) + nbytes([a for a in results if _LANES in getattr(a, "shape", ())])
-
     batch = jax.tree.map(lambda a: jax.ShapeDtypeStruct((_LANES, *a.shape), a.dtype), x)
-    return total(jax.make_jaxpr(jax.vmap(function))(batch).jaxpr) // _LANES
+    program = jax.make_jaxpr(jax.vmap(function))(batch).jaxpr
+    results = (v.aval for equation in equations(program) for v in equation.outvars)
+    return nbytes([a for a in results if _LANES in getattr(a, "shape", ())]) // _LANES
 
 
 def _capacity() -> float:

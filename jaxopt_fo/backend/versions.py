@@ -24,6 +24,14 @@ with jax.core.eval_context():
 enable_x64 = vars(jax if "enable_x64" in vars(jax) else jax.experimental)["enable_x64"]
 
 
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """The equations of a program, with those of its loops, branches and calls."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation.params):
+            yield from equations(inner)
+
+
 def is_tracing() -> bool:
     """Whether the caller stands under `jit`, `vmap`, `grad` or the like."""
     return bool(_trace_state() != _TOP_LEVEL)

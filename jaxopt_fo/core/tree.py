@@ -125,11 +125,6 @@ def where(condition: Any, one: Tree, other: Tree) -> Tree:
     return jax.tree.map(pick, one, other)
 
 
-def choose(condition: jax.Array, one: Tree, other: Tree) -> Tree:
-    """One of two trees. Unlike `where`, it gives the compiler nothing to build."""
-    return jax.lax.cond(condition, lambda: one, lambda: other)
-
-
 def ratio(top: Scalar, bottom: Scalar, otherwise: Scalar = 0.0) -> jax.Array:
     """top / bottom, or `otherwise` where the bottom is zero, with a finite derivative."""
     zero = bottom == 0

@@ -10,7 +10,7 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, Status, first_status
-from jaxopt_fo.core.rule import solution_of
+from jaxopt_fo.core.rule import looks_ahead, solution_of
 from jaxopt_fo.engine.probe import Examiner
 from jaxopt_fo.engine.solve import (
     ALARM,
@@ -46,7 +46,7 @@ class Reviewer(NamedTuple):
         )
         started = started if self.preset is None else started._replace(tol=self.preset)
         solve = solve._replace(tolerance=once(tree.where(opening, started, tolerance)))
-        if not hasattr(position.carried, "solution"):
+        if not looks_ahead(position.carried):
             return self._judge(solve, point, latest)
 
         x = solution_of(position.carried, position.here.x)

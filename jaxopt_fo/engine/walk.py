@@ -69,12 +69,14 @@ class Walker(NamedTuple):
         if jax.tree.flatten(shapes[0]) != jax.tree.flatten(shapes[1]):
             raise ValueError("`state` comes from another method, or parameters of another shape.")
         params, carried = tree.cast_like(state[:2], fresh[:2])
-        # The set may have changed. A method whose solution has left it starts again from there.
-        found = solution_of(carried, params)
-        inside = self.project(found)
-        kept = tree.norm(tree.sub(inside, found)) <= tree.eps(x) ** 0.75 * tree.norm(found)
         if self.prox is not None:
-            kept = tree.equal(inside, found) if self.prox.exact_mapping else kept
+            # The set may have changed. A method whose solution has left it starts again from there.
+            found = solution_of(carried, params)
+            inside = self.project(found)
+            if self.prox.exact_mapping:
+                kept = tree.equal(inside, found)
+            else:
+                kept = tree.norm(tree.sub(inside, found)) <= tree.eps(x) ** 0.75 * tree.norm(found)
             params, carried = tree.where(kept, (params, carried), (inside, self.rule.init(inside)))
         return state._replace(params=params, carried=carried)
 
