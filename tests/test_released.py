@@ -7,6 +7,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from battery import METHODS, bowl, close, optax_step
 from surface import surface
@@ -15,15 +16,18 @@ import jaxopt_fo as fo
 
 STORED = pathlib.Path(__file__).parent / "stored"
 X0 = np.array([3.0, -2.0, 0.5])
+pytestmark = pytest.mark.x64
+each_format = pytest.mark.parametrize("version", [1, 2])
 
 
-def stored(name):
-    return pickle.loads((STORED / f"{name}-1.pickle").read_bytes())
+def stored(name, version):
+    return pickle.loads((STORED / f"{name}-{version}.pickle").read_bytes())
 
 
-def test_every_released_call_is_still_valid():
+@each_format
+def test_every_released_call_is_still_valid(version):
     current = surface()
-    for name, old in json.loads((STORED / "signatures-1.json").read_text()).items():
+    for name, old in json.loads((STORED / f"signatures-{version}.json").read_text()).items():
         new = current[name]
         if old is None:
             continue
@@ -36,24 +40,24 @@ def test_every_released_call_is_still_valid():
         assert all(default or "VAR" in kind for _, kind, default in by_name.values()), name
 
 
-@pytest.mark.x64
+@each_format
 @pytest.mark.parametrize("name", ["nesterov", "fista", "nesterov_backtracking", "lbfgs_diagonal"])
-def test_a_pickled_method_and_its_state_go_on(name):
-    method, params, state, following = stored("optimizers")[name]
+def test_a_pickled_method_and_its_state_go_on(name, version):
+    method, params, state, following = stored("optimizers", version)[name]
     assert repr(method) == repr(METHODS[name](4.0, 1.0))
     close(jax.jit(optax_step(method, bowl))(params, state)[0], following)
 
 
-@pytest.mark.x64
-def test_every_pickled_optimizer_state_has_the_present_form():
-    for name, (_, params, state, _) in stored("optimizers").items():
+@each_format
+def test_every_pickled_optimizer_state_has_the_present_form(version):
+    for name, (_, params, state, _) in stored("optimizers", version).items():
         fresh = jax.eval_shape(METHODS[name](4.0, 1.0).init, params)
         assert jax.eval_shape(lambda: state) == fresh, name
 
 
-@pytest.mark.x64
-def test_pickled_results_are_whole_and_go_on():
-    results = stored("results")
+@each_format
+def test_pickled_results_are_whole_and_go_on(version):
+    results = stored("results", version)
     for result in results.values():
         assert result.status == fo.Status.MAX_STEPS and "step limit" in repr(result)
     plain, constrained, trace = (results[name] for name in ("plain", "constrained", "run"))
@@ -72,8 +76,38 @@ def test_pickled_results_are_whole_and_go_on():
     )
 
 
-def test_pickled_proxes_and_problems_still_work():
-    things = stored("objects")
+@pytest.mark.parametrize(
+    ("name", "options", "solution"),
+    [
+        ("bounded", {"bounds": (-3, [0.5, 4, 4])}, [0.5, 1, 1]),
+        ("lasso", {"prox": fo.prox.l1(0.5)}, [0.5, 0.8, 0.875]),
+        ("nesterov", {"method": fo.nesterov(L=4.0, mu=1.0)}, [1, 1, 1]),
+        ("optax", {"method": optax.sgd(0.2, momentum=0.3)}, [1, 1, 1]),
+    ],
+)
+def test_pickled_solves_of_each_kind_go_on(name, options, solution):
+    result = fo.minimize(bowl, X0, state=stored("results", 2)[name].state, **options)
+    assert result.success
+    close(result.x, solution, 1e-7)
+
+
+def test_a_pickled_solve_with_a_long_memory_goes_on():
+    fun = lambda x: jnp.sum(np.arange(1, 21) * (x - 1) ** 2)
+    result = fo.minimize(fun, np.zeros(20), state=stored("results", 2)["long"].state)
+    assert result.success
+    close(result.x, np.ones(20), 1e-7)
+
+
+def test_pickled_objects_that_hold_functions_still_work():
+    things = stored("objects", 2)
+    close(things["projection"](-3.0), 3.0)
+    assert things["penalty"].function is max and things["term"].c is abs
+    close(fo.run(lambda x: x, 0.0, things["schedule"], 4).x, -6.0)
+
+
+@each_format
+def test_pickled_proxes_and_problems_still_work(version):
+    things = stored("objects", version)
     close(things["l1"]([3.0, -0.5]), [2, 0])
     close(things["box"]([3.0, -0.5]), [1, 0])
     close(things["simplex"]([3.0, -0.5]), [1, 0])
