@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from battery import close, no_compilation, rosenbrock
+from battery import no_compilation, rosenbrock
 from jax.interpreters.partial_eval import dce_jaxpr
 
 import jaxopt_fo as fo
-from jaxopt_fo.backend import kernel
+from jaxopt_fo.backend.versions import inner_jaxprs
 
 DESCENT = fo.gradient_descent(0.5)
 TARGET, SETTINGS = 1.0, {"nested": types.SimpleNamespace(y=0.0)}
@@ -95,26 +95,6 @@ def test_the_objective_is_traced_once():
         assert fo.minimize(fun, x0, tol=1e-3).success
 
 
-@pytest.mark.parametrize("method", [None, fo.nesterov(restart="gradient")])
-def test_one_kernel_gives_the_same_answers(method, monkeypatch):
-    taken, accepted = [], kernel.accepted
-    monkeypatch.setattr(kernel, "accepted", lambda *a: taken.append(accepted(*a)) or taken[-1])
-    solve = lambda: fo.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), [3.0, -2.0], method, tol=1e-4)
-    hinted, count = solve(), len(taken)
-    assert taken[-1]
-    monkeypatch.setenv("JAXOPT_FO_ONE_KERNEL", "0")
-    plain = solve()
-    assert len(taken) == count and plain.steps == hinted.steps
-    close(plain.x, hinted.x)
-
-
-def test_a_refused_hint_is_silent(monkeypatch, capfd):
-    monkeypatch.setattr(kernel, "_PRIMITIVES", kernel._PRIMITIVES | {"scatter-add", "scatter"})
-    fun = lambda x: jnp.sum((x[np.array([0, 1, 1, 2])] - 1) ** 2)
-    close(fo.minimize(fun, np.zeros(3), fo.gradient_descent(0.25)).x, np.ones(3), 1e-4)
-    assert capfd.readouterr() == ("", "")
-
-
 SEARCHING = {
     "default": None,
     "conjugate_gradient": fo.conjugate_gradient(),
@@ -128,7 +108,7 @@ def test_the_program_holds_the_objective_once(name):
     program = jax.jit(lambda x: fo.minimize(fun, x, SEARCHING[name]).x).trace(np.zeros(2)).jaxpr
 
     def copies(jaxpr):
-        inner = (j for e in jaxpr.eqns for j in kernel.versions.inner_jaxprs(e.params))
+        inner = (j for e in jaxpr.eqns for j in inner_jaxprs(e.params))
         return sum(e.primitive.name == "atan2" for e in jaxpr.eqns) + sum(map(copies, inner))
 
     assert copies(dce_jaxpr(program.jaxpr, [True])[0]) == 1

@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxopt_fo.backend import kernel
-from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.backend.watch import watch
 
 # Programs kept for each compiled function. One also goes as soon as a function that it was
@@ -102,18 +100,12 @@ def _reference(leaf: Any, forget: Callable[[Any], Any]) -> Callable[[], Any]:
     return lambda: leaf
 
 
-class _Unguarded(Exception):
-    """A hinted program is traced anew, for other settings of JAX, where no refusal is caught."""
-
-
 class _Program:
     """A function of arrays alone, and its compiled forms."""
 
-    def __init__(
-        self, function: Callable[..., Any], statics: Callable[[], list[Any]], sections: bool
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], statics: Callable[[], list[Any]]) -> None:
         # The closures see this and not the program, which can then be freed at once.
-        shared = self._shared = types.SimpleNamespace(fresh=lambda: True, guard=threading.local())
+        shared = self._shared = types.SimpleNamespace(fresh=lambda: True)
 
         @functools.wraps(function)
         def traced(*data: Any) -> Any:
@@ -121,78 +113,20 @@ class _Program:
             shared.fresh = watch(statics())  # after tracing, which may itself have changed things
             return outputs
 
-        self._plain, self._sectioned = jax.jit(traced), traced if sections else None
-        self._by_shapes: dict[Hashable, Callable[..., Any]] = {}
+        self._plain = jax.jit(traced)
 
     def is_fresh(self) -> bool:
         return bool(self._shared.fresh())
 
     def __call__(self, data: list[Any]) -> Any:
-        if is_tracing() or not kernel.is_wanted():
-            return self._plain(*data)
-        shapes = tuple(map(_signature, data))
-        if (program := self._by_shapes.get(shapes)) is not None:
-            try:
-                return program(*data)
-            except _Unguarded:
-                pass
-        self._shared.guard.on = True
-        try:
-            program = self._by_shapes[shapes] = self._best_form(data)
-            return program(*data)
-        finally:
-            self._shared.guard.on = False
-
-    def _best_form(self, data: list[Any]) -> Callable[..., Any]:
-        """The program with the hint of one kernel, if it suits and XLA takes it."""
-        plain, guard = self._plain, self._shared.guard
-        if not kernel.is_possible(data):
-            return plain
-        if self._sectioned is not None:
-            return self._in_sections(self._sectioned, data)
-        if (options := kernel.plan(plain.trace(*data).jaxpr.jaxpr)) is None:
-            return plain
-
-        def hinted(*data: Any) -> Any:
-            if not getattr(guard, "on", False):
-                raise _Unguarded
-            return kernel.hinted(plain(*data))
-
-        program = jax.jit(hinted, compiler_options=options)
-        return program if kernel.accepted(lambda: program.lower(*data)) else plain
-
-    def _in_sections(self, traced: Callable[..., Any], data: list[Any]) -> Callable[..., Any]:
-        """Likewise for a program that marks its own sections."""
-        guard, found = self._shared.guard, []
-
-        @jax.jit
-        def marked(*data: Any) -> Any:
-            if not getattr(guard, "on", False):
-                raise _Unguarded
-            with kernel.hinting() as sections:
-                outputs = traced(*data)
-            found.extend(sections)
-            return outputs
-
-        marked.trace(*data)
-        if not found:
-            return marked
-        program = jax.jit(lambda *data: marked(*data), compiler_options=kernel.long_options())
-        return program if kernel.accepted(lambda: program.lower(*data)) else self._plain
+        return self._plain(*data)
 
 
-def _signature(leaf: Any) -> Any:
-    if isinstance(leaf, (float, int, complex)):
-        return type(leaf)
-    return leaf.shape, leaf.dtype, getattr(leaf, "sharding", None)
-
-
-def compiled(function: Callable[..., Any], sections: bool = False) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like `jax.jit`, with every leaf that is no array and no number taken as static.
 
     Keyword arguments are static too. Unlike `jax.jit`, it traces again when something that a static
-    leaf reads has changed. With `sections`, the hint of one kernel goes where the function calls
-    `kernel.section`, and not around the whole.
+    leaf reads has changed.
     """
     programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
     lock = threading.RLock()
@@ -209,7 +143,7 @@ def compiled(function: Callable[..., Any], sections: bool = False) -> Callable[.
             return function(*_closed(structure.unflatten(merged)), **options)
 
         program.__name__ = function.__name__.strip("_")
-        return _Program(program, lambda: [slot() for slot in slots if slot is not None], sections)
+        return _Program(program, lambda: [slot() for slot in slots if slot is not None])
 
     def call(*args: Any, **options: Any) -> Any:
         leaves, structure = _flatten(args)

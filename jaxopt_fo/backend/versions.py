@@ -37,11 +37,6 @@ def is_tracing() -> bool:
     return bool(_trace_state() != _TOP_LEVEL)
 
 
-def mesh_is_empty() -> bool:
-    """Whether no mesh has been set."""
-    return bool(jax.sharding.get_abstract_mesh().empty)
-
-
 def present_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
     """A context in which another thread has the settings of JAX that this one has now."""
     kind = type(jax.default_matmul_precision)

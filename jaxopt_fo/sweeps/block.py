@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.backend import kernel
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.result import RUNNING, History
 from jaxopt_fo.engine import history as histories
@@ -29,7 +28,6 @@ _QUORUM = 4  # a review is held once one in so many lanes waits for it
 class Block(NamedTuple):
     """The votes of all lanes in flight."""
 
-    lanes: int
     width: int  # the lanes in a slot
     keep: jax.Array  # the number of busy slots at which the others are filled again
 
@@ -62,9 +60,8 @@ def can_stride(solver: Any) -> bool:
 def advance(solver: Any, lane: Lane, block: Block, turns: jax.Array) -> tuple[Lane, jax.Array]:
     """Go on until at most `keep` slots are busy or the turns are spent. Returns those left too."""
     if lane.history is None and can_stride(solver):
-        lane, turns = kernel.section(lambda: _strides(solver, lane, block, turns), block.lanes)
-    lane, turns = kernel.section(lambda: _turns(solver, lane, block, turns), block.lanes)
-    return lane, turns
+        lane, turns = _strides(solver, lane, block, turns)
+    return _turns(solver, lane, block, turns)
 
 
 def _before_stride(solver: Solver, lane: Lane) -> jax.Array:

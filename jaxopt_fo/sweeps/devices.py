@@ -87,7 +87,7 @@ def _place(job: Job, put: Callable[[Any], Any]) -> Job:
     return placed
 
 
-_advance_tile = compiled(advance_tile, sections=True)
+_advance_tile = compiled(advance_tile)
 
 
 def on_threads(work: Work, tiles: Iterable[Tile], workers: int) -> Finished:

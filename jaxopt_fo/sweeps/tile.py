@@ -65,9 +65,7 @@ def advance_tile(
         lane = tree.where(fresh, first, old)
         # An empty slot holds a solve that has ended, or zeros, which have the status of one.
         lane = lane._replace(striding=lane.striding & filled)
-        lane, turns = block.advance(
-            solver, lane, block.Block(slots * width, width, limits[0]), limits[1]
-        )
+        lane, turns = block.advance(solver, lane, block.Block(width, limits[0]), limits[1])
         # A failed solve returns its best point, which strides do not keep.
         again = first.striding & (lane.solve.status > 0)
         return lane, outcome(solver, lane), again, turns
