@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.experimental
 import jax.extend.core
+import numpy as np
 
 
 def _either(name: str) -> Any:
@@ -35,6 +36,19 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 def is_tracing() -> bool:
     """Whether the caller stands under `jit`, `vmap`, `grad` or the like."""
     return bool(_trace_state() != _TOP_LEVEL)
+
+
+def is_staging() -> bool:
+    """Whether the caller stands under `jit`, `scan` or the like, where constants are traced too."""
+    return is_tracing() and isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)
+
+
+def bind(primitive: Any, params: dict[str, Any], *operands: Any) -> list[Any]:
+    """The results of an equation for other operands."""
+    found = primitive.get_bind_params(params)
+    functions, params = found if isinstance(found, tuple) else ((), found)
+    results = primitive.bind(*functions, *operands, **params)
+    return results if primitive.multiple_results else [results]
 
 
 def present_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:

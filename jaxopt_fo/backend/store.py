@@ -1,0 +1,84 @@
+"""The compiled programs, each kept under what it computes."""
+
+import threading
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_fo.backend.traces import join, read, split
+from jaxopt_fo.backend.versions import is_staging, is_tracing
+
+CAPACITY = 128  # programs, of a few megabytes each
+
+# In the order of their last use. A list is emptied when something that its key names is collected.
+_programs: dict[Hashable, list[Any]] = {}
+_lock = threading.RLock()
+
+
+def _named(leaf: Any, on_death: Callable[[Any], None] | None = None) -> Any:
+    """A static leaf for a key: by a weak reference, unless it is a word, a flag or the like."""
+    return weakref.ref(leaf, on_death) if type(leaf).__weakrefoffset__ else leaf
+
+
+def _on_device(data: list[Any]) -> list[Any]:
+    """NumPy's arrays, moved once. A call under `vmap` or `grad` cannot wait for them to be read."""
+    arrays = {id(a): a for a in data if isinstance(a, np.ndarray) and not is_staging()}
+    moved = jax.tree.map(np.copy, arrays) if is_tracing() else jax.device_put(arrays)
+    return [moved.get(id(a), a) for a in data]
+
+
+class Arguments:
+    """The first arguments of some compiled calls. Functions among them must have been `read`."""
+
+    def __init__(self, *args: Any, place: Callable[[list[Any]], list[Any]] = _on_device) -> None:
+        data, self._rest, self._structure = split(args)
+        shapes = ((getattr(a, "shape", None), getattr(a, "dtype", type(a))) for a in data)
+        self._key = (self._structure, *map(_named, self._rest), *shapes)
+        self._data = place(data)
+
+    def call(
+        self, function: Callable[..., Any], *more: Any, spare: Any = None, **options: Any
+    ) -> Any:
+        """`function(*args, *more, **options)`, compiled. A plain call waits for the result.
+
+        The options are static. `spare` is a last argument whose memory the result may take.
+        """
+        key = (function, self._key, *options.items())
+        with _lock:
+            entry = _programs.pop(key, None) or self._compile(function, options)
+            _programs[key] = entry
+            for old in [k for k, kept in _programs.items() if not kept]:
+                del _programs[old]
+            while len(_programs) > CAPACITY:
+                del _programs[next(iter(_programs))]
+            program = entry[0]
+        inputs = self._data, more, () if spare is None else (spare,)
+        if is_tracing():
+            return program(*inputs)
+        with jax.debug_nans(False), jax.debug_infs(False):  # a loop's state holds them on purpose
+            return jax.block_until_ready(program(*inputs))
+
+    def _compile(self, function: Callable[..., Any], options: dict[str, Any]) -> list[Any]:
+        entry: list[Any] = []
+        names, structure = [_named(a, lambda _: entry.clear()) for a in self._rest], self._structure
+
+        def program(data: list[Any], more: Any, spare: Any) -> Any:
+            rest = [name() if isinstance(name, weakref.ref) else name for name in names]
+            return function(*join(data, rest, structure), *more, *spare, **options)
+
+        program.__name__ = function.__name__.strip("_")
+        entry.append(jax.jit(program, donate_argnames="spare"))
+        return entry
+
+
+def _apply(function: Callable[..., Any], *args: Any) -> Any:
+    return function(*args)
+
+
+def compiled(function: Callable[..., Any], *examples: Any, given: tuple[Any, ...] = ()) -> Any:
+    """`function(*args, *given)` as it is now, compiled for arguments like the examples."""
+    arguments = Arguments(read(function, *examples, given=given))
+    return lambda *args: arguments.call(_apply, *args)

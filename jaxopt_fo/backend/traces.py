@@ -1,0 +1,181 @@
+"""A user's function as it is now: a pytree whose structure says what it computes."""
+
+import collections
+import contextlib
+import contextvars
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_fo.backend.programs import Operation, separate
+from jaxopt_fo.backend.versions import is_staging, is_tracing
+
+_DATA = (float, int, jax.Array, jax.core.Tracer, np.ndarray, np.number, complex)
+
+
+def is_data(leaf: Any) -> bool:
+    """Whether a leaf is traced, as opposed to static."""
+    return isinstance(leaf, _DATA) and not isinstance(leaf, bool)
+
+
+def split(tree: Any) -> tuple[list[Any], list[Any], Any]:
+    """The data of a tree; its leaves, with None for those data; and its structure."""
+    leaves, structure = jax.tree.flatten(tree)
+    return list(filter(is_data, leaves)), [None if is_data(a) else a for a in leaves], structure
+
+
+def join(data: Any, rest: list[Any], structure: Any) -> Any:
+    """The inverse of `split`."""
+    data = iter(data)
+    return structure.unflatten([next(data) if leaf is None else leaf for leaf in rest])
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["stores", "static_outputs"],
+    meta_fields=["program", "places", "structure", "lost_rules"],
+)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trace:
+    """A function for arguments of given shapes. Its leaves are the values that it reads."""
+
+    program: Operation
+    stores: list[Any]  # the values that stand alone, and then a vector of scalars for each dtype
+    places: tuple[tuple[int, int], ...]
+    static_outputs: list[Any]
+    structure: Any
+    lost_rules: bool  # its derivative is not that of the function
+
+    def __call__(self, *args: Any) -> Any:
+        values = [
+            jax.lax.index_in_dim(self.stores[k], i, keepdims=False) if k else self.stores[0][i]
+            for k, i in self.places
+        ]
+        outputs = self.program.run(*jax.tree.leaves(args), *values)
+        return join(outputs, self.static_outputs, self.structure)
+
+
+def _packed(values: list[Any]) -> tuple[list[Any], tuple[tuple[int, int], ...]]:
+    """A model has thousands of literals, each of which would else be an argument of its own."""
+    stores: dict[Hashable, list[Any]] = collections.defaultdict(list, {None: []})
+    places = []
+    for value in values:
+        kind = value.dtype.name if type(value) is np.ndarray and not value.shape else None
+        stores[kind].append(value)
+        places.append((list(stores).index(kind), len(stores[kind]) - 1))
+    return [np.stack(part) if kind else part for kind, part in stores.items()], tuple(places)
+
+
+@dataclasses.dataclass(eq=False)
+class _Unread:
+    """A function that is known by its identity alone."""
+
+    function: Callable[..., Any]
+    static: list[Any]
+
+
+def _call_unread(held: _Unread, data: list[Any], *args: Any) -> Any:
+    return held.function(*args, *join(data, *held.static))
+
+
+def unread(function: Callable[..., Any], given: tuple[Any, ...] = ()) -> Callable[..., Any]:
+    """`function(*args, *given)` as a pytree that is equal to no other, for any shapes."""
+    data, *static = split(given)
+    return jax.tree_util.Partial(_call_unread, _Unread(function, static), data)
+
+
+_READING: contextvars.ContextVar[bool | None] = contextvars.ContextVar("reading", default=None)
+
+
+@contextlib.contextmanager
+def reading(plainly: bool | None) -> Iterator[None]:
+    """Make `read` act as in a plain call, or leave all unread, or with None judge for itself."""
+    token = _READING.set(plainly)
+    try:
+        yield
+    finally:
+        _READING.reset(token)
+
+
+def read(
+    function: Callable[..., Any], *examples: Any, given: tuple[Any, ...] = ()
+) -> Callable[..., Any]:
+    """Trace `function(*examples, *given)` afresh. The arrays and numbers of `given` are traced too.
+
+    In a plain call nobody can ask for a derivative, and custom rules are left out. A function stays
+    unread where that can save no compilation, as under the user's `jit`.
+    """
+    plainly = _READING.get()
+    if jax.config.jax_disable_jit or (is_staging() if plainly is None else not plainly):
+        return unread(function, given)
+    data, *static = split(given)
+    rest: list[Any] = []
+
+    def flat(examples: Any, data: list[Any]) -> list[Any]:  # new, so JAX has no trace of it
+        with reading(None):
+            outputs, *rest[:] = split(function(*examples, *join(data, *static)))
+        return outputs
+
+    closed = jax.make_jaxpr(flat)(examples, data)
+    parts = separate(closed, keep_rules=is_tracing() and not plainly)
+    if parts is None or any(isinstance(output, _Unread) for output in rest[0]):
+        return unread(function, given)
+    return Trace(parts.program, *_packed(data + parts.values), rest[0], rest[1], parts.lost_rules)
+
+
+def has_lost_rules(function: Any) -> bool:
+    """Whether what `read` has returned must not be differentiated."""
+    return isinstance(function, Trace) and function.lost_rules
+
+
+def read_differentiable(
+    function: Callable[..., Any], x: Any, *examples: Any, given: tuple[Any, ...] = ()
+) -> Callable[..., Any]:
+    """As `read`, for a function whose first derivative in x is needed."""
+    primal = read(function, x, *examples, given=given)
+    if not has_lost_rules(primal):
+        return primal
+
+    def push(x: Any, dx: Any, *rest: Any) -> Any:
+        return jax.jvp(lambda x: function(x, *rest), (x,), (dx,))[1]
+
+    def pull(x: Any, dy: Any, *rest: Any) -> Any:
+        return jax.vjp(lambda x: function(x, *rest), x)[1](dy)[0]
+
+    y = jax.eval_shape(primal, x, *examples)
+    for attach, rule, seed in ((_with_jvp, push, x), (_with_vjp, pull, y)):
+        try:
+            derivative = read(rule, x, seed, *examples, given=given)
+            jax.eval_shape(jax.vmap(derivative, axis_size=1, in_axes=None), x, seed, *examples)
+            return jax.tree_util.Partial(attach, primal, derivative)
+        except (TypeError, ValueError, NotImplementedError):
+            continue
+    return unread(function, given)
+
+
+def _with_jvp(primal: Trace, push: Trace, x: Any, *rest: Any) -> Any:
+    function = jax.custom_jvp(lambda x, rest, data: join(data, *static)[0](x, *rest))
+    data, *static = split((primal, push))
+
+    @function.defjvp
+    def rule(inputs: Any, tangents: Any) -> Any:
+        x, rest, data = inputs
+        return function(*inputs), join(data, *static)[1](x, tangents[0], *rest)
+
+    return function(x, rest, data)
+
+
+def _with_vjp(primal: Trace, pull: Trace, x: Any, *rest: Any) -> Any:
+    function = jax.custom_vjp(lambda x, rest, data: join(data, *static)[0](x, *rest))
+    data, *static = split((primal, pull))
+
+    def backward(inputs: Any, dy: Any) -> Any:
+        x, rest, data = inputs
+        return join(data, *static)[1](x, dy, *rest), None, None
+
+    function.defvjp(lambda *inputs: (function(*inputs), inputs), backward)
+    return function(x, rest, data)
