@@ -1,15 +1,17 @@
 """Constraints and penalties on a function of x: as users state them, and as one vector."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import optax
 
+from jaxopt_fo.backend.traces import read_differentiable
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.node import Tree, function, node
+from jaxopt_fo.core.node import Tree, node, read_parts, static
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
@@ -68,7 +70,7 @@ class Penalty:
     [1.0, 1.0, 5.0, 5.0]
     """
 
-    c: Callable[..., Tree] = function()
+    c: Callable[..., Tree] = static()
     prox: Prox
 
 
@@ -109,20 +111,24 @@ def _is_term(item: Any) -> bool:
     return isinstance(item, (Constraint, Penalty))
 
 
-class Terms(NamedTuple):
+def _is_prox(item: Any) -> bool:
+    return isinstance(item, Prox)
+
+
+@node
+class Terms:
     """h(c(x)), with the entries of all functions c as one vector."""
 
-    penalties: Tree
-    c: Callable[[Tree], jax.Array]
-    unravel: Callable[[jax.Array], Tree]
-    zero: jax.Array
+    proxes: Tree
+    values: Callable[[Tree], Tree]
+    structure: Any = static()  # of those values
+    shapes: tuple[jax.ShapeDtypeStruct, ...] = static()
 
     @classmethod
-    def of(
-        cls, penalties: Tree, args: tuple[Any, ...], x: Tree, whole: Callable[[Tree], Tree]
-    ) -> Self:
-        @jax.jit
-        def values(x: Tree) -> Tree:
+    def of(cls, penalties: Tree, args: tuple[Any, ...], x: Tree, whole: Any) -> Self:
+        """The terms as they are now, for points like x."""
+
+        def each(x: Tree, args: tuple[Any, ...]) -> Tree:
             output = jax.tree.map(lambda term: term.c(whole(x), *args), penalties, is_leaf=_is_term)
             if tree.is_complex(output):
                 raise TypeError(
@@ -130,20 +136,38 @@ class Terms(NamedTuple):
                 )
             return jax.tree.map(lambda leaf: tree.scalar(leaf, x), output)
 
-        zero, unravel = tree.ravel(optax.tree.zeros_like(jax.eval_shape(values, x)))
-        return cls(penalties, lambda x: tree.ravel(values(x))[0], unravel, zero)
+        values = read_differentiable(each, x, given=(args,))
+        parts = jax.eval_shape(lambda x: values(x), x)
+        proxes = jax.tree.map(
+            lambda term, part: read_parts(term.prox, part), penalties, parts, is_leaf=_is_term
+        )
+        leaves, structure = jax.tree.flatten(parts)
+        return cls(proxes, values, structure, tuple(leaves))
+
+    @functools.cached_property
+    def c(self) -> Callable[[Tree], jax.Array]:
+        """It is traced once however often it is used."""
+        values = self.values
+        return jax.jit(lambda x: tree.ravel(values(x))[0])
+
+    @property
+    def zero(self) -> jax.Array:
+        return jnp.zeros(tree.size(self.shapes), self.shapes[0].dtype)
+
+    def unravel(self, v: jax.Array) -> Tree:
+        """The entries of a vector in the structure of the functions' values."""
+        parts = jax.lax.split(v.astype(self.shapes[0].dtype), [a.size for a in self.shapes])
+        pairs = zip(parts, self.shapes, strict=True)
+        return self.structure.unflatten([part.reshape(like.shape) for part, like in pairs])
 
     @property
     def are_boxes(self) -> bool:
-        return all(isinstance(t.prox, Box) for t in jax.tree.leaves(self.penalties, _is_term))
+        return all(isinstance(prox, Box) for prox in jax.tree.leaves(self.proxes, _is_prox))
 
     def _each(self, action: Callable[..., Tree], *vectors: jax.Array) -> jax.Array:
         """Apply an action to each prox and its parts of some vectors."""
         parts = map(self.unravel, vectors)
-        each = jax.tree.map(
-            lambda t, *v: action(t.prox, *v), self.penalties, *parts, is_leaf=_is_term
-        )
-        return tree.ravel(each)[0]
+        return tree.ravel(jax.tree.map(action, self.proxes, *parts, is_leaf=_is_prox))[0]
 
     def prox(self, v: jax.Array, steps: Any) -> jax.Array:
         """The prox of h, with steps by entry that `shared` has made."""

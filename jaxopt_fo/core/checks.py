@@ -3,14 +3,14 @@
 import difflib
 import math
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_fo.backend.cache import is_data
+from jaxopt_fo.backend.traces import is_data
 from jaxopt_fo.core.node import Tree
 
 
@@ -187,3 +187,10 @@ def objective(fun: Any, args: Any) -> None:
         raise TypeError(
             f"`args` must be a tuple, not {type(args).__name__}. Write args=(data,) for one."
         )
+    for leaf in jax.tree.leaves(args):
+        container = hasattr(leaf, "__array__") or not hasattr(leaf, "__dict__")
+        if container and not (is_data(leaf) or callable(leaf) or isinstance(leaf, Hashable)):
+            raise TypeError(
+                f"An argument holds a {type(leaf).__name__}, which JAX cannot trace. "
+                "Pass arrays (numpy.asarray converts most things), or pytrees of them."
+            )

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxopt_fo.backend.cache import compiled
+from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Oracle, Point, evaluator
+from jaxopt_fo.core.node import Tree, read_parts
+from jaxopt_fo.core.oracle import Oracle, Point, evaluator, read_objective
 from jaxopt_fo.core.rule import Rule, looks_ahead, prox_of, solution_of, whole_step
 
 
@@ -113,9 +113,16 @@ def _update(
         )
     if rule.follows_direction and extra.get("grad") is None:
         raise ValueError("A line search in a chain needs the gradient: pass `grad=grads`.")
-    known = (extra["value"], extra.get("grad"), value_fn, _forwarded(value_fn, extra))
-    transition = _transition if checks.traced((updates, params, known)) else _compiled_transition
-    return transition(rule, updates, state, params, *known)
+    known, args = (extra["value"], extra.get("grad")), (value_fn, _forwarded(value_fn, extra))
+    if checks.traced((updates, params, known, args)):
+        return _transition(rule, updates, state, params, *known, evaluator(_with_keywords, args))
+    x = checks.parameters("params", params)
+    objective = read_objective(_with_keywords, args, False, x)
+    return Arguments(read_parts(rule, x), updates, state, x, *known, objective).call(_transition)
+
+
+def _with_keywords(x: Tree, value_fn: Any, keywords: dict[str, Any]) -> Any:
+    return value_fn(x, **keywords)
 
 
 def _is_masked(item: Any) -> bool:
@@ -136,12 +143,10 @@ def _transition(
     params: Tree,
     value: Any = 0.0,
     grad: Tree = None,
-    value_fn: Any = None,
-    keywords: dict[str, Any] | None = None,
+    evaluate: Any = None,
 ) -> tuple[Tree, MethodState]:
     x = checks.parameters("params", params)
     g = tree.cast_like(updates, x)
-    evaluate = evaluator(lambda at: value_fn(at, **(keywords or {})), ())
     if rule.searches:
         value = jnp.asarray(value, jax.eval_shape(evaluate, x).value.dtype)
     # Unlike `updates`, optax's extra `grad` comes straight from jax.grad, not conjugated.
@@ -155,9 +160,6 @@ def _transition(
         search = SearchReport(move.point.value, raw, move.evaluations, move.stalled)
     new = MethodState(move.state, None if state.landed is None else move.params, search)
     return tree.sub(move.params, x), tree.cast_like(new, state)
-
-
-_compiled_transition = compiled(_transition)
 
 
 def method_states(state: Tree) -> list[MethodState]:

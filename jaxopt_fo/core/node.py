@@ -5,8 +5,6 @@ from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 
-from jaxopt_fo.backend.cache import FUNCTION_FIELDS
-
 Tree: TypeAlias = Any
 Scalar: TypeAlias = float | jax.Array
 
@@ -18,16 +16,19 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def function() -> Any:
-    """Mark a field as structure that is a user's function, which no cache may keep alive."""
-    return dataclasses.field(metadata={"static": True, "function": True})
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static, function))
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def node(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree."""
-    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-    if names := [field.name for field in fields if field.metadata.get("function")]:
-        FUNCTION_FIELDS[cls] = names
-    return jax.tree_util.register_dataclass(cls)
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def read_parts(whole: T, x: Tree) -> T:
+    """A rule or a prox for points like x, with the user's functions in it as they are now.
+
+    A part that may hold such a function has a method `_read(x)`.
+    """
+
+    def reads(part: Any) -> bool:
+        return hasattr(part, "_read")
+
+    return jax.tree.map(lambda part: part._read(x) if reads(part) else part, whole, is_leaf=reads)

@@ -1,5 +1,6 @@
 """The objective as methods see it: a map from a point to its value and gradient."""
 
+import functools
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -8,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxopt_fo.backend.traces import has_lost_rules, read, unread
 from jaxopt_fo.core import tree
-from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.node import Tree, node, static
 
 
 class Point(NamedTuple):
@@ -57,36 +59,65 @@ def _call(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -> Any:
         ) from error
 
 
-def evaluator(fun: Callable[..., Any], args: tuple[Any, ...], has_aux: bool = False) -> Evaluate:
-    """Turn `fun(x, *args)` into a map to points. It is traced once however often it is used."""
+def _checked(has_aux: bool, x: Tree, fun: Callable[..., Any], args: Any) -> tuple[jax.Array, Tree]:
+    output = _call(fun, x, args)
+    pair = isinstance(output, (tuple, list)) and len(output) == 2
+    if has_aux and not pair:
+        raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
+    value, aux = output if has_aux else (output, None)
+    if value is None or isinstance(value, (tuple, list, dict)):
+        raise TypeError(
+            f"`fun` must return a real scalar, not {type(value).__name__}. "
+            "If it returns (value, aux), pass `has_aux=True`."
+        )
+    value = jnp.asarray(value)
+    value = value.reshape(()) if value.size == 1 else value
+    if value.shape != () or jnp.iscomplexobj(value):
+        raise TypeError(
+            f"`fun` must return a real scalar, not {value.dtype} of shape {value.shape}. "
+            "Reduce it to one real number, for instance with jnp.sum(jnp.abs(r) ** 2)."
+        )
+    dtype = value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else tree.scalar_dtype(x)
+    return value.astype(dtype), tree.cast_like(aux, aux)
 
-    def checked(x: Tree) -> tuple[jax.Array, Tree]:
-        output = _call(fun, x, args)
-        pair = isinstance(output, (tuple, list)) and len(output) == 2
-        if has_aux and not pair:
-            raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
-        value, aux = output if has_aux else (output, None)
-        if value is None or isinstance(value, (tuple, list, dict)):
-            raise TypeError(
-                f"`fun` must return a real scalar, not {type(value).__name__}. "
-                "If it returns (value, aux), pass `has_aux=True`."
-            )
-        value = jnp.asarray(value)
-        value = value.reshape(()) if value.size == 1 else value
-        if value.shape != () or jnp.iscomplexobj(value):
-            raise TypeError(
-                f"`fun` must return a real scalar, not {value.dtype} of shape {value.shape}. "
-                "Reduce it to one real number, for instance with jnp.sum(jnp.abs(r) ** 2)."
-            )
-        dtype = value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else tree.scalar_dtype(x)
-        return value.astype(dtype), tree.cast_like(aux, aux)
 
-    @jax.jit
-    def value_and_gradient(x: Tree) -> tuple[jax.Array, Tree, Tree]:
-        (value, aux), grad = jax.value_and_grad(checked, has_aux=True)(x)
-        return value, optax.tree.conj(grad), aux
+def _with_gradient(function: Callable[..., Any], x: Tree, *given: Any) -> tuple[Any, Tree, Tree]:
+    (value, aux), grad = jax.value_and_grad(lambda x: function(x, *given), has_aux=True)(x)
+    return value, optax.tree.conj(grad), aux
 
-    return lambda x: Point(x, *value_and_gradient(x))
+
+@node
+class Objective:
+    """A map to points. It is traced once however often it is used."""
+
+    function: Callable[[Tree], Any]  # gives the value and aux, and perhaps the gradient in between
+    differentiated: bool = static(default=False)
+
+    @functools.cached_property
+    def _jitted(self) -> Callable[[Tree], Any]:
+        function = self.function
+        if self.differentiated:
+            return jax.jit(lambda x: function(x))
+        return jax.jit(lambda x: _with_gradient(function, x))
+
+    def __call__(self, x: Tree) -> Point:
+        return Point(x, *self._jitted(x))
+
+
+def evaluator(fun: Callable[..., Any], args: tuple[Any, ...], has_aux: bool = False) -> Objective:
+    """`fun(x, *args)` as a map to points, for any x."""
+    return Objective(unread(functools.partial(_checked, has_aux), (fun, args)))
+
+
+def read_objective(fun: Any, args: tuple[Any, ...], has_aux: bool, x: Tree) -> Objective:
+    """`fun(x, *args)` as it is now, for points like x.
+
+    Tracing a derivative takes several times as long, so it is done only for custom rules.
+    """
+    checked = functools.partial(_checked, has_aux)
+    if not has_lost_rules(function := read(checked, x, given=(fun, args))):
+        return Objective(function)
+    return Objective(read(functools.partial(_with_gradient, checked), x, given=(fun, args)), True)
 
 
 def noise(point: Point) -> jax.Array:

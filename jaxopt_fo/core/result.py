@@ -179,7 +179,7 @@ class Result:
         status = np.asarray(self.status)
         axes = {1: ["lane"], 2: ["case", "start"]}.get(status.ndim)
         axes = axes or [f"axis_{i}" for i in range(status.ndim)]
-        columns = dict(zip(axes, np.indices(status.shape), strict=True))
+        columns: dict[str, Any] = dict(zip(axes, np.indices(status.shape), strict=True))
         columns["status"] = np.array([code.name for code in Status])[status]
         for name in ("success", "steps", "evaluations", "value", "residual"):
             columns[name] = getattr(self, name)

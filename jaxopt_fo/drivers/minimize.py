@@ -6,15 +6,15 @@ from typing import Any
 
 import jax
 
-from jaxopt_fo.backend.cache import compiled
 from jaxopt_fo.backend.closures import without_derivative
 from jaxopt_fo.backend.memory import require_room
+from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result, with_model
-from jaxopt_fo.drivers.task import Task, one_prox
+from jaxopt_fo.drivers.task import Task, begin, one_prox
 from jaxopt_fo.drivers.watched import solve_watched
 from jaxopt_fo.engine import history
 from jaxopt_fo.engine.foreign import check_method
@@ -56,7 +56,7 @@ def minimize(
             Leaves that are no numbers, such as the activations of a model, pass through.
         method: One of our methods, or any optax optimizer. By default `lbfgs`, with a memory
             that suits the number of variables.
-        args: Further arguments of `fun`. Other values in them compile nothing.
+        args: Further arguments of `fun`.
         tol: An absolute bound on the residual. By default 1e-8 (6e-6 in float32) times
             min(1, first residual), and a few probes must confirm that the point is near a
             minimiser. They also accept a residual that rounding holds up: see `result.at_floor`.
@@ -96,39 +96,33 @@ def minimize(
         terms=check_terms(constraints, penalties, target),
         has_aux=bool(has_aux),
     )
-    whole, tracing = checks.numbers_of(x0)[1], is_tracing()
-    if tracing or not (fields or progress or callback is not None):
-        if callback is not None:
+    if callback is not None:
+        checks.function("callback", callback)
+        if is_tracing():
             raise TypeError(
                 "A `callback` is Python, and cannot run under jit, vmap or grad. Call `minimize` "
                 "outside them, or use `record`."
             )
-        if fields and checks.traced(max_steps):
-            raise TypeError("With `record`, `max_steps` sets a shape and cannot be traced.")
+    if fields and checks.traced(max_steps):
+        raise TypeError("With `record`, `max_steps` sets a shape and cannot be traced.")
+    every, whole = checks.count("callback_every", callback_every, 1), checks.numbers_of(x0)[1]
+    solver, x = task.solver(x0)
+    if is_tracing():
         length = task.goal.max_steps + 1 if fields else 0
-        options = {"record": fields, "length": length, "progress": progress, "tracing": tracing}
-        return with_model(_minimize(task, x0, state, **options), whole)
+        options = {"record": fields, "length": length, "progress": progress}
+        return with_model(Arguments(solver, x, state).call(_minimize, **options), whole)
 
-    if callback is not None:
-        checks.function("callback", callback)
-    every = checks.count("callback_every", callback_every, least=1)
     shown = callback and (lambda result: callback(with_model(result, whole)))
-    return with_model(solve_watched(task, x0, state, fields, shown, every, progress), whole)
+    result = with_model(solve_watched(solver, x, state, fields, shown, every, progress), whole)
+    task.debug(result)
+    return result
 
 
-@compiled
 def _minimize(
-    task: Task,
-    x0: Tree,
-    state: Any,
-    *,
-    record: frozenset[str],
-    length: int,
-    progress: bool,
-    tracing: bool,
+    solver: Any, x: Tree, state: Any, *, record: frozenset[str], length: int, progress: bool
 ) -> Result:
-    solver, first = task.begin(x0, state)
-    bar = Bar("minimize") if progress else None
+    """The whole solve as one program, with its derivatives."""
+    first, bar = begin(solver, x, state), Bar("minimize") if progress else None
     if record:
         row = jax.eval_shape(lambda: history.entry(solver, first, record))
         require_room("The history", row, length, "Record fewer fields, or lower `max_steps`.")
@@ -138,11 +132,9 @@ def _minimize(
         last, rows = advance(solver, first, rows, bar=bar)
         return dataclasses.replace(solver.result(last), history=rows)
 
-    if not tracing:  # nobody can ask for a derivative
-        return solve()
     result: Result = without_derivative(solve)
     if bar is not None:
-        bar.finish(result.steps, task.goal.max_steps, result.residual)
+        bar.finish(result.steps, solver.goal.max_steps, result.residual)
     # A point that only meets a target is not stationary, and the theorem says nothing of it.
     solved = result.success & (result.residual <= result.tol)
     (x, multipliers), (value, aux) = differentiable(

@@ -1,22 +1,26 @@
-"""A fixed number of steps, under `lax.scan`."""
+"""A fixed number of steps."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxopt_fo.backend.cache import compiled
 from jaxopt_fo.backend.forward import forward_only
 from jaxopt_fo.backend.memory import require_room
+from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Point, evaluator
+from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import History, Result, Status, first_status, with_model
 from jaxopt_fo.core.rule import solution_of
+from jaxopt_fo.drivers.legs import Legs
+from jaxopt_fo.drivers.task import Task
 from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.engine.history import check_fields
-from jaxopt_fo.engine.progress import Bar, check_progress, drain
+from jaxopt_fo.engine.progress import Bar, check_progress
 from jaxopt_fo.engine.walk import Position, SolverState, Walker
 
 _NO_REVERSE = (
@@ -62,46 +66,40 @@ def run(
     checks.objective(fun, args)
     if checks.traced(steps):
         raise TypeError("`steps` cannot be traced. Use fo.minimize, whose `max_steps` can.")
-    x0 = checks.as_array(x0)
-    result: Result = _run(
-        *(fun, x0, check_method(method), args, state),
-        steps=checks.count("steps", steps),
-        record=check_fields(record),
-        has_aux=bool(has_aux),
-        progress=check_progress(progress),
-    )
-    if progress:
-        drain(result)
-    return with_model(result, checks.numbers_of(x0)[1])
+    x0, steps = checks.as_array(x0), checks.count("steps", steps)
+    task = Task(fun, check_method(method), args, has_aux=bool(has_aux))
+    (walker, x), progress = task.walker(x0), check_progress(progress)
+    arguments, whole = Arguments(_Run(walker, check_fields(record))), checks.numbers_of(x0)[1]
+    if is_tracing():
+        result = arguments.call(_Run.scan, x, state, steps=steps, progress=progress)
+        return with_model(result, whole)
+
+    carry, residual = arguments.call(_Run.begin, x, state, steps=steps), None
+    with Legs("run", steps, progress) as legs:
+        while legs.steps < steps:
+            first, until = np.int32(legs.steps), legs.next()
+            carry, residual = arguments.call(_Run.leg, first, until, spare=carry)
+            legs.reach(int(until), residual)
+    result = with_model(arguments.call(_Run.end, carry[0], spare=carry[1], steps=steps), whole)
+    task.debug(result)
+    return result
 
 
-@compiled
-def _run(
-    fun: Callable[..., Any],
-    x0: Tree,
-    method: Any,
-    args: tuple[Any, ...],
-    state: SolverState | None,
-    *,
-    steps: int,
-    record: frozenset[str],
-    has_aux: bool,
-    progress: bool,
-) -> Result:
-    x0, whole = checks.numbers_of(x0)
-    x0 = checks.parameters("x0", x0)
-    walker = Walker.of(method, evaluator(lambda x, *a: fun(whole(x), *a), args, has_aux), x0)
-    origin, bar = SolverState(*walker.origin(x0, state)[:2]), Bar("run")
-    searches = walker.rule.searches
+@node
+class _Run:
+    """The steps of a run. Without a search, its carry holds a point that is not yet evaluated."""
 
-    def arrive(carry: Any, count: Any) -> Position:
-        """The position that a carry stands for. Without a search, it is evaluated only here."""
-        if searches:
+    walker: Walker
+    record: frozenset[str] = static()
+
+    def _arrive(self, carry: Any, count: Any) -> Position:
+        if self.walker.rule.searches:
             return carry
         state, confirmations = carry
-        return walker.start(state)._replace(evaluations=count + 1 + confirmations)
+        return self.walker.start(state)._replace(evaluations=count + 1 + confirmations)
 
-    def observe(position: Position, confirm: bool) -> tuple[Position, Point, Any, History]:
+    def _observe(self, position: Position, confirm: bool) -> tuple[Position, Point, Any, History]:
+        walker = self.walker
         point, cost = walker.solution(position) if confirm else (position.tested, 0)
         position = position._replace(evaluations=position.evaluations + cost)
         fields = {
@@ -112,40 +110,73 @@ def _run(
             "aux": lambda: point.aux,
             "evaluations": lambda: position.evaluations,
         }
-        return position, point, cost, History(**{name: fields[name]() for name in record})
+        return position, point, cost, History(**{name: fields[name]() for name in self.record})
 
-    def body(carry: Any, count: jax.Array) -> tuple[Any, History]:
-        position, confirm = arrive(carry, count), bool(record & {"value", "residual", "aux"})
-        position, _, cost, entry = observe(position, confirm)
-        if progress:
-            bar.report(count, steps, entry.residual)
-        if searches:  # after a stall, the same search would fail again
+    def _step(self, carry: Any, count: jax.Array) -> tuple[Any, History]:
+        walker, confirm = self.walker, bool(self.record & {"value", "residual", "aux"})
+        position, _, cost, entry = self._observe(self._arrive(carry, count), confirm)
+        if walker.rule.searches:  # after a stall, the same search would fail again
             return jax.lax.cond(position.stalled, lambda p: p, walker.step, position), entry
         return (walker.leave(position), carry[1] + cost), entry
 
-    first = walker.start(origin) if searches else (origin, jnp.int32(0))
-    one_entry = jax.eval_shape(lambda: observe(arrive(first, 0), confirm=False)[-1])
-    require_room("The history", one_entry, steps + 1, "Record fewer fields, or run in parts.")
-    counts = jnp.arange(steps, dtype=jnp.int32)
-    carry, entries = jax.lax.scan(body, first, counts)
-    last, point, _, entry = observe(arrive(carry, steps), confirm=True)
+    def begin(self, x: Tree, state: SolverState | None, *, steps: int) -> tuple[Any, History]:
+        """The first carry, and room for the history."""
+        walker = self.walker
+        origin = SolverState(*walker.origin(x, state)[:2])
+        carry = walker.start(origin) if walker.rule.searches else (origin, jnp.int32(0))
+        entry = jax.eval_shape(lambda: self._observe(self._arrive(carry, 0), confirm=False)[-1])
+        require_room("The history", entry, steps + 1, "Record fewer fields, or run in parts.")
+        return carry, jax.tree.map(lambda a: jnp.zeros((steps + 1, *a.shape), a.dtype), entry)
 
-    value, residual = walker.value(point), tree.norm(walker.mapping(point))
-    finite = jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(point.x)
-    status = first_status(
-        (~finite, Status.NONFINITE), (last.stalled, Status.STALLED), (True, Status.MAX_STEPS)
+    def leg(self, first: Any, until: Any, both: tuple[Any, History]) -> tuple[Any, Any]:
+        """Take the steps from one count to another. Returns the last residual recorded too."""
+
+        def step(count: jax.Array, both: tuple[Any, History]) -> tuple[Any, History]:
+            carry, entry = self._step(both[0], count)
+            return carry, _with_entry(both[1], entry, count)
+
+        carry, history = jax.lax.fori_loop(first, until, step, both)
+        return (carry, history), jax.tree.map(lambda rows: rows[until - 1], history.residual)
+
+    def end(self, carry: Any, history: History, *, steps: int) -> Result:
+        """The result, with the last entry of its history."""
+        last, point, _, entry = self._observe(self._arrive(carry, steps), confirm=True)
+        value, residual = self.walker.value(point), tree.norm(self.walker.mapping(point))
+        finite = jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(point.x)
+        status = first_status(
+            (~finite, Status.NONFINITE), (last.stalled, Status.STALLED), (True, Status.MAX_STEPS)
+        )
+        return Result(
+            x=point.x,
+            value=value,
+            residual=residual,
+            steps=jnp.int32(steps),
+            evaluations=last.evaluations,
+            status=status,
+            aux=point.aux,
+            state=SolverState(last.here.x, last.carried),
+            history=_with_entry(history, entry, steps),
+        )
+
+    def scan(self, x: Tree, state: SolverState | None, *, steps: int, progress: bool) -> Result:
+        """The whole run as one program, which has derivatives."""
+        (carry, room), bar = self.begin(x, state, steps=steps), Bar("run")
+
+        def step(carry: Any, count: jax.Array) -> tuple[Any, History]:
+            carry, entry = self._step(carry, count)
+            if progress:
+                bar.report(count, steps, entry.residual)
+            return carry, entry
+
+        carry, entries = jax.lax.scan(step, carry, jnp.arange(steps, dtype=jnp.int32))
+        history = jax.tree.map(lambda head, rows: jnp.concatenate([head, rows[-1:]]), entries, room)
+        result = self.end(carry, history, steps=steps)
+        if progress:
+            bar.finish(jnp.int32(steps), steps, result.residual)
+        return forward_only(result, _NO_REVERSE) if self.walker.rule.searches else result
+
+
+def _with_entry(history: History, entry: History, place: Any) -> History:
+    return jax.tree.map(
+        lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, place, 0), history, entry
     )
-    if progress:
-        bar.finish(jnp.int32(steps), steps, residual)
-    result = Result(
-        x=point.x,
-        value=value,
-        residual=residual,
-        steps=jnp.int32(steps),
-        evaluations=last.evaluations,
-        status=status,
-        aux=point.aux,
-        state=SolverState(last.here.x, last.carried),
-        history=jax.tree.map(lambda head, end: jnp.concatenate([head, end[None]]), entries, entry),
-    )
-    return forward_only(result, _NO_REVERSE) if searches else result

@@ -1,17 +1,21 @@
-"""What is to be solved, and by which method: the arguments that `minimize` and `sweep` share."""
+"""What is to be solved, and by which method: the arguments that the drivers share."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+
+from jaxopt_fo.backend.traces import reading
 from jaxopt_fo.constrained.lagrangian import Lagrangian
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import evaluator
+from jaxopt_fo.core.oracle import evaluator, read_objective
+from jaxopt_fo.core.result import Result, Status
 from jaxopt_fo.drivers.bounds import as_box
+from jaxopt_fo.engine.foreign import Foreign, as_rule
 from jaxopt_fo.engine.solver import Solver
-from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.engine.walk import Walker
 from jaxopt_fo.methods.lbfgs import lbfgs
 from jaxopt_fo.prox.base import Prox, check_prox
@@ -45,7 +49,7 @@ class Task(NamedTuple):
     fun: Callable[..., Any]
     method: Any  # None for the default
     args: tuple[Any, ...]
-    goal: Goal
+    goal: Any = None  # a `Goal`, but for `run`
     prox: Prox | None = None
     terms: Tree = None  # as `check_terms` gives them
     has_aux: bool = False
@@ -63,13 +67,36 @@ class Task(NamedTuple):
             )
         return Method(self.method.rule.with_prox(self.prox))
 
-    def begin(self, x0: Tree, state: Any = None, name: str = "x0") -> tuple[Any, Any]:
-        """The solver, and its solve before the first evaluation."""
+    def walker(self, x0: Tree, name: str = "x0") -> tuple[Walker, Tree]:
+        """The method and the objective as they are now, and the numbers of the start."""
         x, whole = checks.numbers_of(x0)
         x = checks.parameters(name, x)
-        evaluate = evaluator(lambda x, *args: self.fun(whole(x), *args), self.args, self.has_aux)
-        walker = Walker.of(self.method_for(x), evaluate, x)
-        solver: Solver | Lagrangian = Solver(walker, self.goal)
-        if self.terms is not None:
-            solver = Lagrangian(walker, self.goal, Terms.of(self.terms, self.args, x, whole))
-        return solver, solver.begin(walker.origin(x, state))
+        fun, args = self.fun, self.args
+        if len(jax.tree.leaves(x)) < len(jax.tree.leaves(x0)):
+            fun, args = (lambda x, fun, *args: fun(whole(x), *args)), (fun, *args)
+        objective = read_objective(fun, args, self.has_aux, x)
+        rule = as_rule(self.method_for(x), evaluator(fun, args, self.has_aux), x)
+        return Walker(rule, objective), x
+
+    def solver(self, x0: Tree, name: str = "x0") -> tuple[Solver | Lagrangian, Tree]:
+        """Likewise with the goal and the terms."""
+        walker, x = self.walker(x0, name)
+        if self.terms is None:
+            return Solver(walker, self.goal), x
+        if isinstance(walker.rule, Foreign) and walker.rule.holds_objective:
+            with reading(False):  # each round has another objective
+                walker, x = self.walker(x0, name)
+        terms = Terms.of(self.terms, self.args, x, checks.numbers_of(x0)[1])
+        return Lagrangian(walker, self.goal, terms), x
+
+    def debug(self, result: Result) -> None:
+        """If the user has asked JAX to, let it find the operation at which a solve broke down."""
+        if jax.config.jax_debug_nans and result.status == Status.NONFINITE:
+            x, whole = checks.numbers_of(result.x)
+            for point in (x, result.state.params):
+                jax.grad(lambda x: self.fun(whole(x), *self.args), has_aux=self.has_aux)(point)
+
+
+def begin(solver: Any, x: Tree, state: Any = None) -> Any:
+    """A solve before its first evaluation."""
+    return solver.begin(solver.walker.origin(x, state))

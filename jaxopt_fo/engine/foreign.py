@@ -1,11 +1,14 @@
 """Any optax transformation as a rule, so that drivers need to know only rules."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 
+from jaxopt_fo.backend.traces import Trace, read
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.method import (
     REACHED,
@@ -15,8 +18,8 @@ from jaxopt_fo.core.method import (
     method_states,
     solution,
 )
-from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
+from jaxopt_fo.core.node import Tree, node, read_parts, static
+from jaxopt_fo.core.oracle import Objective, Oracle, Point
 from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of
 
 _SEARCH_STATES = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
@@ -46,22 +49,19 @@ def _last_link(state: Tree) -> Tree:
     return state.search if isinstance(state, MethodState) else state
 
 
-def _update(transformation: Any, state: Tree, oracle: Oracle) -> Any:
-    here = oracle.here
-    return optax.with_extra_args_support(transformation).update(
-        here.grad,
-        state,
-        here.x,
-        value=here.value,
-        grad=optax.tree.conj(here.grad),
-        value_fn=lambda x: oracle.evaluate(x).value,
-    )
+def _update(method: Any, state: Tree, x: Tree, value: jax.Array, g: Tree, value_fn: Any) -> Any:
+    value = value.astype(jax.eval_shape(value_fn, x).dtype)
+    extras = {"value": value, "grad": optax.tree.conj(g), "value_fn": value_fn}
+    updates, new = optax.with_extra_args_support(method).update(g, state, x, **extras)
+    return updates, tree.cast_like(new, state)
 
 
 @node
 class Foreign(Rule):
-    transformation: Any = static()
+    start: Callable[[Tree], Tree]
+    update: Callable[..., tuple[Tree, Tree]]
     evaluates: bool = static()
+    holds_objective: bool = static()  # if `update` has been read, it serves no other objective
     prox: Any
 
     @property
@@ -69,15 +69,14 @@ class Foreign(Rule):
         return self.evaluates
 
     def init(self, x: Tree) -> Tree:
-        state = self.transformation.init(x)
-        state = tree.cast_like(state, state)
+        state = self.start(x)
         ahead = (s.landed is not None or looks_ahead(s.carried) for s in method_states(state))
         return ChainState(state) if any(ahead) else state
 
     def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
         inner = state.inner if isinstance(state, ChainState) else state
-        updates, new = _update(self.transformation, inner, oracle)
-        new = tree.cast_like(new, inner)
+        value_fn = Partial(lambda x: oracle.evaluate(x).value)
+        updates, new = self.update(inner, x, jnp.asarray(oracle.here.value, float), g, value_fn)
         carried = ChainState(new) if isinstance(state, ChainState) else new
         move = Move(optax.apply_updates(x, updates), carried)
         if not self.searches:
@@ -102,22 +101,26 @@ class Foreign(Rule):
         return move._replace(point=point, evaluations=evaluations, stalled=stalled)
 
 
-def as_rule(method: Any, evaluate: Evaluate, x: Tree) -> Rule:
+def as_rule(method: Any, objective: Objective, x: Tree) -> Rule:
     """The rule of one of our methods, or a rule that runs any other transformation."""
     if isinstance(method, Method):
-        return method.rule
+        return read_parts(method.rule, x)
     rules: list[Rule] = []
+    calls: list[None] = []  # the first only asks for the dtype
 
-    def rehearse(x: Tree) -> Tree:
-        state = method.init(x)
-        oracle, token = Oracle(evaluate, evaluate(x)), REACHED.set(rules)
-        try:
-            _update(method, state, oracle)
-        finally:
-            REACHED.reset(token)
-        return state
+    def value_fn(x: Tree) -> jax.Array:
+        calls.append(None)
+        return objective.function(x)[0]
 
-    state = jax.eval_shape(rehearse, x)
+    start = read(lambda x: tree.cast_like(*[method.init(x)] * 2), x)
+    state, token = jax.eval_shape(lambda x: start(x), x), REACHED.set(rules)
+    try:
+        examples = state, x, jax.ShapeDtypeStruct((), jnp.result_type(float)), x, Partial(value_fn)
+        update = read(lambda *args: _update(method, *args), *examples)
+        if not isinstance(update, Trace):
+            jax.eval_shape(lambda *args: update(*args), *examples)
+    finally:
+        REACHED.reset(token)
     proxes = [prox_of(rule) for rule in rules if prox_of(rule) is not None]
     whole: Any = jax.tree.structure(x)
     shapes = (s.carried[0] if s.landed is None else s.landed for s in method_states(state))
@@ -126,7 +129,8 @@ def as_rule(method: Any, evaluate: Evaluate, x: Tree) -> Rule:
             "A driver cannot measure convergence where a prox covers only a part of `method`. "
             "Use one method with fo.prox.per_leaf."
         )
-    return Foreign(method, bool(_reports(state)), proxes[0] if proxes else None)
+    prox = read_parts(proxes[0], x) if proxes else None
+    return Foreign(start, update, bool(_reports(state)), len(calls) > 1, prox)
 
 
 def check_method(method: Any) -> Any:

@@ -5,8 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import checks
-
 
 def check_progress(progress: Any) -> bool:
     """A driver's argument `progress`."""
@@ -57,10 +55,3 @@ class Bar:
         self._show(steps, total, residual)
         self._bar.close()
         self._bar = None
-
-
-def drain(result: Any) -> None:
-    """Wait until the bar of a call has been drawn, so that later output comes after it."""
-    if not checks.traced(result):
-        jax.block_until_ready(result)
-        jax.effects_barrier()

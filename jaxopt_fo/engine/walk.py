@@ -1,6 +1,6 @@
 """A method on its way over an objective: what `run`, `minimize` and `sweep` share."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
 from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of, solution_of, whole_step
-from jaxopt_fo.engine.foreign import as_rule
 
 _SHORTEST, _LONGEST = 1e-3, 1e4  # multiples of ‖x‖ by which a gradient mapping may move x
 
@@ -48,10 +47,6 @@ class Walker(NamedTuple):
 
     rule: Rule
     evaluate: Evaluate
-
-    @classmethod
-    def of(cls, method: Any, evaluate: Evaluate, x: Tree) -> Self:
-        return cls(as_rule(method, evaluate, x), evaluate)
 
     @property
     def prox(self) -> Any:

@@ -1,6 +1,7 @@
 """What a step rule is, and the two that need no search."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxopt_fo.backend.traces import read
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
-from jaxopt_fo.core.node import Scalar, Tree, function, node, static
+from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.oracle import Oracle, Point
 from jaxopt_fo.core.rule import Move, Rule, prox_of
 
@@ -84,7 +86,7 @@ class Fixed(StepRule):
 class Scheduled(StepRule):
     """A step that is a function of the step count."""
 
-    schedule: Callable[[jax.Array], Scalar] = function()
+    schedule: Callable[[jax.Array], Scalar] = static()
 
     def init(self, x: Tree) -> jax.Array:
         return jnp.int32(0)
@@ -92,6 +94,15 @@ class Scheduled(StepRule):
     def begin(self, memory: jax.Array, ray: Ray) -> Step:
         size = tree.scalar(self.schedule(memory), ray.start.x)
         return Step(size, ray.at(size), optax.safe_increment(memory))
+
+    def _read(self, x: Tree) -> "Scheduled":
+        count = jax.ShapeDtypeStruct((), jnp.int32)
+        return _ReadSchedule(read(lambda k, f: tree.scalar(f(k), x), count, given=(self.schedule,)))
+
+
+@node
+class _ReadSchedule(Scheduled):
+    schedule: Callable[[jax.Array], Scalar] = dataclasses.field()
 
 
 class SteppedRule(Rule):

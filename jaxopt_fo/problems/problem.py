@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import node as nodes
 from jaxopt_fo.core.node import Tree, node, static
 
 KINDS = ("smooth", "convex", "quadratic")
@@ -33,7 +32,7 @@ class Problem:
     True
     """
 
-    function: Callable[..., jax.Array] = nodes.function()
+    function: Callable[..., jax.Array] = static()
     x0: Tree = None
     L: Any = None
     mu: Any = 0.0

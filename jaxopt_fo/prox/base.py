@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxopt_fo.backend.traces import read, read_differentiable
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core import node as nodes
-from jaxopt_fo.core.node import Scalar, Tree, node
+from jaxopt_fo.core.node import Scalar, Tree, node, static
 
 
 class Prox(abc.ABC):
@@ -52,6 +52,26 @@ class Prox(abc.ABC):
     def _value(self, x: Tree) -> Scalar:
         return 0.0
 
+    def _read(self, x: Tree) -> "Prox":
+        """The same for points like x, with any code of the user's as it is now."""
+        if type(self).__module__.startswith(f"{__package__}.") and not hasattr(self, "function"):
+            return self
+        step = jax.ShapeDtypeStruct((), tree.scalar_dtype(x))
+        operator = read_differentiable(lambda x, t, prox: prox(x, t), x, step, given=(self,))
+        return _Read(operator, read(lambda x, prox: prox.value(x), x, given=(self,)))
+
+
+@node
+class _Read(Prox):
+    operator: Callable[..., Tree]
+    penalty: Callable[..., Scalar]
+
+    def _apply(self, x: Tree, step: jax.Array) -> Tree:
+        return self.operator(x, step)
+
+    def _value(self, x: Tree) -> Scalar:
+        return self.penalty(x)
+
 
 def spread(name: str, numbers: Tree, x: Tree) -> Tree:
     """Numbers given for a whole tree, for its branches or by entry, in the shapes of x."""
@@ -91,7 +111,7 @@ def check_prox(prox: Any) -> Any:
 
 @node
 class Projection(Prox):
-    function: Callable[..., Tree] = nodes.function()
+    function: Callable[..., Tree] = static()
     args: tuple[Any, ...]
 
     def _apply(self, x: Tree, step: jax.Array) -> Tree:
@@ -99,7 +119,7 @@ class Projection(Prox):
 
 
 def projection(fn: Callable[..., Tree], *args: Any) -> Prox:
-    """The set onto which `fn(x, *args)` projects. Numbers in `args` change without recompiling.
+    """The set onto which `fn(x, *args)` projects.
 
     The set must be convex for the bounds of `fo.theory` to hold, and for a success to mean more
     than a fixed point. The methods still descend on any other.
@@ -113,8 +133,8 @@ def projection(fn: Callable[..., Tree], *args: Any) -> Prox:
 
 @node
 class Penalty(Prox):
-    function: Callable[..., Scalar] = nodes.function()
-    operator: Callable[..., Tree] = nodes.function()
+    function: Callable[..., Scalar] = static()
+    operator: Callable[..., Tree] = static()
     args: tuple[Any, ...]
 
     def _apply(self, x: Tree, step: jax.Array) -> Tree:
@@ -175,6 +195,9 @@ class PerLeaf(Prox):
 
     def gradient_mapping(self, x: Tree, g: Tree, step: Scalar = 1.0) -> Tree:
         return self._map(lambda prox, *branches: prox.gradient_mapping(*branches, step), x, g)
+
+    def _read(self, x: Tree) -> Prox:
+        return PerLeaf(self._map(lambda prox, branch, _: prox._read(branch), x, self.parts))
 
 
 def per_leaf(parts: Tree) -> Prox:

@@ -10,7 +10,7 @@ import operator
 import os
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Generator, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -18,19 +18,18 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxopt_fo.backend.cache import compiled, is_data
 from jaxopt_fo.backend.pace import Pace
+from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.backend.versions import present_settings
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
 from jaxopt_fo.sweeps.block import Lane
-from jaxopt_fo.sweeps.job import Grid, Job
+from jaxopt_fo.sweeps.job import Grid, Solvers, plain_keys, typed_keys
 from jaxopt_fo.sweeps.plan import ACCELERATOR, CPU, Plan, Platform, Tile
 from jaxopt_fo.sweeps.tile import Inputs, Pool, advance_tile
 
 Finished: TypeAlias = Generator[tuple[Tile, Result], None, None]
 _AXIS = "tile"
-_FIRST_TURNS = 64
 
 
 def platform_and_workers(mesh: Mesh | None) -> tuple[Platform, int]:
@@ -49,6 +48,7 @@ class Work(NamedTuple):
     """A grid, how it is cut up, and the shapes of one lane and its result."""
 
     grid: Grid
+    solvers: Solvers
     plan: Plan
     lane: Lane
     result: Result
@@ -60,7 +60,7 @@ class Work(NamedTuple):
                 return leaf[tile.cases[0] % len(leaf), tile.starts, None]
             return leaf if len(leaf) == 1 else leaf[tile.cases]
 
-        cases = jax.tree.map(lambda leaf: leaf[tile.cases], self.grid.cases)
+        cases = [leaf[tile.cases] for leaf in jax.tree.leaves(self.grid.cases)]
         return Inputs(cases, jax.tree.map(starts, self.grid.starts), np.int32(tile.units))
 
     def empty_pool(self) -> Pool:
@@ -81,27 +81,18 @@ class Work(NamedTuple):
         )
 
 
-def _place(job: Job, put: Callable[[Any], Any]) -> Job:
-    """Move the shared arrays to the devices, once."""
-    placed: Job = jax.tree.map(lambda a: put(a) if is_data(a) and hasattr(a, "shape") else a, job)
-    return placed
-
-
-_advance_tile = compiled(advance_tile)
-
-
 def on_threads(work: Work, tiles: Iterable[Tile], workers: int) -> Finished:
     """Give each free worker the next tile. XLA runs a small block on one core."""
-    job, queue = _place(work.grid.job, jax.device_put), iter(tiles)
+    job, queue = Arguments(work.solvers), iter(tiles)
     settings, interrupted = present_settings(), threading.Event()  # settings are local to a thread
-    empty, pace = jax.device_put(work.empty_pool()), Pace(_FIRST_TURNS)
+    empty, pace = jax.device_put(work.empty_pool()), Pace()
 
     def solve(tile: Tile) -> tuple[Tile, Result]:
         with settings():
             inputs, pool, finished = jax.device_put(work.inputs(tile)), empty, False
             while not (finished or interrupted.is_set()):
                 turns, started = pace.units, time.perf_counter()
-                pool, flag = _advance_tile(job, inputs, pool, np.int32(turns), **work.options)
+                pool, flag = job.call(advance_tile, inputs, pool, np.int32(turns), **work.options)
                 if not (finished := bool(flag)):
                     pace.learn(turns, started)
             return tile, jax.tree.map(np.asarray, pool.results)
@@ -121,8 +112,7 @@ def on_threads(work: Work, tiles: Iterable[Tile], workers: int) -> Finished:
             yield from (future.result() for future in done)
 
 
-@compiled
-def _advance_wave(job: Job, parts: Tree, *, mesh: Mesh, **options: Any) -> Any:
+def _advance_wave(job: Solvers, parts: Tree, *, mesh: Mesh, **options: Any) -> Any:
     def on_device(parts: Tree) -> Any:
         pool, finished = advance_tile(job, *jax.tree.map(lambda leaf: leaf[0], parts), **options)
         gathered = jax.lax.all_gather((pool.results, finished), _AXIS)
@@ -143,7 +133,10 @@ def on_mesh(work: Work, tiles: Iterable[Tile], mesh: Mesh) -> Finished:
     def one_each(parts: Iterable[Tree]) -> Tree:
         return jax.tree.map(lambda *rows: spread(np.stack(rows), _AXIS), *parts)
 
-    job, queue, pace = _place(work.grid.job, spread), iter(tiles), Pace(_FIRST_TURNS)
+    def everywhere(data: Tree) -> Tree:
+        return typed_keys(jax.tree.map(lambda a: spread(np.asarray(a)), plain_keys(data)))
+
+    job, queue, pace = Arguments(work.solvers, place=everywhere), iter(tiles), Pace()
     while wave := list(itertools.islice(queue, mesh.size)):
         filler, finished = [wave[0]._replace(units=0)] * (mesh.size - len(wave)), False
         with jax.set_mesh(mesh):
@@ -152,7 +145,7 @@ def on_mesh(work: Work, tiles: Iterable[Tile], mesh: Mesh) -> Finished:
             while not finished:
                 turns, started = pace.units, time.perf_counter()
                 parts = inputs, pool, one_each([np.int32(turns)] * mesh.size)
-                pool, (results, flags) = _advance_wave(job, parts, mesh=mesh, **work.options)
+                pool, (results, flags) = job.call(_advance_wave, parts, mesh=mesh, **work.options)
                 if not (finished := bool(np.all(jax.device_get(flags)))):
                     pace.learn(turns, started)
         results = jax.device_get(results)

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_fo.backend.cache import compiled, is_data
+from jaxopt_fo.backend.store import compiled
+from jaxopt_fo.backend.traces import is_data
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
@@ -68,7 +69,6 @@ def _marks(array: Any) -> list[float]:
     return [float(size), float(weights @ values), float(weights @ infinite * (size or 1))]
 
 
-@compiled
 def _numbers(job: Job, cases: Tree, x: Tree) -> list[jax.Array]:
     """For all cases: the numbers of the method and the terms, and the terms' values at x."""
 
@@ -110,7 +110,7 @@ def identify(grid: Grid, columns: dict[str, np.ndarray]) -> dict[str, Any]:
         "first_values": values,
         "precision": max(tree.eps(x), tree.eps(trace)) ** (2 / 3),
         "arrays": _digest([leaf for leaf in shared if isinstance(leaf, np.ndarray)]),
-        "marks": [_marks(array) for array in _numbers(job, grid.cases, x)],
+        "marks": [_marks(array) for array in compiled(_numbers, given=(job, grid.cases, x))()],
     }
 
 
@@ -137,11 +137,10 @@ def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
     return list(dict.fromkeys(_WORDS.get(name, f"`{name}`") for name in changed))
 
 
-@compiled
-def _revisit(job: Job, case: Tree, x: Tree) -> tuple[jax.Array, ...]:
+def _revisit(case: Tree, x: Tree, job: Job) -> tuple[jax.Array, ...]:
     """How far x is from the set; the value and residual there; and their rounding."""
     task, x = job.task_for(case, x), checks.parameters("starts", x)
-    walker = task.begin(x)[0].walker
+    walker = task.walker(x)[0]
     value, slope = [], []
     for point in map(walker.evaluate, (x, tree.scale(1 + tree.eps(x) ** (2 / 3), x))):
         value.append(walker.value(point))
@@ -157,7 +156,8 @@ def belongs(grid: Grid, result: Result, done: np.ndarray, precision: float) -> b
         return True
     for lane in solved[:: -(-len(solved) // _SAMPLED) or 1]:
         x = jax.tree.map(lambda leaf, lane=lane: leaf[lane], result.x)
-        distance, value, residual, *noise = map(float, _revisit(grid.job, grid.lane(lane)[0], x))
+        revisit = compiled(_revisit, given=(grid.lane(lane)[0], x, grid.job))
+        distance, value, residual, *noise = map(float, revisit())
         stored, slack = float(result.value[lane]), precision**0.5
         other_value = abs(value - stored) > slack * abs(stored) + noise[0] + precision
         steeper = residual > 2 * float(result.residual[lane]) + noise[1] + slack

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.backend.memory import batched_bytes, nbytes
+from jaxopt_fo.backend.traces import read, reading
 from jaxopt_fo.constrained.lagrangian import Lagrangian
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.drivers.task import Task, one_prox
+from jaxopt_fo.drivers.task import Task, begin, one_prox
 from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.prox.base import Prox
 
@@ -90,9 +91,28 @@ class Job(NamedTuple):
             prox=one_prox(self.bounds and self.bounds(case), prox, x),
         )
 
-    def begin(self, case: Tree, start: Tree) -> tuple[Any, Any]:
+    def read(self, case: Tree, start: Tree) -> "Solvers":
+        """The job as it is now, for cases and starts like these."""
+        leaves, structure = jax.tree.flatten(case)
+
+        def solver(leaves: list[Any], start: Tree, job: Job) -> Any:
+            with reading(True):
+                return job.task_for(jax.tree.unflatten(structure, leaves), start).solver(
+                    start, "starts"
+                )
+
+        return Solvers(read(solver, leaves, start, given=(self,)))
+
+
+class Solvers(NamedTuple):
+    """The solver of each lane. A case is given as its leaves, since its structure may hold code."""
+
+    of: Callable[[list[Any], Tree], tuple[Any, Tree]]
+
+    def begin(self, case: list[Any], start: Tree) -> tuple[Any, Any]:
         """The solver of one lane, and its solve before the first evaluation."""
-        return self.task_for(case, start).begin(start, name="starts")
+        solver, x = self.of(case, start)
+        return solver, begin(solver, x)
 
 
 def working_bytes(solver: Any, solve: Any, x: Tree) -> int:

@@ -11,8 +11,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from jaxopt_fo.backend.cache import compiled
 from jaxopt_fo.backend.memory import nbytes, require_room
+from jaxopt_fo.backend.store import Arguments, compiled
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
@@ -29,6 +29,7 @@ from jaxopt_fo.sweeps.identity import belongs, identify
 from jaxopt_fo.sweeps.job import (
     Grid,
     Job,
+    Solvers,
     is_function,
     plain_keys,
     stacked,
@@ -114,7 +115,9 @@ def sweep(
     grid, fields = _grid(task, bounds, cases, starts), check_fields(record)
     options = {"record": fields, "length": task.goal.max_steps + 1 if fields else 0}
     (rows, width), (case, start) = grid.shape, grid.lane(0)
-    lane, blank, working = _survey(grid.job, case, start, **options).unpack()
+    solvers = grid.job.read(case, start)
+    survey = Arguments(solvers, jax.tree.leaves(case), start, place=list).call(_survey, **options)
+    lane, blank, working = survey.unpack()
 
     remedy = "Sweep fewer cases at a time, and keep what you need of each result."
     remedy += " For `record`, lower `max_steps`." if fields else ""
@@ -130,7 +133,7 @@ def sweep(
     plan = make_plan(
         grid.shape, *sizes, platform, workers, mesh is not None, working, nbytes(blank)
     )
-    work = devices.Work(grid, plan, lane, blank, options)
+    work = devices.Work(grid, solvers, plan, lane, blank, options)
     tiles = (tile for tile in plan.tiles() if not done[plan.lanes(tile)].all())
     with contextlib.ExitStack() as stack:
         if progress:
@@ -167,7 +170,7 @@ def _grid(task: Task, bounds: Any, cases: Tree, starts: Tree) -> Grid:
             "are none. If one of them is a factory, call it, as in fo.lbfgs()."
         )
     if is_function(starts):
-        starts = jax.tree.map(np.asarray, _starts_of(starts, cases))
+        starts = jax.tree.map(np.asarray, compiled(_starts_of, given=(starts, cases))())
         width = stacked("starts(case)", jax.tree.map(lambda leaf: leaf[0], starts))[1]
     else:
         starts, width = stacked("starts", starts)
@@ -178,7 +181,6 @@ def _grid(task: Task, bounds: Any, cases: Tree, starts: Tree) -> Grid:
     return Grid(Job(task, bounds), cases, starts, (rows, width))
 
 
-@compiled
 def _starts_of(starts: Callable[[Tree], Tree], cases: Tree) -> Tree:
     return jax.vmap(lambda case: checks.as_array(starts(typed_keys(case))))(cases)
 
@@ -196,8 +198,9 @@ class _Survey:
         return lane, result, self.working
 
 
-@compiled
-def _survey(job: Job, case: Tree, start: Tree, *, record: frozenset[str], length: int) -> _Survey:
+def _survey(
+    job: Solvers, case: Tree, start: Tree, *, record: frozenset[str], length: int
+) -> _Survey:
     """It is compiled only so that a second sweep traces nothing."""
     solver, solve = job.begin(case, start)
     lane = jax.eval_shape(lambda: first_lane(solver, solve, record, length, True))

@@ -12,7 +12,7 @@ from jaxopt_fo.core.result import RUNNING, Result
 from jaxopt_fo.engine import history as histories
 from jaxopt_fo.sweeps import block
 from jaxopt_fo.sweeps.block import Lane
-from jaxopt_fo.sweeps.job import Job
+from jaxopt_fo.sweeps.job import Solvers
 
 _BUSY = 0.7  # the share of the slots at which the free ones are filled
 
@@ -53,14 +53,20 @@ def is_finished(pool: Pool, inputs: Inputs) -> jax.Array:
 
 
 def advance_tile(
-    job: Job, inputs: Inputs, pool: Pool, turns: jax.Array, *, record: frozenset[str], length: int
+    job: Solvers,
+    inputs: Inputs,
+    pool: Pool,
+    turns: jax.Array,
+    *,
+    record: frozenset[str],
+    length: int,
 ) -> tuple[Pool, jax.Array]:
     """Work on a tile for about so many turns. Returns whether it is finished too."""
     slots, (beyond, width) = len(pool.units), pool.results.status.shape
-    tol = job.task.goal.tol
 
     def advance_lane(case: Tree, start: Tree, old: Lane, flags: Any, *limits: jax.Array) -> Any:
         (solver, solve), (filled, fresh, careful) = job.begin(case, start), flags
+        tol = solver.goal.tol
         first = first_lane(solver, solve, record, length, ~careful & (tol is None or tol > 0))
         lane = tree.where(fresh, first, old)
         # An empty slot holds a solve that has ended, or zeros, which have the status of one.
