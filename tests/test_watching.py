@@ -13,6 +13,7 @@ import jaxopt_fo as fo
 from jaxopt_fo import Status
 
 X0 = np.array([3.0, -2.0, 0.5])
+SPECTRUM = np.geomspace(1e-12, 1, 99_999)
 PROBLEMS = {
     "default": {},
     "fista": {"method": fo.nesterov(L=4.0), "prox": fo.prox.l1(0.1), "tol": 1e-4},
@@ -78,12 +79,15 @@ def test_errors_reach_the_caller(call, error, words):
 @pytest.mark.parametrize(
     "drive",
     [
+        lambda m, n: fo.minimize(jnp.negative, 0.0, m, max_steps=n),
         lambda m, n: fo.minimize(jnp.negative, 0.0, m, max_steps=n, progress=True),
+        lambda m, n: fo.run(jnp.sum, np.zeros(9999), m, n, record=()),
+        lambda m, n: fo.linear_cg(lambda v: SPECTRUM * v, 1 / SPECTRUM, tol=0, max_steps=n),
         lambda m, n: fo.sweep(jnp.negative, np.zeros(9), m, max_steps=n),
     ],
 )
 def test_ctrl_c_ends_all_work(drive):
-    """Without the interruption, either would run for the better part of an hour."""
+    """Without the interruption, each would run for many minutes."""
     drive(fo.gradient_descent(1.0), 5)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

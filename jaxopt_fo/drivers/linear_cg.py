@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 
-from jaxopt_fo.backend.cache import compiled
 from jaxopt_fo.backend.closures import without_derivative
+from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.backend.traces import is_data, read
+from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.result import Result, Status, first_status
+from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
+from jaxopt_fo.drivers.legs import Legs
 from jaxopt_fo.engine.stopping import precision
 from jaxopt_fo.implicit.derivatives import Conditions, differentiable
 
@@ -44,27 +48,57 @@ def linear_cg(
     >>> fo.linear_cg([[2, 0], [0, 4]], [1, 1]).x.round(4).tolist()
     [0.5, 0.25]
     """
-    limit = None if max_steps is None else checks.count("max_steps", max_steps)
-    operands = map(checks.as_array, (A, b, x0, preconditioner))
-    result: Result = _linear_cg(*operands, checks.non_negative("tol", tol), limit)
-    return result
+    A, b, x0, M = map(checks.as_array, (A, b, x0, preconditioner))
+    b = checks.parameters("b", b)
+    entries = getattr(A, "data", A) if hasattr(A, "todense") else A
+    if not callable(A) and jnp.iscomplexobj(entries) and isinstance(b, jax.Array):
+        b = b.astype(jnp.promote_types(b.dtype, jnp.complex64))
+    if x0 is not None:
+        x0 = checks.parameters("x0", x0)
+        if jax.tree.map(jnp.shape, x0) != jax.tree.map(jnp.shape, b):
+            raise ValueError("`x0` must have the structure and the shapes of `b`.")
+        x0 = tree.cast_like(x0, b)
+    limit = min(10 * tree.size(b), 2**31 - 1) if max_steps is None else max_steps
+    system = _System(
+        A=_operator("A", A, b),
+        M=None if M is None else _operator("preconditioner", M, b),
+        b=b,
+        tol=checks.non_negative("tol", tol),
+        limit=checks.count("max_steps", limit),
+    )
+    arguments = Arguments(system)
+    if is_tracing():
+        return arguments.call(_System.solve, x0)
+    k = arguments.call(_System.begin, x0)
+    with Legs("linear_cg", system.limit) as legs:
+        while True:
+            k, result = arguments.call(_System.leg, legs.next(), k)
+            if int(result.status) != RUNNING:
+                return result
+            legs.reach(int(result.steps))
+
+
+def _dense(matrix: jax.Array, v: jax.Array) -> jax.Array:
+    return tree.matmul(jnp.asarray(matrix, v.dtype), v)
 
 
 def _operator(name: str, given: Any, b: Tree) -> Callable[[Tree], Tree]:
-    if callable(given):
-        shapes = [jax.tree.map(jnp.shape, v) for v in (jax.eval_shape(lambda v: given(v), b), b)]
+    """A matrix or a function, as it is now."""
+
+    def apply(v: Tree, given: Any) -> Tree:
+        image = given(v) if callable(given) else given @ v
+        shapes = jax.tree.map(jnp.shape, (v, image))
         if shapes[0] != shapes[1]:
-            raise ValueError(f"`{name}` maps shapes {shapes[1]} to {shapes[0]}; they must agree.")
-        return lambda v: tree.cast_like(given(v), b)
+            raise ValueError(f"`{name}` maps shapes {shapes[0]} to {shapes[1]}; they must agree.")
+        return tree.cast_like(image, v)
+
     shape = getattr(given, "shape", ())
-    if not isinstance(b, jax.Array) or shape != b.shape[:1] * 2 or b.ndim == 0:
+    if not (callable(given) or (isinstance(b, jax.Array) and b.ndim and shape == b.shape[:1] * 2)):
         raise ValueError(
             f"`{name}` must be a function, or a square matrix that fits `b`. It has shape "
             f"{shape}, and `b` has {jax.tree.map(jnp.shape, b)}."
         )
-    if not isinstance(given, jax.Array):  # a sparse matrix
-        return lambda v: tree.cast_like(given @ v, b)
-    return lambda v: tree.matmul(jnp.asarray(given, b.dtype), v)
+    return Partial(_dense, given) if is_data(given) else read(apply, b, given=(given,))
 
 
 class _Iterate(NamedTuple):
@@ -75,100 +109,108 @@ class _Iterate(NamedTuple):
     largest: jax.Array  # Rayleigh quotient, as an estimate of ‖A‖
     steps: jax.Array
     broken: jax.Array
-
-
-class _Round(NamedTuple):
-    iterate: _Iterate
     products: jax.Array
-    improved: jax.Array
+    confirmed: jax.Array  # the last true residual
+    ended: jax.Array
 
 
-def _iterate(A: Any, M: Any, b: Tree, x0: Tree, tol: Any, max_steps: Any) -> Result:
-    # Work on a system with ‖b‖ near 1, so that no inner product overflows or underflows.
-    length = tree.norm(b)
-    unit = jnp.ldexp(tree.scalar(1, b), jnp.frexp(length)[1] - 1)
-    b = tree.scale(1 / unit, b)
-    zero = optax.tree.zeros_like(b)
-    x = zero if x0 is None else optax.tree.where(length == 0, zero, tree.scale(1 / unit, x0))
-    goal = (precision(b) * length if tol is None else tree.scalar(tol, b)) / unit
-    limit = jnp.asarray(10 * tree.size(b) if max_steps is None else max_steps, jnp.int32)
+class _System(NamedTuple):
+    """Iterates are in a unit that brings ‖b‖ near 1, so no inner product leaves the range."""
 
-    def step(k: _Iterate) -> _Iterate:
-        z = M(k.r)
+    A: Callable[[Tree], Tree]
+    M: Callable[[Tree], Tree] | None
+    b: Tree
+    tol: Any
+    limit: Any
+
+    def _scaled(self) -> tuple[jax.Array, Tree, jax.Array]:
+        """The unit, and b and the tolerance in it."""
+        b, length = self.b, tree.norm(self.b)
+        exponent = jnp.minimum(jnp.frexp(length)[1] - 1, -jnp.finfo(length.dtype).minexp)
+        unit = jnp.ldexp(tree.scalar(1, b), exponent)  # its reciprocal is a normal number
+        goal = precision(b) * length if self.tol is None else tree.scalar(self.tol, b)
+        return unit, tree.scale(1 / unit, b), goal / unit
+
+    def _going(self, k: _Iterate, goal: jax.Array) -> jax.Array:
+        return (tree.quick_norm(k.r) > goal) & (k.steps < self.limit) & ~k.broken
+
+    def begin(self, x0: Tree) -> _Iterate:
+        unit, b, goal = self._scaled()
+        x = zero = optax.tree.zeros_like(b)
+        if x0 is not None:
+            x = optax.tree.where(tree.equal(b, zero), zero, tree.scale(1 / unit, x0))
+        r, none, no = (
+            b if x0 is None else tree.sub(b, self.A(x)),
+            tree.scalar(0, b),
+            jnp.array(False),
+        )
+        products = jnp.int32(x0 is not None)
+        k = _Iterate(x, r, zero, none, none, jnp.int32(0), no, products, tree.quick_norm(r), no)
+        return k._replace(ended=~self._going(k, goal))
+
+    def _step(self, k: _Iterate) -> _Iterate:
+        z = k.r if self.M is None else self.M(k.r)
         rz = tree.dot(k.r, z)
         p = tree.add_scaled(z, tree.ratio(rz, k.rz), k.p)
-        Ap = A(p)
+        Ap = self.A(p)
         curvature = tree.dot(p, Ap)
         sound = (curvature > 0) & (rz > 0)
         alpha = jnp.where(sound, rz / curvature, 0.0)
-        largest = jnp.maximum(k.largest, curvature / tree.dot(p, p)) if tol is None else k.largest
+        if self.tol is None:
+            k = k._replace(largest=jnp.maximum(k.largest, curvature / tree.dot(p, p)))
         x, r = tree.add_scaled(k.x, alpha, p), tree.add_scaled(k.r, -alpha, Ap)
-        return _Iterate(x, r, p, rz, largest, k.steps + sound.astype(jnp.int32), ~sound)
+        steps, products = k.steps + sound.astype(jnp.int32), k.products + 1
+        return k._replace(x=x, r=r, p=p, rz=rz, steps=steps, broken=~sound, products=products)
 
-    def going(k: _Iterate) -> jax.Array:
-        return (tree.quick_norm(k.r) > goal) & (k.steps < limit) & ~k.broken
+    def leg(self, until: Any, k: _Iterate) -> tuple[_Iterate, Result]:
+        """Go on to the end, or until so many steps have been taken."""
+        unit, b, goal = self._scaled()
 
-    def confirm(last: _Round) -> _Round:
-        """Iterate, then replace the updated residual, which drifts, by the true one."""
-        k = jax.lax.while_loop(lambda k: going(k) & last.improved, step, last.iterate)
-        r = tree.sub(b, A(k.x))
-        products = last.products + k.steps - last.iterate.steps + k.broken.astype(jnp.int32) + 1
-        improved = tree.quick_norm(r) < tree.quick_norm(last.iterate.r) / 2
-        return _Round(k._replace(r=r, rz=0 * k.rz), products, improved)
+        def confirm(k: _Iterate) -> _Iterate:
+            """Replace the updated residual, which drifts, by the true one."""
+            r = tree.sub(b, self.A(k.x))
+            new = k._replace(
+                r=r, rz=0 * k.rz, products=k.products + 1, confirmed=tree.quick_norm(r)
+            )
+            return new._replace(ended=~(self._going(new, goal) & (new.confirmed < k.confirmed / 2)))
 
-    r, none = b if x0 is None else tree.sub(b, A(x)), tree.scalar(0, b)
-    start = _Iterate(x, r, zero, none, none, jnp.int32(0), jnp.array(False))
-    k, products, _ = jax.lax.while_loop(
-        lambda last: going(last.iterate) & last.improved,
-        confirm,
-        _Round(start, jnp.int32(x0 is not None), jnp.array(True)),
-    )
+        def cycle(k: _Iterate) -> _Iterate:
+            k = jax.lax.while_loop(
+                lambda k: self._going(k, goal) & (k.steps < until) & ~k.ended, self._step, k
+            )
+            return jax.lax.cond(self._going(k, goal), lambda k: k, confirm, k)
 
-    residual = tree.norm(k.r)
-    if tol is None:
-        floor = jnp.minimum(4 * tree.eps(b) * k.largest * tree.norm(k.x), tree.eps(b) ** (1 / 3))
-        goal = jnp.where((residual > goal) & (residual <= floor), floor, goal)
-    status = first_status(
-        (~jnp.isfinite(residual), Status.NONFINITE),
-        (residual <= goal, Status.CONVERGED),
-        (k.steps >= limit, Status.MAX_STEPS),
-        (True, Status.STALLED),
-    )
-    value = -tree.dot(k.x, tree.add(b, k.r)) / 2 * unit * unit
-    x = tree.scale(unit, k.x)
-    return Result(
-        x=x,
-        value=value,
-        residual=residual * unit,
-        steps=k.steps,
-        evaluations=products,
-        status=status,
-        tol=goal * unit,
-    )
+        k = jax.lax.while_loop(lambda k: ~k.ended & (k.steps < until), cycle, k)
+        residual, eps = tree.norm(k.r), tree.eps(b)
+        if self.tol is None:
+            floor = jnp.minimum(4 * eps * k.largest * tree.norm(k.x), eps ** (1 / 3))
+            goal = jnp.where((residual > goal) & (residual <= floor), floor, goal)
+        status = first_status(
+            (~jnp.isfinite(residual), Status.NONFINITE),
+            (residual <= goal, Status.CONVERGED),
+            (k.steps >= self.limit, Status.MAX_STEPS),
+            (True, Status.STALLED),
+        )
+        return k, Result(
+            x=tree.scale(unit, k.x),
+            value=-tree.dot(k.x, tree.add(b, k.r)) / 2 * unit * unit,
+            residual=residual * unit,
+            steps=k.steps,
+            evaluations=k.products,
+            status=jnp.where(k.ended, status, RUNNING),
+            tol=goal * unit,
+        )
 
-
-@compiled
-def _linear_cg(A: Any, b: Tree, x0: Tree, M: Any, tol: Any, max_steps: Any) -> Result:
-    b = checks.parameters("b", b)
-    if (
-        not callable(A)
-        and jnp.iscomplexobj(getattr(A, "data", A) if hasattr(A, "todense") else A)
-        and isinstance(b, jax.Array)
-    ):
-        b = b.astype(jnp.promote_types(b.dtype, jnp.complex64))
-    if x0 is not None:
-        x0 = checks.parameters("x0", x0)
-        if jax.tree.map(jnp.shape, x0) != jax.tree.map(jnp.shape, b):
-            raise ValueError("`x0` must have the structure and the shapes of `b`.")
-        x0 = tree.cast_like(x0, b)
-    apply = _operator("A", A, b)
-    precondition = (lambda v: v) if M is None else _operator("preconditioner", M, b)
-    result = without_derivative(lambda: _iterate(apply, precondition, b, x0, tol, max_steps))
-
-    conditions = Conditions(
-        field=lambda z: (tree.sub(apply(z[0]), b),),
-        outputs=lambda z: (tree.dot(z[0], apply(z[0])) / 2 - tree.dot(z[0], b), None),
-        precondition=lambda z: (precondition(z[0]),),
-    )
-    (x,), (value, _) = differentiable(conditions, (result.x,), (result.value, None), result.success)
-    return dataclasses.replace(result, x=x, value=value)
+    def solve(self, x0: Tree) -> Result:
+        """The whole solve as one program, with its derivatives."""
+        A, M, b = self[:3]
+        result: Result = without_derivative(lambda: self.leg(self.limit, self.begin(x0))[1])
+        conditions = Conditions(
+            field=lambda z: (tree.sub(A(z[0]), b),),
+            outputs=lambda z: (tree.dot(z[0], A(z[0])) / 2 - tree.dot(z[0], b), None),
+            precondition=lambda z: z if M is None else (M(z[0]),),
+        )
+        (x,), (value, _) = differentiable(
+            conditions, (result.x,), (result.value, None), result.success
+        )
+        return dataclasses.replace(result, x=x, value=value)
