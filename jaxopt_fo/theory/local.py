@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_fo.backend.cache import compiled
+from jaxopt_fo.backend.store import compiled
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator
@@ -26,8 +26,7 @@ def _on_vectors(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -> Call
     return value_and_gradient
 
 
-@compiled
-def _hessian_product(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...], v: jax.Array) -> Any:
+def _hessian_product(v: jax.Array, fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -> Any:
     return jax.jvp(_on_vectors(fun, x, args), (tree.ravel(x)[0],), (v,))[1][1]
 
 
@@ -67,10 +66,11 @@ def curvature(
     50
     """
     x, flat = _point(fun, x, args)
+    product = compiled(_hessian_product, flat, given=(fun, x, args))
     v = np.random.default_rng(seed).standard_normal(flat.size)
     v, previous, diagonal, links = v / np.linalg.norm(v), 0 * v, [], [0.0]
     for _ in range(checks.count("steps", steps, least=1)):
-        w = np.asarray(_hessian_product(fun, x, args, v.astype(flat.dtype)), float)
+        w = np.asarray(product(v.astype(flat.dtype)), float)
         if not np.all(np.isfinite(w)):
             raise ValueError("The Hessian of `fun` is not finite at `x`.")
         diagonal.append(v @ w)
