@@ -71,7 +71,8 @@ def test_solves_a_mixed_tree_and_keeps_its_dtypes(make):
 @each(METHODS)
 def test_counts_its_evaluations_repeats_none_resumes_and_compiles_once(make):
     spy = Spy(bowl)
-    whole = fo.minimize(spy, start(), make(4.0, 1.0), tol=1e-3)
+    fun = jax.jit(spy)
+    whole = fo.minimize(fun, start(), make(4.0, 1.0), tol=1e-3)
     assert whole.success
     assert whole.evaluations == len(spy.points) == len(set(spy.points))
     close(whole.value, bowl(whole.x))
@@ -79,9 +80,9 @@ def test_counts_its_evaluations_repeats_none_resumes_and_compiles_once(make):
 
     x0 = start() + 1
     with no_compilation():
-        jax.block_until_ready(fo.minimize(spy, x0, make(5.0, 0.5), tol=1e-2, max_steps=77))
-        part = fo.minimize(spy, start(), make(4.0, 1.0), tol=1e-3, max_steps=3)
-    rest = fo.minimize(spy, start(), make(4.0, 1.0), tol=1e-3, state=part.state)
+        jax.block_until_ready(fo.minimize(fun, x0, make(5.0, 0.5), tol=1e-2, max_steps=77))
+        part = fo.minimize(fun, start(), make(4.0, 1.0), tol=1e-3, max_steps=3)
+    rest = fo.minimize(fun, start(), make(4.0, 1.0), tol=1e-3, state=part.state)
     assert part.status == fo.Status.MAX_STEPS
     assert part.steps + rest.steps == whole.steps
     close(rest.x, whole.x)
@@ -119,23 +120,20 @@ def test_names_the_extras_that_it_lacks(make):
 
 
 @each(SEARCHING)
-def test_eager_updates_trace_once_and_forward_only_known_extras(make):
-    traces = []
+def test_eager_updates_compile_once_and_forward_only_known_extras(make):
+    tx = make(4.0, 1.0)
 
-    def loss(x, scale):
-        traces.append(None)
-        return bowl(x, scale)
-
-    tx, params, counts = make(4.0, 1.0), start(), []
-    state = tx.init(params)
-    for _ in range(10):
+    def step(params, state):
         value, grad = jax.value_and_grad(bowl)(params, 2.0)
-        extras = {"value": value, "grad": grad, "value_fn": loss, "scale": 2.0, "unknown": "?"}
+        extras = {"value": value, "grad": grad, "value_fn": bowl, "scale": 2.0, "unknown": "?"}
         updates, state = tx.update(grad, state, params, **extras)
-        params = optax.apply_updates(params, updates)
-        counts.append(len(traces))
-    assert bowl(params) < bowl(start()) / 100
-    assert counts[-1] == counts[0] or jax.config.jax_check_tracer_leaks
+        return optax.apply_updates(params, updates), state
+
+    carry = step(*step(start(), tx.init(start())))
+    with no_compilation():
+        for _ in range(8):
+            carry = step(*carry)
+    assert bowl(carry[0]) < bowl(start()) / 100
 
 
 @each(METHODS)

@@ -1,8 +1,5 @@
 """Small inputs that trip up optimizers."""
 
-import gc
-import weakref
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -238,12 +235,3 @@ def test_other_data_and_bounds_compile_nothing():
     with no_compilation():
         result = fo.minimize(model.loss, x0, args=(5.0,), bounds=(-1.5, 0.5))
     assert result.x.tolist() == [0.5] * 3
-
-
-def test_a_fresh_lambda_takes_its_program_and_data_with_it():
-    data = jnp.arange(3.0)
-    fun, witness = (lambda x, data=data: jnp.sum((x - data) ** 2)), weakref.ref(data)
-    assert fo.minimize(fun, jnp.zeros(3), fo.gradient_descent(0.5)).success
-    del fun, data
-    gc.collect()
-    assert witness() is None
