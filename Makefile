@@ -1,15 +1,18 @@
-PYTHON ?= python3
-NEWEST ?= python3.13
+# The first of these that runs. The newest JAX needs a recent Python, and the oldest NumPy an old one.
+working = $(shell for p in $(1); do $$p -c "" 2>/dev/null && echo $$p && break; done)
+python = python$(1) $$(pyenv prefix $(1) 2>/dev/null)/bin/python$(1)
+PYTHON ?= $(call working,$(call python,3.13) python3)
+OLDEST ?= $(call working,$(call python,3.11) python3)
 HARD = tests/test_contract.py tests/test_hard_inputs.py tests/test_success.py
 PORTABLE = tests/test_contract.py tests/test_sweep.py tests/test_docs.py
 
-.PHONY: demo test test-all test-defaults test-oldest test-newest test-strict lint notebooks bench cutest
+.PHONY: demo test test-all test-defaults test-oldest test-strict lint notebooks bench cutest
 
 # Each target builds the environment that it needs: .venv-<extra>.
 .PRECIOUS: .venv-%/installed
 .venv-%/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --editable ".[$*]"
+	.venv-$*/bin/python -m pip install --quiet --upgrade jax jaxlib --editable ".[$*]"
 	touch $@
 
 demo: .venv-plot/installed
@@ -26,18 +29,13 @@ test-defaults: .venv-dev/installed
 
 # Installing the package must leave the oldest versions as they are.
 test-oldest:
-	$(PYTHON) -m venv .venv-oldest
+	$(OLDEST) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --requirement .ci/oldest.txt
 	.venv-oldest/bin/python -m pip install --quiet --editable ".[plot]"
 	test -z "$$(.venv-oldest/bin/python -m pip freeze | grep -vFxf - .ci/oldest.txt)"
 	.venv-oldest/bin/python -m jaxopt_fo --kappas 10 100 --output results
 	.venv-oldest/bin/python -m pip install --quiet --constraint .ci/oldest.txt --editable ".[test]"
 	.venv-oldest/bin/python -m pytest -n auto $(PORTABLE)
-
-test-newest:
-	$(NEWEST) -m venv .venv-newest
-	.venv-newest/bin/python -m pip install --quiet --upgrade jax jaxlib optax --editable ".[test]"
-	.venv-newest/bin/python -m pytest -n auto $(PORTABLE)
 
 test-strict: .venv-dev/installed
 	JAX_ENABLE_X64=0 JAX_CHECK_TRACER_LEAKS=1 .venv-dev/bin/python -m pytest -n auto
