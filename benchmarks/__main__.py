@@ -8,6 +8,7 @@ import platform
 import jax
 
 SPEED = [
+    "fresh",
     "loops",
     "solvers",
     "sweeps",
