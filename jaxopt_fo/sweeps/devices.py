@@ -20,6 +20,7 @@ from jax.sharding import PartitionSpec as P
 
 from jaxopt_fo.backend.pace import Pace
 from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.backend.traces import join, split
 from jaxopt_fo.backend.versions import present_settings
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
@@ -113,13 +114,16 @@ def on_threads(work: Work, tiles: Iterable[Tile], workers: int) -> Finished:
 
 
 def _advance_wave(job: Solvers, parts: Tree, *, mesh: Mesh, **options: Any) -> Any:
-    def on_device(parts: Tree) -> Any:
+    data, *static = split(job)
+
+    def on_device(data: list[Any], parts: Tree) -> Any:
+        job = join(data, *static)
         pool, finished = advance_tile(job, *jax.tree.map(lambda leaf: leaf[0], parts), **options)
         gathered = jax.lax.all_gather((pool.results, finished), _AXIS)
         return jax.tree.map(lambda leaf: leaf[None], pool), gathered
 
-    specs = {"in_specs": P(_AXIS), "out_specs": (P(_AXIS), P())}
-    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(parts)  # type: ignore[call-overload]
+    specs = {"in_specs": (P(), P(_AXIS)), "out_specs": (P(_AXIS), P())}
+    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(data, parts)  # type: ignore[call-overload]
 
 
 def on_mesh(work: Work, tiles: Iterable[Tile], mesh: Mesh) -> Finished:
