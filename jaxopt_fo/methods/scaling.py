@@ -1,7 +1,8 @@
 """The matrix H₀ that L-BFGS starts from: a number, or a diagonal that is learned on the way."""
 
+import functools
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,21 @@ class Scaling(NamedTuple):
         one = tree.scalar(1, sizes)
         return cls(one, jax.tree.map(jnp.square, sizes), _TRUSTED * one)
 
+    def reset(self, now: bool | jax.Array) -> Self:
+        """The identity, if told to."""
+        return jax.tree.map(lambda d: jnp.where(now, 1.0, d), self)
+
+    def normalised(self, g: Tree, now: jax.Array) -> Self:
+        """If told to, the multiple whose step from g has length one in the metric of this one."""
+
+        def factor() -> jax.Array:
+            unit = tree.ratio(1.0, tree.quick_norm(g, math.inf), 1.0)
+            h = tree.scale(unit, g)
+            return tree.ratio(unit, tree.root(tree.dot(h, self.apply(h))), 1.0)
+
+        k = jax.lax.cond(now, factor, lambda: jnp.ones_like(self.number))
+        return self._replace(number=k * self.number, diagonal=tree.scale(k, self.diagonal))
+
     def apply(self, v: Tree) -> Tree:
         """H₀v."""
         if self.merit is None:
@@ -45,32 +61,39 @@ class Scaling(NamedTuple):
         )
 
     def fitted(self, s: Tree, y: Tree) -> tuple[jax.Array, Self]:
-        """sᵀy, or zero if the pair is of no use, and the scaling after that pair."""
-        if self.merit is None:
-            sy, yy = tree.sums(lambda s, y: (tree.product(s, y), tree.product(y, y)), s, y)
-            sy = _sound(sy, yy)
-            return sy, self._replace(number=jnp.where(sy > 0, tree.ratio(sy, yy), self.number))
+        """sᵀy, or zero if the pair is of no use, and the scaling after that pair.
 
-        def terms(s: jax.Array, y: jax.Array, d: jax.Array) -> tuple[jax.Array, ...]:
-            yy, ss = tree.product(y, y), tree.product(s, s)
-            return tree.product(s, y), yy, ss, yy * d.real, ss / d.real
+        Each sum is weighted by the last H₀, which keeps it in range at any scale of f.
+        """
 
-        sy, *squares = tree.sums(terms, s, y, self.diagonal)
+        def terms(s: jax.Array, y: jax.Array, d: Any = None) -> tuple[jax.Array, ...]:
+            h = self.number.astype(s.real.dtype)
+            both = tree.product(s, y), tree.product(h * y, y)
+            if d is None:
+                return both
+            ss = tree.product(s, s)
+            return *both, ss, tree.product(d.real * y, y), ss / d.real
+
+        sy, *squares = tree.sums(terms, s, y, *[self.diagonal] * (self.merit is not None))
         sy = _sound(sy, *squares)
-        curvature, yy, ss, ydy, sds = (jnp.where(sy > 0, n, 1.0) for n in (sy, *squares))
+        curvature, yhy, *rest = (jnp.where(sy > 0, n, 1.0) for n in (sy, *squares))
+        number = self.number * (curvature / yhy)
+        if self.merit is None:
+            return sy, self._replace(number=number)
+        ss, ydy, sds = rest
 
         def update(d: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
             """The diagonal of the BFGS update of H₀⁻¹, after scaling H₀ to the pair."""
-            a, b, c = (number.astype(d.dtype) for number in (curvature, ydy, sds))
-            rest = jnp.maximum(1 - tree.product(s, s) / d / c, tree.eps(d))
-            return jnp.where(sy > 0, a / (b / d * rest + tree.product(y, y)), d)
+            a, b, c = (number.astype(d.dtype) for number in (curvature, ydy, 1 / sds))
+            rest = jnp.maximum(1 - tree.product(s, s) / d * c, tree.eps(d))
+            return jnp.where(sy > 0, d * (a / (b * rest + tree.product(d * y, y))), d)
 
-        number = jnp.where(sy > 0, curvature / yy, self.number)
-        merit = self.merit * (yy / ydy * ss / sds / self.merit) ** 0.1
+        gain = jnp.where(sy > 0, yhy / ydy * (ss / self.number / sds), 1.0)
+        merit = self.merit * (gain / self.merit) ** 0.1
         return sy, type(self)(number, jax.tree.map(update, self.diagonal, s, y), merit)
 
 
 def _sound(sy: jax.Array, *squares: jax.Array) -> jax.Array:
     """sᵀy where it is positive and every sum is within the range of normal numbers, else zero."""
-    sums, limits = jnp.stack([sy, *squares]), jnp.finfo(sy.dtype)
-    return jnp.where(jnp.all((sums > limits.tiny) & (sums < limits.max)), sy, 0.0)
+    least, most = (functools.reduce(end, squares, sy) for end in (jnp.minimum, jnp.maximum))
+    return jnp.where((least > jnp.finfo(sy.dtype).tiny) & (most < jnp.inf), sy, 0.0)

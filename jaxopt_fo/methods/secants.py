@@ -6,18 +6,22 @@ triangle of SᵀY, the two-loop recursion for Hg is
     a = R⁻¹Sᵀg,   r = H₀(g − Ya),   Hg = r + SR⁻ᵀ(diag(R)a − Yᵀr).
 
 R⁻¹ is kept up to date, so that this takes a few matrix products and no loop. The pairs lie in a
-ring; an empty place has a zero row and column in R⁻¹.
+ring.
 """
 
-from typing import NamedTuple, Self
+import functools
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxopt_fo.backend import xla
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.methods.scaling import Scaling
+
+_FEW = 24  # variables, up to which the two loops are quicker than the products with R⁻¹
 
 
 def _products(rows: Tree, v: Tree) -> jax.Array:
@@ -39,9 +43,10 @@ def _combination(weights: jax.Array, rows: Tree) -> Tree:
     )
 
 
-def _times(matrix: jax.Array, v: jax.Array) -> jax.Array:
-    """A product with a small matrix, in a form that fuses with its neighbours."""
-    return jnp.sum(matrix * v[None, :], axis=1)
+_line = functools.partial(
+    jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+)
+_with_line = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
 
 class Secants(NamedTuple):
@@ -62,36 +67,85 @@ class Secants(NamedTuple):
 
     def forget(self, now: bool | jax.Array) -> Self:
         """Drop all pairs, if told to."""
-        initial = jax.tree.map(lambda d: jnp.where(now, 1.0, d), self.initial)
-        inverse, pairs = jnp.where(now, 0.0, self.inverse), jnp.where(now, 0, self.pairs)
-        return self._replace(inverse=inverse, initial=initial, pairs=pairs)
+        return self._replace(initial=self.initial.reset(now), pairs=jnp.where(now, 0, self.pairs))
 
     def add(self, s: Tree, y: Tree) -> Self:
         """Put a pair in the place of the oldest, unless its curvature is not positive."""
         s, y = jax.tree.map(tree.widen, (s, y))
         sy, initial = self.initial.fitted(s, y)
-        sound = sy > 0
+        sound, place = sy > 0, jax.lax.rem(self.pairs, np.int32(len(self.curvatures)))
         s, y = jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0.0), (s, y))
-
-        place = self.pairs % len(self.curvatures)
-        here = jnp.arange(len(self.curvatures), dtype=place.dtype) == place
         moves, changes = xla.with_row((self.moves, self.changes), (s, y), place)
-        others = jnp.where(here[:, None] | here[None, :], 0.0, self.inverse)
-        column = jnp.where(here, 1.0, -_times(others, _products(moves, y))) / jnp.where(
-            sound, sy, 1.0
+        new = self._replace(
+            moves=moves,
+            changes=changes,
+            curvatures=_with_line(self.curvatures, sy, place, 0),
+            initial=initial,
+            pairs=self.pairs + sound.astype(jnp.int32),
         )
-        return type(self)(
-            *(moves, changes, jnp.where(here[None, :] & sound, column[:, None], others)),
-            jnp.where(here & sound, sy, self.curvatures),
-            initial,
-            self.pairs + sound.astype(jnp.int32),
+        if tree.size(s) <= _FEW:
+            return new
+        here = self._places() == place
+        others = self._held(jnp.where(here, 0.0, _products(moves, y)))
+        column = tree.ratio(
+            jnp.where(here, 1.0, -self._held(tree.matmul(self.inverse, others))), sy
+        )
+        column = jnp.where(jnp.isfinite(column), column, 0.0)
+        inverse = jnp.where(
+            here[None, :], column[:, None], jnp.where(here[:, None], 0.0, self.inverse)
+        )
+        return new._replace(inverse=inverse)
+
+    def apply(self, g: Tree, latest: Any) -> tuple[Tree, Self]:
+        """Hg. With no pairs, H₀ is first scaled to make that of length one in its own metric.
+
+        With few variables, where each pair costs as much as an evaluation, only the latest count.
+        """
+        g = jax.tree.map(tree.widen, g)
+        self = self._replace(initial=self.initial.normalised(g, self.pairs == 0))
+        return self._by_loops(g, latest) if tree.size(g) <= _FEW else self._by_products(g), self
+
+    def _by_products(self, g: Tree) -> Tree:
+        a = self._held(tree.matmul(self.inverse, self._held(_products(self.moves, g))))
+        r = self.initial.apply(tree.sub(g, _combination(a, self.changes)))
+        b = self._held(self.curvatures * a - _products(self.changes, r))
+        return tree.add(r, _combination(self._held(tree.matmul(b, self.inverse)), self.moves))
+
+    def _by_loops(self, g: Tree, latest: Any) -> Tree:
+        m, weights = np.int32(len(self.curvatures)), self._held(tree.ratio(1.0, self.curvatures))
+        newest = jax.lax.rem(self.pairs + m - 1, m)
+
+        def pair(age: jax.Array) -> Any:
+            place = jnp.where(age <= newest, newest - age, newest - age + m)
+            s, y, weight = jax.tree.map(
+                lambda a: _line(a, place), (self.moves, self.changes, weights)
+            )
+            return s, y, jnp.where(age < latest, weight, 0.0)
+
+        def recursion(count: Any) -> Tree:
+            def back(age: jax.Array, carry: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
+                s, y, weight = pair(age)
+                a = weight * tree.dot(s, carry[0])
+                return tree.add_scaled(carry[0], -a, y), _with_line(carry[1], a, age, 0)
+
+            def forth(k: jax.Array, r: Tree) -> Tree:
+                s, y, weight = pair(count - 1 - k)
+                return tree.add_scaled(r, _line(a, count - 1 - k) - weight * tree.dot(y, r), s)
+
+            q, a = jax.lax.fori_loop(np.int32(0), count, back, (g, jnp.zeros_like(weights)))
+            return jax.lax.fori_loop(np.int32(0), count, forth, self.initial.apply(q))
+
+        if isinstance(latest, int):
+            return recursion(m)
+        # A loop of unknown length costs an accelerator a trip to the host in each turn.
+        count = jnp.minimum(jnp.minimum(latest, self.pairs), m)
+        return jax.lax.platform_dependent(
+            cpu=lambda: recursion(count), default=lambda: recursion(m)
         )
 
-    def apply(self, g: Tree) -> Tree:
-        """Hg. With no pairs it has length one in the metric of H₀, whatever the scale of f."""
-        g = jax.tree.map(tree.widen, g)
-        a = _times(self.inverse, _products(self.moves, g))
-        r = self.initial.apply(tree.sub(g, _combination(a, self.changes)))
-        b = _times(self.inverse.T, self.curvatures * a - _products(self.changes, r))
-        first = tree.ratio(1.0, tree.root(jnp.where(self.pairs > 0, 1.0, tree.dot(g, r))))
-        return tree.scale(first, tree.add(r, _combination(b, self.moves)))
+    def _places(self) -> jax.Array:
+        return jnp.arange(len(self.curvatures), dtype=jnp.int32)
+
+    def _held(self, v: jax.Array) -> jax.Array:
+        """A number for each pair, and zero for each empty place."""
+        return jnp.where(self._places() < self.pairs, v, 0.0)
