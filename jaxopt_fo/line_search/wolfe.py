@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.backend.xla import once
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
@@ -29,7 +28,6 @@ class _Bracket(NamedTuple):
     slope: jax.Array  # φ′(0)
     low: _Sample
     high: _Sample
-    best: Point  # at `low`
     size: jax.Array  # of the trial that is out
     width: jax.Array  # of the bracket before this one
     contradicted: jax.Array  # the last values that could tell rose where the slopes fell
@@ -60,7 +58,7 @@ def _along(g: jax.Array, d: jax.Array) -> jax.Array:
 
 
 def _slopes(ray: Ray, bracket: _Bracket, trial: Point) -> list[jax.Array]:
-    """φ′ at a trial, the move times the gradient at either end, and the distance from `best`."""
+    """φ′ at a trial, the move times the gradient at either end, and the distance from `low`."""
 
     def straight(x: Any, g: Any, p: Any, other: Any) -> tuple[jax.Array, ...]:
         return tree.product(g, p), jnp.abs(x - other)
@@ -69,7 +67,7 @@ def _slopes(ray: Ray, bracket: _Bracket, trial: Point) -> list[jax.Array]:
         moving = jnp.where(jnp.where(p < 0, x <= low, x >= high), 0.0, p)
         return _along(g, moving), _along(g0, x - x0), _along(g, x - x0), jnp.abs(x - other)
 
-    start, trees = ray.start, (trial.x, trial.grad, ray.direction, bracket.best.x)
+    start, trees = ray.start, (trial.x, trial.grad, ray.direction, ray.at(bracket.low.size))
     if ray.prox is not None:
         return tree.sums(projected, *trees, start.x, start.grad, *ray.prox.limits(start.x))
     slope, shift = tree.sums(straight, *trees)
@@ -82,6 +80,35 @@ def _next_size(a: _Sample, b: _Sample, bracketed: Any, slow: Any, tiny: jax.Arra
     outside = jnp.where(share > 1, jnp.clip(share, 1.1, 100.0), 10.0)
     inside = jnp.where(slow, 0.5, jnp.where(share > 0, jnp.clip(share, 1e-3, 0.999), 0.1))
     return a.size + jnp.where(bracketed, inside, outside) * (b.size - a.size)
+
+
+def _narrowed(
+    search: _Bracket, new: _Sample, better: Any, unmoved: Any, tiny: jax.Array
+) -> tuple[_Bracket, jax.Array, jax.Array]:
+    """After a trial that is not accepted: the bracket, whether to end, and whether in failure."""
+    previous, passed = search.low, new.slope * (search.high.size - new.size) >= 0
+    low = tree.where(better, new, previous)
+    high = tree.where(better, tree.where(passed, previous, search.high), new)
+    width, trials = jnp.abs(high.size - low.size), search.trials + 1
+    bracketed = jnp.isfinite(width)
+    a, b = tree.where(bracketed, (low, high), (previous, new))
+
+    exhausted = unmoved | (trials >= _TRIALS) | (width <= tree.eps(width) * new.size)
+    done = exhausted | ~(search.slope < 0)
+    # Short of both conditions, a step still counts if the values vouch for it.
+    level = (low.size > 0) & (jnp.abs(low.slope) <= -search.slope / 2)
+    failed = done & ~((low.value < 0) | level)
+    # Rather than carry its best point through every search, this rare one goes back there.
+    back = done & ~failed & ~better & ~unmoved & (new.size != previous.size)
+    following = _next_size(a, b, bracketed, width > 0.66 * search.width, tiny)
+    search = search._replace(
+        low=low,
+        high=high,
+        size=jnp.where(done, low.size, following),
+        width=jnp.abs(search.high.size - previous.size),
+        trials=jnp.where(back, _TRIALS, trials),
+    )
+    return search, done & ~back, failed
 
 
 @node
@@ -106,7 +133,6 @@ class Wolfe(StepRule):
             slope=slope,
             low=_Sample(zero, zero, slope),
             high=_Sample(far, far, far),
-            best=here,
             size=size,
             width=far,
             contradicted=jnp.array(False),
@@ -129,44 +155,18 @@ class Wolfe(StepRule):
         # A projected path has kinks, at which no slope need be small: ask for the weak condition.
         steepness = jnp.abs(slope) if ray.prox is None else -slope
         accepted = better & (steepness <= self._curvature(ray) * -search.slope)
-        better, accepted, contradicted = once((better, accepted, contradicted))
 
-        passed = slope * (search.high.size - size) >= 0
-        low = tree.where(better, new, previous)
-        high = tree.where(better, tree.where(passed, previous, search.high), new)
-        low, high = once((low, high))
-        width = jnp.abs(high.size - low.size)
-        bracketed = jnp.isfinite(width)
-        a, b = tree.where(bracketed, (low, high), (previous, new))
-        following = _next_size(a, b, bracketed, width > 0.66 * search.width, tiny)
-
-        unmoved, trials = bracketed & (shift == 0), search.trials + 1
-        exhausted = unmoved | (trials >= _TRIALS) | (width <= tree.eps(size) * size)
-        done = accepted | exhausted | ~(search.slope < 0)
-        # Short of both conditions, a step still counts if the values vouch for it.
-        level = (low.size > 0) & (jnp.abs(low.slope) <= -search.slope / 2)
-        failed = done & ~((accepted & ~unmoved) | (low.value < 0) | level)
-        following, done, failed = once((following, done, failed))
-        best = tree.where(failed, here, tree.where(better, trial, search.best))
-        taken = jnp.where(failed, 0.0, low.size)
-        return Step(
-            size=jnp.where(done, taken, following),
-            x=tree.where(done, best.x, ray.at(following)),
-            memory=jnp.where(done, taken * search.slope, memory),
-            search=_Bracket(
-                slope=search.slope,
-                low=low,
-                high=high,
-                best=best,
-                size=following,
-                width=jnp.abs(search.high.size - previous.size),
-                contradicted=contradicted,
-                trials=trials,
-            ),
-            point=best,
-            done=done,
-            failed=failed,
+        unmoved = (shift == 0) & (jnp.isfinite(search.high.size) | ~better)
+        search = search._replace(contradicted=contradicted)
+        search, done, failed = jax.lax.cond(
+            accepted & ~unmoved,
+            lambda: (search, jnp.array(True), jnp.array(False)),
+            lambda: _narrowed(search, new, better, unmoved, tiny),
         )
+        end, size = tree.where(failed, here, trial), jnp.where(failed, 0.0, search.size)
+        x = tree.where(done, end.x, ray.at(size))
+        memory = jnp.where(done, size * search.slope, memory)
+        return Step(size, x, memory, search, end, done, failed)
 
     def _curvature(self, ray: Ray) -> jax.Array:
         usual = tree.eps(ray.start.x) ** 0.5 if self.exact else ray.curvature
