@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxopt_fo.backend.versions import equations
 
@@ -25,20 +26,36 @@ def batched_bytes(function: Callable[[Any], Any], x: Any) -> int:
     return nbytes([a for a in results if _LANES in getattr(a, "shape", ())]) // _LANES
 
 
-def _capacity() -> float:
-    """The memory of the devices together, or of the host where they report none."""
+def is_light(function: Callable[[Any], Any], x: Any) -> bool:
+    """Whether a function is a few passes over x, with no loop and no effect."""
+    program, size = jax.make_jaxpr(lambda x: function(x))(x), sum(map(np.size, jax.tree.leaves(x)))
+    return not program.effects and all(
+        equation.primitive.name not in ("while", "scan", "pure_callback")
+        and all(math.prod(getattr(v.aval, "shape", ())) <= 4 * size + 64 for v in equation.invars)
+        for equation in equations(program.jaxpr)
+    )
+
+
+def _capacity(devices: int | None) -> float:
+    """The memory of so many devices, by default all, or of the host where they report none."""
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     if limit:
-        return float(limit * jax.device_count())
+        return float(limit * (devices or jax.device_count()))
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+        return (
+            os.sysconf("SC_PAGE_SIZE")
+            * os.sysconf("SC_PHYS_PAGES")
+            * (devices or jax.process_count())
+        )
     except (AttributeError, ValueError):  # not a POSIX system
         return math.inf
 
 
-def require_room(what: str, shapes: Any, copies: int, remedy: str) -> None:
+def require_room(
+    what: str, shapes: Any, copies: int, remedy: str, devices: int | None = None
+) -> None:
     """Raise if so many copies of a tree exceed the memory."""
-    needed, capacity = nbytes(shapes) * copies, _capacity()
+    needed, capacity = nbytes(shapes) * copies, _capacity(devices)
     if needed > capacity:
         raise ValueError(
             f"{what} would take {needed / 1e9:,.1f} GB, and there are {capacity / 1e9:,.1f} GB "

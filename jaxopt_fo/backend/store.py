@@ -1,15 +1,17 @@
 """The compiled programs, each kept under what it computes."""
 
+import concurrent.futures
+import contextlib
 import threading
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxopt_fo.backend.traces import join, read, split
-from jaxopt_fo.backend.versions import is_staging, is_tracing
+from jaxopt_fo.backend.versions import is_staging, is_tracing, present_settings
 
 CAPACITY = 128  # programs, of a few megabytes each
 
@@ -30,6 +32,13 @@ def _on_device(data: list[Any]) -> list[Any]:
     return [moved.get(id(a), a) for a in data]
 
 
+@contextlib.contextmanager
+def _unchecked() -> Iterator[None]:
+    """The state of a loop holds NaN and infinity on purpose."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 class Arguments:
     """The first arguments of some compiled calls. Functions among them must have been `read`."""
 
@@ -46,20 +55,38 @@ class Arguments:
 
         The options are static. `spare` is a last argument whose memory the result may take.
         """
-        key = (function, self._key, *options.items())
-        with _lock:
-            entry = _programs.pop(key, None) or self._compile(function, options)
-            _programs[key] = entry
-            for old in [k for k, kept in _programs.items() if not kept]:
-                del _programs[old]
-            while len(_programs) > CAPACITY:
-                del _programs[next(iter(_programs))]
-            program = entry[0]
-        inputs = self._data, more, () if spare is None else (spare,)
+        program, inputs = self._program(function, options)[0], self._inputs(more, spare)
         if is_tracing():
             return program(*inputs)
-        with jax.debug_nans(False), jax.debug_infs(False):  # a loop's state holds them on purpose
+        with _unchecked():
             return jax.block_until_ready(program(*inputs))
+
+    @contextlib.contextmanager
+    def preparing(self, function: Any, *more: Any, spare: Any = None) -> Iterator[None]:
+        """Meanwhile, let another core compile a call that is new."""
+        program, new = self._program(function, {})
+        if not new or jax.config.jax_disable_jit:
+            yield
+            return
+        with _unchecked():
+            lowered, settings = program.lower(*self._inputs(more, spare)), present_settings()
+        with concurrent.futures.ThreadPoolExecutor(1, "jaxopt_fo") as thread:
+            thread.submit(settings()(lowered.compile))  # JAX keeps the code for the call
+            yield
+
+    def _inputs(self, more: tuple[Any, ...], spare: Any) -> tuple[Any, ...]:
+        return self._data, more, () if spare is None else (spare,)
+
+    def _program(self, function: Callable[..., Any], options: dict[str, Any]) -> tuple[Any, bool]:
+        key = (function, self._key, *options.items())
+        with _lock:
+            known = _programs.pop(key, None)
+            entry = _programs[key] = known or self._compile(function, options)
+            if not known:
+                alive = [item for item in _programs.items() if item[1]][-CAPACITY:]
+                _programs.clear()
+                _programs.update(alive)
+            return entry[0], not known
 
     def _compile(self, function: Callable[..., Any], options: dict[str, Any]) -> list[Any]:
         entry: list[Any] = []

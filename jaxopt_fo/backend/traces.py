@@ -88,6 +88,11 @@ def unread(function: Callable[..., Any], given: tuple[Any, ...] = ()) -> Callabl
     return jax.tree_util.Partial(_call_unread, _Unread(function, static), data)
 
 
+def is_unread(leaf: Any) -> bool:
+    """Whether a leaf stands for a function that has not been read."""
+    return isinstance(leaf, _Unread)
+
+
 _READING: contextvars.ContextVar[bool | None] = contextvars.ContextVar("reading", default=None)
 
 
@@ -122,7 +127,7 @@ def read(
 
     closed = jax.make_jaxpr(flat)(examples, data)
     parts = separate(closed, keep_rules=is_tracing() and not plainly)
-    if parts is None or any(isinstance(output, _Unread) for output in rest[0]):
+    if parts is None or any(map(is_unread, rest[0])):
         return unread(function, given)
     return Trace(parts.program, *_packed(data + parts.values), rest[0], rest[1], parts.lost_rules)
 

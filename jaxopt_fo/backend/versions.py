@@ -51,7 +51,7 @@ def bind(primitive: Any, params: dict[str, Any], *operands: Any) -> list[Any]:
     return results if primitive.multiple_results else [results]
 
 
-def present_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
+def present_settings() -> Callable[[], Any]:
     """A context in which another thread has the settings of JAX that this one has now."""
     kind = type(jax.default_matmul_precision)
     settings = {item: item.value for item in vars(jax).values() if isinstance(item, kind)}

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxopt_fo.backend.xla import once, when
+from jaxopt_fo.backend.xla import once
 from jaxopt_fo.constrained.outer import SETUP, Outer
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.violation import is_least
@@ -23,10 +23,9 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
-from jaxopt_fo.engine.probe import accuracy
 from jaxopt_fo.engine.solve import START, Solve
 from jaxopt_fo.engine.solver import Solver
-from jaxopt_fo.engine.stopping import Goal, precision
+from jaxopt_fo.engine.stopping import Goal, accuracy, precision
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 
@@ -35,6 +34,11 @@ _PATIENCE = 1000  # steps in a round of a method that has no search to keep it s
 _FENCE = 100  # times the size of a round's start, by which x may violate the constraints
 _PROOF = 4  # rounds, before which constraints are not given up
 _RELAXATIONS = 8  # of a penalty that only adds rounding
+
+
+def _coarse(x: Tree) -> float:
+    """A share that is small, and well above rounding: 1e-5 in float64, and 8e-4 in float32."""
+    return 10 * accuracy(x)
 
 
 class _Parts(NamedTuple):
@@ -102,20 +106,20 @@ class Lagrangian(NamedTuple):
         )
         return Rounds(first, self._open(first, state.carried), outer.slope, zero + RUNNING)
 
-    def turn(self, solve: Rounds, reviewing: Any = True) -> Rounds:
-        opening = solve.inner.phase == START
-        inner = self._solver(solve.round, opening).turn(solve.inner, reviewing)
+    def take_steps(self, solve: Rounds, until: Any, lockstep: bool) -> Rounds:
+        solver = self._solver(solve.round)
+        inner = solver.take_steps(solve.inner, until - solve.round.steps, lockstep)
+        return solve._replace(inner=inner)
+
+    def is_waiting(self, solve: Rounds) -> jax.Array:
+        return self._solver(solve.round).is_waiting(solve.inner)
+
+    def examine(self, solve: Rounds) -> Rounds:
+        opening = (solve.inner.phase == START) & (solve.inner.position.evaluations == 0)
+        inner = self._solver(solve.round, opening).examine(solve.inner)
         first = jnp.where(opening, inner.residual, solve.first_residual)
         solve = solve._replace(inner=inner, first_residual=first)
-        over = reviewing & (inner.status != RUNNING) & (solve.status == RUNNING)
-        return when(over, self._next_round, solve)
-
-    def resting(self, solve: Rounds) -> jax.Array:
-        between = self._solver(solve.round).resting(solve.inner) & (solve.inner.status == RUNNING)
-        return between | (solve.status != RUNNING)
-
-    def waiting(self, solve: Rounds) -> jax.Array:
-        return self._solver(solve.round).waiting(solve.inner)
+        return jax.lax.cond(inner.status == RUNNING, lambda s: s, self._next_round, solve)
 
     def result(self, solve: Rounds) -> Result:
         return self._result(solve, self._solver(solve.round).result(solve.inner))
@@ -198,7 +202,8 @@ class Lagrangian(NamedTuple):
         outer = round.outer
 
         def evaluate(x: Tree) -> Point:
-            f = jax.lax.cond(opening & round.known, lambda _: round.start, self.walker.evaluate, x)
+            known = opening is not False and opening & round.known
+            f = jax.lax.cond(known, lambda _: round.start, self.walker.evaluate, x)
             c, pull = self.terms.linearise(x)
             s, multipliers = self._shift(outer, c)
             extra = self.terms.value(s) + jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
@@ -214,18 +219,12 @@ class Lagrangian(NamedTuple):
             self.walker._replace(evaluate=evaluate),
             dataclasses.replace(self.goal, max_steps=budget),
             preset=jnp.where(outer.rounds == SETUP, jnp.inf, tol),
+            provisional=(outer.inner_tol > 0) | (outer.rounds == SETUP),
         )
 
-    def _open(self, round: Round, carried: Tree, last: Solve | None = None) -> Solve:
-        """The inner solve of a round. Only one that may be the last is examined."""
-        solve = self._solver(round).begin(SolverState(round.start.x, carried))
-        if solve.evidence is None:
-            return solve
-        evidence = solve.evidence if last is None or last.evidence is None else last.evidence
-        trusting = (round.outer.inner_tol > 0) | (round.outer.rounds == SETUP)
-        return solve._replace(
-            evidence=solve.evidence._replace(seen=evidence.seen, trusting=trusting)
-        )
+    def _open(self, round: Round, carried: Tree) -> Solve:
+        """The inner solve of a round."""
+        return self._solver(round).begin(SolverState(round.start.x, carried))
 
     def _next_round(self, solve: Rounds) -> Rounds:
         """Give a status, or begin another round."""
@@ -237,7 +236,7 @@ class Lagrangian(NamedTuple):
         scales, rounding = jnp.maximum(round.scales, sizes), 4 * tree.eps(x) * terms.shared(sizes)
         limit = self._final_tol(outer, x)
         if self.goal.tol is None:  # relative to the terms of c, which may all have gone to zero
-            size = terms.shared(sizes + accuracy(x, True) * scales)
+            size = terms.shared(sizes + _coarse(x) * scales)
             limit = precision(x) * jnp.minimum(size, 1) + rounding
         feasible, excess = jnp.all(abs(parts.gap) <= limit), terms.excess(parts.c)
         vectors = jnp.stack([parts.gap, outer.gap, excess, round.safest[1]])
@@ -249,7 +248,9 @@ class Lagrangian(NamedTuple):
         unfit = (self._stray(round, x, parts.gap) > 0.5) | swings | broken
         unfit &= ~inner.success & (inner.steps > 0)
         suspect = ~setup & ~unfit & ~feasible & (gap > 0.9 * last_gap)
-        trapped = when(suspect, lambda _: is_least(terms, self.walker, x, weights), suspect)
+        trapped = jax.lax.cond(
+            suspect, lambda: is_least(terms, self.walker, x, weights), lambda: suspect
+        )
         lost = trapped & (least < now / 2)  # it has been nearer to feasible, so go back there
         feasible, unfit, lost = once((feasible, unfit, lost))
 
@@ -258,7 +259,7 @@ class Lagrangian(NamedTuple):
             tree.norm(parts.objective.grad, self.goal.norm),
             inner.status == Status.STALLED,
         )
-        finest = accuracy(x, True) * slope / tree.quick_norm(weights * rounding, jnp.inf)
+        finest = _coarse(x) * slope / tree.quick_norm(weights * rounding, jnp.inf)
         relax = feasible & ~setup & (stalled | inner.at_floor & (outer.penalty > 2 * finest))
         relax, futile = relax & (round.relaxations < _RELAXATIONS), relax & stalled
 
@@ -299,6 +300,8 @@ class Lagrangian(NamedTuple):
         change = terms.linearise(x)[1](self._shift(following, parts.c)[1] - parts.multipliers)
         if (kept := rule.tilted(inner.state.carried, change)) is not None:
             carried = tree.where(unfit | lost | relax, carried, kept)
-        going = solve._replace(round=new, inner=self._open(new, carried, solve.inner))
+        going = solve._replace(
+            round=new, inner=self._open(new, carried)._replace(origin=solve.inner.origin)
+        )
         chosen: Rounds = tree.where(status == RUNNING, going, solve._replace(status=status))
         return chosen

@@ -61,6 +61,10 @@ class Rule(abc.ABC):
         """Learn the outcome of a trial of the step from `here`, and finish or propose another."""
         raise NotImplementedError(f"{type(self).__name__} proposes trials, and needs `observe`.")
 
+    def finish(self, move: Move, here: Point) -> Move:
+        """What need be done only once, after the last trial."""
+        return move
+
     def rescaled(self, state: Any, sizes: Tree) -> Any:
         """A fresh state that measures each variable by its size, or None if the rule has none."""
         return None
@@ -84,20 +88,30 @@ class Rule(abc.ABC):
         return dataclasses.replace(self, prox=prox)  # type: ignore[type-var]
 
 
-def whole_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
-    """One step, with its search in a loop of its own."""
+def first_move(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
+    """A step, or the first trial of its search, in the form that later trials have."""
     here = oracle.here
     move = rule.step(state, here.x, g, oracle)
     if move.search is None:
         return move
-
-    def turn(move: Move) -> Move:
-        new = rule.observe(move, here, oracle.evaluate(move.params))
-        return tree.cast_like(new._replace(evaluations=move.evaluations + 1), move)
-
     answer = here if rule.answers else None
     move = move._replace(point=here, answer=answer, evaluations=0, done=oracle.idle)
-    return jax.lax.while_loop(lambda move: ~move.done, turn, tree.cast_like(move, move))
+    return tree.cast_like(move, move)
+
+
+def next_move(rule: Rule, move: Move, oracle: Oracle) -> Move:
+    """Evaluate the trial of a search, and learn from it."""
+    new = rule.observe(move, oracle.here, oracle.evaluate(move.params))
+    return tree.cast_like(new._replace(evaluations=move.evaluations + 1), move)
+
+
+def whole_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
+    """One step, with its search in a loop of its own."""
+    move = first_move(rule, state, g, oracle)
+    if move.search is None:
+        return move
+    move = jax.lax.while_loop(lambda m: ~m.done, lambda m: next_move(rule, m, oracle), move)
+    return rule.finish(move, oracle.here)
 
 
 def prox_of(rule: Rule) -> Any:

@@ -76,7 +76,7 @@ def add_scaled(x: Tree, factor: Scalar, direction: Tree) -> Tree:
 
 def add(x: Tree, y: Tree) -> Tree:
     """x + y."""
-    return add_scaled(x, xla.one(), y)
+    return entrywise(operator.add, x, y)
 
 
 def sub(x: Tree, y: Tree) -> Tree:
@@ -100,11 +100,11 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def sums(terms: Callable[..., tuple[jax.Array, ...]], first: Tree, *rest: Tree) -> list[jax.Array]:
-    """Sum several real expressions over all entries, in one pass."""
+    """Sum several real expressions over all entries."""
 
     def reduce(leaf: Any, *others: Any) -> Any:
         leaf = widen(leaf)
-        return xla.totals(terms(leaf, *(jnp.asarray(other, leaf.dtype) for other in others)))
+        return map(jnp.sum, terms(leaf, *(jnp.asarray(other, leaf.dtype) for other in others)))
 
     rows: list[Any] = []
     jax.tree.map(lambda *leaves: rows.append(reduce(*leaves)), first, *rest)
@@ -202,13 +202,17 @@ def ravel(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     return vector, lambda v: jax.tree.map(join, unravel(v), x)
 
 
-def real_form(x: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
-    """A tree as few real arrays of one dtype as keeps its sharding, and the map back."""
-    leaves = jax.tree.leaves(x)
-    plain = not is_complex(x) and (len(leaves) == 1 or any(map(xla.explicitly_sharded, leaves)))
-    if plain:
-        return jax.tree.map(lambda leaf: scalar(leaf, x), x), lambda v: cast_like(v, x)
-    return ravel(x)
+def real_form(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+    """A tree as one real array, and the map back. A lone real leaf keeps its shape and sharding."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(x)
+    if len(leaves) == 1 and not is_complex(x):
+        return scalar(leaves[0], x), lambda v: cast_like(structure.unflatten([v]), x)
+    if not any(map(xla.explicitly_sharded, leaves)):
+        return ravel(x)
+    vector, unravel = ravel(jax.sharding.reshard(x, jax.sharding.PartitionSpec()))
+    places = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding, x)
+    return vector, lambda v: jax.sharding.reshard(unravel(v), places)
 
 
 def signs(like: Tree, seed: Any) -> Tree:

@@ -9,11 +9,13 @@ import jax
 from jaxopt_fo.backend.closures import without_derivative
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.backend.traces import reading
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result, with_model
+from jaxopt_fo.drivers.lanes import batchable
 from jaxopt_fo.drivers.task import Task, begin, one_prox
 from jaxopt_fo.drivers.watched import solve_watched
 from jaxopt_fo.engine import history
@@ -108,9 +110,11 @@ def minimize(
     every, whole = checks.count("callback_every", callback_every, 1), checks.numbers_of(x0)[1]
     solver, x = task.solver(x0)
     if is_tracing():
+        with reading(True):  # the loops have no derivative, and so need no rules
+            plain = task.solver(x0)[0]
         length = task.goal.max_steps + 1 if fields else 0
         options = {"record": fields, "length": length, "progress": progress}
-        return with_model(Arguments(solver, x, state).call(_minimize, **options), whole)
+        return with_model(Arguments(solver, plain, x, state).call(_minimize, **options), whole)
 
     shown = callback and (lambda result: callback(with_model(result, whole)))
     result = with_model(solve_watched(solver, x, state, fields, shown, every, progress), whole)
@@ -119,20 +123,21 @@ def minimize(
 
 
 def _minimize(
-    solver: Any, x: Tree, state: Any, *, record: frozenset[str], length: int, progress: bool
+    solver: Any, plain: Any, x: Tree, state: Any, *, record: Any, length: int, progress: bool
 ) -> Result:
     """The whole solve as one program, with its derivatives."""
-    first, bar = begin(solver, x, state), Bar("minimize") if progress else None
-    if record:
-        row = jax.eval_shape(lambda: history.entry(solver, first, record))
-        require_room("The history", row, length, "Record fewer fields, or lower `max_steps`.")
+    bar = Bar("minimize") if progress else None
 
-    def solve() -> Result:
-        rows = history.blank(solver, first, record, length) if record else None
-        last, rows = advance(solver, first, rows, bar=bar)
+    def solve(solver: Any, x: Tree, state: Any, lockstep: bool) -> Result:
+        first, rows = begin(solver, x, state), None
+        if record:
+            row = jax.eval_shape(lambda: history.entry(solver, first, record))
+            require_room("The history", row, length, "Record fewer fields, or lower `max_steps`.")
+            rows = history.blank(solver, first, record, length)
+        last, rows = advance(solver, first, rows, bar=bar, lockstep=lockstep)
         return dataclasses.replace(solver.result(last), history=rows)
 
-    result: Result = without_derivative(solve)
+    result: Result = without_derivative(lambda: batchable(solve, plain, x, state))
     if bar is not None:
         bar.finish(result.steps, solver.goal.max_steps, result.residual)
     # A point that only meets a target is not stationary, and the theorem says nothing of it.

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxopt_fo.backend.memory import nbytes
 from jaxopt_fo.backend.store import Arguments
-from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, History, Result, Status
 from jaxopt_fo.drivers.legs import Legs
@@ -26,17 +25,30 @@ def _begin(solver: Any, x: Tree, state: Any, *, record: frozenset[str]) -> tuple
     return solve, histories.blank(solver, solve, record, 1) if record else History()
 
 
-def _go_on(
-    solver: Any, until: Any, solve: Any, *, record: frozenset[str], page: int, looking: bool
-) -> tuple[Any, Result]:
-    """Advance a solve. If someone is looking, its result is that of the present solution."""
-    history = histories.blank(solver, solve, record, page + 1) if record else None
-    solve, history = advance(solver, solve, history, until)
-    result, running = solver.result(solve), solve.status == RUNNING
-    if looking:
-        result = tree.where(running, solver.glimpse(solve), result)
-    status = jnp.where(running, int(Status.STOPPED), solve.status)
-    return solve, dataclasses.replace(result, status=status, history=history)
+def _news(solver: Any, solve: Any) -> jax.Array:
+    return jnp.stack([solve.steps, solve.status, solver.is_waiting(solve).astype(jnp.int32)])
+
+
+def _step(solver: Any, until: Any, solve: Any) -> tuple[Any, jax.Array]:
+    solve = solver.take_steps(solve, until, False)
+    return solve, _news(solver, solve)
+
+
+def _examine(solver: Any, solve: Any) -> tuple[Any, jax.Array]:
+    solve = solver.examine(solve)
+    return solve, _news(solver, solve)
+
+
+def _record(solver: Any, until: Any, solve: Any, *, fields: frozenset[str], page: int) -> Any:
+    blank = histories.blank(solver, solve, fields, page + 1)
+    solve, history = advance(solver, solve, blank, until, first=solve.steps)
+    return solve, _news(solver, solve), history
+
+
+def _result(solver: Any, solve: Any, *, ended: bool) -> Result:
+    if ended:
+        return solver.result(solve)
+    return dataclasses.replace(solver.glimpse(solve), status=jnp.int32(Status.STOPPED))
 
 
 def solve_watched(
@@ -48,26 +60,40 @@ def solve_watched(
     every: int,
     progress: bool,
 ) -> Result:
-    """Solve in legs, which also end wherever the callback is due."""
+    """The outer loop, in Python. The steps and the examination are programs of their own."""
     arguments = Arguments(solver)
     solve, row = arguments.call(_begin, x, state, record=record)
     page = int(np.clip(_PAGE_BYTES // max(nbytes(row), 1), 1, _PAGE_STEPS)) if record else 2**30
-    options = {"record": record, "page": page, "looking": callback is not None}
     pages: list[History] = []
+    status, waiting = RUNNING, not record
     with Legs("minimize", solver.goal.max_steps, progress, page) as legs:
-        while True:
-            first, until = legs.steps, legs.next(None if callback is None else every)
-            solve, result = arguments.call(_go_on, until, spare=solve, **options)
-            legs.reach(int(result.steps), solve.residual)
+        if not record:
+            with arguments.preparing(_step, np.int32(0), spare=solve):
+                solve, news = arguments.call(_examine, spare=solve)
+            _, status, waiting = np.asarray(news).tolist()
+        while status == RUNNING:
+            first = steps = legs.steps
             if record:  # a page begins with the entry that ended the last
-                rows = slice(1 if pages else 0, legs.steps - first + 1)
-                pages.append(
-                    jax.tree.map(lambda a, rows=rows: np.array(np.asarray(a)[rows]), result.history)
-                )
-                result = dataclasses.replace(result, history=None)
-            due = legs.steps > first and legs.steps % every == 0
-            if (due and callback and callback(result)) or int(result.status) != Status.STOPPED:
+                until, options = legs.next(callback and every), {"fields": record, "page": page}
+                solve, news, rows = arguments.call(_record, until, spare=solve, **options)
+                steps, status, waiting = np.asarray(news).tolist()
+                part = slice(1 if pages else 0, steps - first + 1)
+                pages.append(jax.tree.map(lambda a, part=part: np.array(np.asarray(a)[part]), rows))
+            elif not waiting:
+                solve, news = arguments.call(_step, legs.next(callback and every), spare=solve)
+                steps, status, waiting = np.asarray(news).tolist()
+            legs.reach(steps, solve.residual)
+            while waiting:
+                solve, news = arguments.call(_examine, spare=solve)
+                _, status, waiting = np.asarray(news).tolist()
+            due = steps > first and steps % every == 0
+            if (
+                due
+                and callback
+                and callback(arguments.call(_result, solve, ended=status != RUNNING))
+            ):
                 break
+    result: Result = arguments.call(_result, solve, ended=status != RUNNING)
     history = (
         jax.tree.map(lambda *rows: jax.device_put(np.concatenate(rows)), *pages) if record else None
     )

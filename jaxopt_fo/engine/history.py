@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.backend.xla import when
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.result import History
 
@@ -35,13 +34,9 @@ def blank(solver: Any, solve: Any, fields: frozenset[str], length: int) -> Histo
 
 
 def noted(history: History, solver: Any, solve: Any, first: Any = 0) -> History:
-    """The history, which begins at step `first`, with the entry of a solve if one is due."""
+    """The history, which begins at step `first`, with the entry of a solve."""
     fields = frozenset(name for name, rows in history._asdict().items() if rows is not None)
-    due, place = solver.resting(solve), solve.steps - first
-    old = jax.tree.map(
-        lambda rows: jax.lax.dynamic_index_in_dim(rows, place, keepdims=False), history
-    )
-    new = when(due, lambda _: entry(solver, solve, fields), old)
+    new, place = entry(solver, solve, fields), solve.steps - first
     written: History = jax.tree.map(
         lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, place, 0), history, new
     )

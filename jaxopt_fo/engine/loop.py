@@ -1,4 +1,4 @@
-"""The loop over the turns of one solve."""
+"""The outer loop of a solve."""
 
 from typing import Any
 
@@ -9,32 +9,34 @@ from jaxopt_fo.engine import history as histories
 from jaxopt_fo.engine.progress import Bar
 
 
+def turn(solver: Any, solve: Any, until: Any, lockstep: bool) -> Any:
+    """Step until something alarms, and examine. `lockstep` is for lanes that run side by side."""
+    solve = solver.take_steps(solve, until, lockstep)
+    return jax.lax.while_loop(solver.is_waiting, solver.examine, solve)
+
+
 def advance(
     solver: Any,
     solve: Any,
     history: History | None = None,
-    until: Any = None,
+    until: Any = 2**31 - 1,
+    *,
+    first: Any = 0,
     bar: Bar | None = None,
+    lockstep: bool = False,
 ) -> tuple[Any, History | None]:
-    """Turn until there is a status, or until the solve rests after step `until`.
-
-    The history begins at the present step.
-    """
-    first = solve.steps
+    """Go on until there is a status, or until step `until`. The history begins at step `first`."""
+    stepwise = history is not None or bar is not None
 
     def going(carry: tuple[Any, History | None]) -> jax.Array:
         solve = carry[0]
-        running = solve.status == RUNNING
-        return (
-            running
-            if until is None
-            else running & ~(solver.resting(solve) & (solve.steps >= until))
-        )
+        return (solve.status == RUNNING) & ((solve.steps < until) | solver.is_waiting(solve))
 
-    def turn(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
-        solve, history = solver.turn(carry[0]), carry[1]
+    def watched(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
+        solve, history = carry
+        solve = turn(solver, solve, solve.steps + 1 if stepwise else until, lockstep)
         if bar is not None:
             bar.report(solve.steps, solver.goal.max_steps, solve.residual)
         return solve, None if history is None else histories.noted(history, solver, solve, first)
 
-    return jax.lax.while_loop(going, turn, (solve, history))
+    return jax.lax.while_loop(going, watched, (solve, history))

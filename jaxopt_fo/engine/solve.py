@@ -3,17 +3,14 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Point
-from jaxopt_fo.engine.probe import Extremes, Probe
-from jaxopt_fo.engine.stopping import Goal, Tolerance
-from jaxopt_fo.engine.walk import Position, Walker
+from jaxopt_fo.engine.stopping import Tolerance
+from jaxopt_fo.engine.walk import Position
 
-# The phases. In the first three the method moves, and in the next three it waits for a review.
-READY, START, SEARCH, ALARM, CONFIRM, PROBE, DONE = range(7)
+# The method steps; its parameters await evaluation; an alarm, or a lack of progress, awaits the
+# examination; the solve has its status.
+STEPPING, START, ALARM, STUCK, ENDED = range(5)
 
 
 class Report(NamedTuple):
@@ -25,42 +22,32 @@ class Report(NamedTuple):
     aux: Tree
 
 
-class Evidence(NamedTuple):
-    """What a solve gathers where success rests on probes."""
+class Check(NamedTuple):
+    """The count of evaluations at which progress is next checked, and where it last stood."""
 
-    seen: Extremes
-    probe: Probe
-    value: jax.Array  # at the last milestone
-    stuck: jax.Array  # this is a milestone, and the residual has hardly fallen since the last
-    flat: jax.Array  # nor has the value
-    origin: Tree  # the start
-    returns: jax.Array  # 1 once the solve has gone back to the start, and 2 after the verdict there
-    trusting: jax.Array  # a residual within the tolerance needs no probes
+    due: jax.Array
+    value: jax.Array
+    residual: jax.Array
+
+
+class Restarts(NamedTuple):
+    made: jax.Array
+    value: jax.Array  # at the last one
+    attempts: (
+        jax.Array
+    )  # 1 once the solve has gone back to its start, and 2 after the verdict there
 
 
 class Solve(NamedTuple):
-    """A solve under way."""
+    """A solve under way. The inner loop changes only the first six fields."""
 
     position: Position
-    trial: Tree
-    search: Tree
-    phase: jax.Array
     steps: jax.Array
-    status: jax.Array
-    value: jax.Array  # these two are for `position.tested`
-    residual: jax.Array
+    phase: jax.Array
+    residual: jax.Array  # at `position.tested`
     best: Report
+    check: Check
+    status: jax.Array
     tolerance: Tolerance
-    restarts: jax.Array
-    restarted_at: jax.Array  # a value
-    evidence: Evidence | None
-
-
-def residual_at(walker: Walker, goal: Goal, point: Point, tolerance: Tolerance) -> jax.Array:
-    """The residual by a norm that neither overflows nor underflows."""
-    return tree.norm(walker.mapping(point, tolerance.step), goal.norm)
-
-
-def slack(value: jax.Array) -> jax.Array:
-    """The change of a value that rounding explains."""
-    return 8 * tree.eps(value) * jnp.abs(value)
+    restarts: Restarts
+    origin: tuple[Tree, jax.Array]  # the start, and its value

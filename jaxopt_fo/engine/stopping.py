@@ -12,11 +12,23 @@ import jax.numpy as jnp
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
+from jaxopt_fo.core.oracle import Point
+from jaxopt_fo.engine.walk import Walker
 
 
 def precision(x: Tree) -> float:
     """The default relative tolerance: 1e-8 in float64, and 6e-6 in float32."""
     return float(max(1e-8, tree.eps(x) ** 0.75))
+
+
+def accuracy(x: Tree) -> float:
+    """The share of a variable that may remain to go: 1e-6 in float64, and 7e-5 in float32."""
+    return float(max(1e-6, tree.eps(x) ** 0.6))
+
+
+def slack(value: jax.Array) -> jax.Array:
+    """The change of a value that the rounding of a few last operations explains."""
+    return 8 * tree.eps(value) * jnp.abs(value)
 
 
 @node
@@ -40,6 +52,14 @@ class Goal:
             checks.number("norm", order, "at least 1, such as 2 or math.inf", lambda v: v >= 1),
         )
 
+    def slope(self, walker: Walker, point: Point) -> Tree:
+        """The gradient, or its mapping. A given `tol` is for the mapping with step 1."""
+        return walker.mapping(point, walker.mapping_step(point) if self.tol is None else 1.0)
+
+    def residual(self, walker: Walker, point: Point) -> jax.Array:
+        """Its norm, which neither overflows nor underflows."""
+        return tree.norm(self.slope(walker, point), self.norm)
+
     def reached(self, value: jax.Array) -> Any:
         """Whether a value meets the target."""
         return self.target is not None and value <= jnp.asarray(self.target, value.dtype)
@@ -59,9 +79,9 @@ class Tolerance(NamedTuple):
 
     tol: jax.Array
     ceiling: jax.Array  # the residual that probes have put down to rounding, or 0
-    step: jax.Array  # of the gradient mapping
+    step: jax.Array  # unused; stored states have it
     lag: jax.Array  # the residual at the parameters over that at the solution, when last seen
-    earlier: jax.Array  # the residual at the last milestone; in a stored state, at its parameters
+    earlier: jax.Array  # in a stored state, the residual at its parameters
 
     @classmethod
     def of(cls, tol: jax.Array) -> Self:
@@ -81,9 +101,4 @@ class Tolerance(NamedTuple):
         else:
             tol = precision(x) * jnp.minimum(residual, 1)
             tol = jnp.where(same, jnp.clip(self.tol, tol, precision(x)), tol)
-        return self.of(tol)._replace(step=self.step, lag=jnp.where(same, self.lag, 1.0))
-
-
-def is_milestone(steps: jax.Array) -> jax.Array:
-    """After 0, 1, 2, 4, 8, ... steps."""
-    return steps & (steps - 1) == 0
+        return self.of(tol)._replace(lag=jnp.where(same, self.lag, 1.0))

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
-from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of, solution_of, whole_step
+from jaxopt_fo.core.rule import (
+    Move,
+    Rule,
+    first_move,
+    looks_ahead,
+    prox_of,
+    solution_of,
+    whole_step,
+)
 
 _SHORTEST, _LONGEST = 1e-3, 1e4  # multiples of ‖x‖ by which a gradient mapping may move x
 
@@ -92,27 +100,32 @@ class Walker(NamedTuple):
             return position._replace(answer=answer, evaluations=1 + cost)
         return position
 
-    def move(self, position: Position) -> Move:
-        """Take one step."""
-        here = position.here
-        oracle = Oracle(self.evaluate, here, position.stalled)
-        return whole_step(self.rule, position.carried, here.grad, oracle)
-
     def leave(self, position: Position) -> SolverState:
         """Take one step with no search, and leave the evaluation to `start`.
 
         A loop of these two carries no gradient, which can then fuse with the step.
         """
-        move = self.move(position)
+        move = self.propose(position)
         return SolverState(*tree.cast_like(move[:2], (position.here.x, position.carried)))
 
     def step(self, position: Position) -> Position:
-        """Take one step, and evaluate the objective unless the step has."""
-        move = self.move(position)
+        """Take one step, with all the trials of its search."""
+        move = whole_step(self.rule, position.carried, position.here.grad, self.oracle(position))
+        return self.land(move, position)
+
+    def propose(self, position: Position) -> Move:
+        """A step, or the first trial of its search."""
+        return first_move(self.rule, position.carried, position.here.grad, self.oracle(position))
+
+    def land(self, move: Move, position: Position) -> Position:
+        """Where a finished move leads. The objective is evaluated there unless the move has."""
         point = self.evaluate(move.params) if move.point is None else move.point
         evaluations = position.evaluations + move.evaluations + int(move.point is None)
         new = Position(point, move.answer, move.state, evaluations, jnp.asarray(move.stalled))
         return tree.cast_like(new, position)
+
+    def oracle(self, position: Position) -> Oracle:
+        return Oracle(self.evaluate, position.here, position.stalled)
 
     def solution(self, position: Position) -> tuple[Point, Any]:
         """The objective at the solution, and the evaluations that this cost."""

@@ -150,21 +150,21 @@ class Descent(SteppedRule):
         ray = self._ray(oracle.here, direction)
         step = self.stepper.begin(getattr(state, "memory", state), ray)
         if self.searches:
-            return Move(step.x, state, search=(direction, jnp.asarray(last_resort), step.search))
+            outcome = step._replace(x=None)
+            return Move(step.x, state, search=(direction, jnp.asarray(last_resort), outcome))
         return Move(step.x, self.arrive(state, x, step))
 
     def observe(self, move: Move, here: Point, trial: Point) -> Move:
-        direction, last_resort, search = move.search
+        direction, last_resort, last = move.search
         memory = getattr(move.state, "memory", move.state)
-        step = self.stepper.observe(memory, search, self._ray(here, direction), trial)
-        return Move(
-            params=step.x,
-            state=self.arrive(move.state, here.x, step),
-            point=step.point,
-            stalled=step.failed & last_resort,
-            search=(direction, last_resort, step.search),
-            done=step.done,
-        )
+        step = self.stepper.observe(memory, last.search, self._ray(here, direction), trial)
+        search = direction, last_resort, step._replace(x=None, point=None)
+        return Move(step.x, move.state, step.point, search=search, done=step.done)
+
+    def finish(self, move: Move, here: Point) -> Move:
+        _, last_resort, step = move.search
+        state = self.arrive(move.state, here.x, step._replace(x=move.params))
+        return move._replace(state=state, stalled=step.failed & last_resort)
 
     def _ray(self, here: Point, direction: Tree) -> Ray:
         return Ray(here, direction, prox_of(self), getattr(self, "scaled", False), self.curvature)

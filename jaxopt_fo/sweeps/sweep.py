@@ -18,6 +18,7 @@ from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.result import Result
+from jaxopt_fo.drivers.lanes import best_width
 from jaxopt_fo.drivers.task import Task, one_prox
 from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.engine.history import check_fields
@@ -37,7 +38,7 @@ from jaxopt_fo.sweeps.job import (
     working_bytes,
 )
 from jaxopt_fo.sweeps.plan import make_plan
-from jaxopt_fo.sweeps.tile import first_lane, outcome
+from jaxopt_fo.sweeps.pool import first_state, outcome
 
 _NUMBERS = ("value", "residual", "steps", "evaluations", "status", "tol", "at_floor")
 _TREES = ("x", "aux", "multipliers", "violation")
@@ -115,45 +116,48 @@ def sweep(
     grid, fields = _grid(task, bounds, cases, starts), check_fields(record)
     options = {"record": fields, "length": task.goal.max_steps + 1 if fields else 0}
     (rows, width), (case, start) = grid.shape, grid.lane(0)
-    solvers = grid.job.read(case, start)
-    survey = Arguments(solvers, jax.tree.leaves(case), start, place=list).call(_survey, **options)
-    lane, blank, working = survey.unpack()
+    solvers, case = grid.job.read(case, start), jax.tree.leaves(case)
+    survey = Arguments(solvers, case, start, place=list).call(_survey, **options)
+    blank = survey.structure.unflatten(survey.shapes)
 
     remedy = "Sweep fewer cases at a time, and keep what you need of each result."
     remedy += " For `record`, lower `max_steps`." if fields else ""
-    require_room(f"The result of {rows:,} x {width:,} lanes", blank, rows * width, remedy)
+    require_room(
+        f"The result of {rows:,} x {width:,} lanes", blank, rows * width, remedy, devices=1
+    )
     result = jax.tree.map(lambda leaf: np.zeros((rows * width, *leaf.shape), leaf.dtype), blank)
     store, done = None, np.zeros(rows * width, bool)
     if checkpoint is not None:
         store = _resume(checkpoint, grid, result, done, mesh)
 
     platform, workers = devices.platform_and_workers(mesh)
-    shared = [leaf for leaf in jax.tree.leaves(args) if hasattr(leaf, "shape")]
-    sizes = nbytes(blank.x), nbytes(case), nbytes(shared)
-    plan = make_plan(
-        grid.shape, *sizes, platform, workers, mesh is not None, working, nbytes(blank)
-    )
-    work = devices.Work(grid, solvers, plan, lane, blank, options)
-    tiles = (tile for tile in plan.tiles() if not done[plan.lanes(tile)].all())
+    # Starts that share a large case must stay together, or each slot would hold a copy of it.
+    by_case = width > 1 and survey.own > survey.together
+    slots = max(survey.together, survey.own * by_case)
+    slots = rows * width if platform.lockstep else slots
+    slots = max(min(slots, platform.working // (survey.working + nbytes(case) * (not by_case))), 1)
+    plan = make_plan(grid.shape, platform, workers, slots, by_case, nbytes(case), nbytes(blank))
+    work = devices.Work(grid, solvers, plan, platform.lockstep or plan.slots > 1, options)
+    batches = (batch for batch in plan.batches() if not done[plan.lanes(batch)].all())
     with contextlib.ExitStack() as stack:
         if progress:
             label = progress if isinstance(progress, str) else "sweep"
             bar = stack.enter_context(open_bar(label, done.size, "lane"))
             bar.update(int(done.sum()))
         if mesh is None:
-            finished = devices.on_threads(work, tiles, workers)
+            finished = devices.on_threads(work, batches, workers)
         else:
-            finished = devices.on_mesh(work, tiles, mesh)
-        for tile, part in stack.enter_context(contextlib.closing(finished)):
-            index = plan.lanes(tile)
-            new = ~done[index]  # what a checkpoint holds is not replaced
+            finished = devices.on_mesh(work, batches, mesh)
+        columns = _columns(result)
+        for batch, part in stack.enter_context(contextlib.closing(finished)):
+            index = plan.lanes(batch)
+            new = np.flatnonzero(~done[index])  # what a checkpoint holds is not replaced
             for whole, leaf in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
-                rows_of_tile = leaf[: tile.units].reshape(len(index), *whole.shape[1:])
-                whole[index[new]] = rows_of_tile if new.all() else rows_of_tile[new]
+                whole[index[new]] = leaf[new]
             if store is not None:
-                store.save(index, _columns(result))
+                store.save(index, columns)
             if progress:
-                bar.update(int(new.sum()))
+                bar.update(new.size)
     shape = (width,) if cases is None else grid.shape
     result = jax.device_put(jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), result))
     shaped: Result = dataclasses.replace(result, cases=_scalar_fields(grid))
@@ -187,27 +191,23 @@ def _starts_of(starts: Callable[[Tree], Tree], cases: Tree) -> Tree:
 
 @node
 class _Survey:
-    """The shapes of a lane and of its result, and the bytes that it needs in flight."""
+    """The shapes of a lane's result, and what bears on running lanes side by side."""
 
     structure: Any = static()
     shapes: tuple[jax.ShapeDtypeStruct, ...] = static()
-    working: int = static()
-
-    def unpack(self) -> tuple[Any, Result, int]:
-        lane, result = self.structure.unflatten(self.shapes)
-        return lane, result, self.working
+    working: int = static()  # the bytes that a lane in flight needs
+    together: int = static()  # the lanes that a CPU should run at once,
+    own: int = static()  # and that many if they share their case
 
 
-def _survey(
-    job: Solvers, case: Tree, start: Tree, *, record: frozenset[str], length: int
-) -> _Survey:
-    """It is compiled only so that a second sweep traces nothing."""
-    solver, solve = job.begin(case, start)
-    lane = jax.eval_shape(lambda: first_lane(solver, solve, record, length, True))
-    result = jax.eval_shape(lambda lane: outcome(solver, lane), lane)
-    leaves, structure = jax.tree.flatten((lane, result))
+def _survey(solvers: Solvers, case: Tree, start: Tree, **options: Any) -> _Survey:
+    """It is compiled only so that a second sweep need not work it out again."""
+    solver, state = first_state(solvers, case, start, **options)
+    result = jax.eval_shape(lambda: outcome(solver, *state))
+    leaves, structure = jax.tree.flatten(result)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    return _Survey(structure, shapes, working_bytes(solver, lane, result.x))
+    widths = (best_width(result.x, shared) for shared in (solvers, (solvers, case)))
+    return _Survey(structure, shapes, working_bytes(solver, state, result.x), *widths)
 
 
 def _columns(result: Result) -> dict[str, np.ndarray]:

@@ -1,0 +1,56 @@
+"""Many solves at once: one after another, or side by side."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_fo.backend.traces import is_data, is_unread, join, split
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Tree
+
+_LARGE, _READERS = 4096, 32  # entries of data that are worth one pass for many lanes, and so many
+
+
+def best_width(x: Tree, shared: Tree) -> int:
+    """How many lanes a CPU should run side by side, given the data that they share.
+
+    One lane alone is a tight loop that waits for nobody. Several win only where they share a matrix
+    much larger than x, since one pass over it then serves them all.
+    """
+    largest = max((np.size(leaf) for leaf in jax.tree.leaves(shared) if is_data(leaf)), default=0)
+    return _READERS if largest >= max(_LARGE, _READERS * tree.size(x)) else 1
+
+
+def batchable(solve: Callable[..., Any], solver: Any, x: Tree, *rest: Any) -> Any:
+    """`solve(solver, x, *rest, lockstep)`, which under `vmap` takes the best form for a device."""
+    data, *static = split((solver, x, *rest))
+    if any(map(is_unread, static[0])):  # it may close over a batch, which only `vmap` can see
+        return solve(solver, x, *rest, True)
+
+    @jax.custom_batching.custom_vmap
+    def alone(data: list[Any]) -> Any:
+        return solve(*join(data, *static), False)
+
+    @alone.def_vmap
+    def many(size: int, batched: list[list[bool]], data: list[Any]) -> Any:
+        own = [a if b else None for a, b in zip(data, batched[0], strict=True)]
+        shared = [None if b else a for a, b in zip(data, batched[0], strict=True)]
+
+        def lane(own: list[Any]) -> list[Any]:
+            return [b if a is None else a for a, b in zip(own, shared, strict=True)]
+
+        def in_turn() -> Any:
+            return jax.lax.map(lambda own: alone(lane(own)), own)
+
+        def side_by_side() -> Any:
+            return jax.vmap(lambda own: solve(*join(lane(own), *static), True))(own)
+
+        if best_width(x, shared) > 1:
+            output = side_by_side()
+        else:
+            output = jax.lax.platform_dependent(cpu=in_turn, default=side_by_side)
+        return output, jax.tree.map(lambda _: True, output)
+
+    return alone(data)

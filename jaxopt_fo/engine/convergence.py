@@ -1,0 +1,70 @@
+"""The default test of convergence. docs/stopping.md has the same conditions, by the same names."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.engine.probes import Prober, Probes
+from jaxopt_fo.engine.stopping import accuracy
+
+_HIDDEN = 1e-3  # the share of the value that a valley too flat to measure may hold
+_VANISHING = 32  # times the gain, up to which a value is on its way to zero
+_FAINT, _FELT = 1e-2, 0.1  # the share of a value, and of a slope, from which a penalty counts
+
+
+class Finding(NamedTuple):
+    """What a test says of a point."""
+
+    good: jax.Array
+    halted: jax.Array  # the method gets no further
+    sizes: Tree  # of the variables, for a restart
+    lowest: Tree  # the best point of the probes,
+    lower: Any = False  # and whether to go there
+    plateau: Any = False  # a variable has ceased to matter
+    floor: Any = 0.0  # the rounding of the gradient
+
+
+def conclude(
+    prober: Prober, probes: Probes, residual: Any, small: Any, stalled: Any, last: Any
+) -> Finding:
+    """The conditions for success. At the `last` chance, a gain that no value can show is none."""
+    walker, point, (x, restore) = prober.walker, prober.base, tree.real_form(prober.base.x)
+    eta, value, work = accuracy(point.x), prober.value(point), probes.response * probes.lengths
+    allowance, margin, fall = (
+        prober.allowance(probes),
+        prober.margin(probes),
+        value - probes.lowest[0],
+    )
+    # The slope that is left meets the curvature D. After twice as many directions as variables, it
+    # can only lie where the curvature is too low to measure.
+    thorough = (probes.directions > 2 * x.size) & (walker.prox is None)
+    rest = probes.scaled(probes.slope) * jnp.where(thorough, 1 / eta, 1)
+    distance, gain = abs(probes.newton) + abs(rest), probes.gain + jnp.sum(rest * probes.slope) / 2
+
+    at_floor = probes.at_floor(residual) & (probes.directions > 0)
+    stationary = small | at_floor
+    sizes = jnp.minimum(prober.travel, jnp.maximum(abs(x), 1))
+    x_converged = jnp.all(distance <= eta * sizes + 2 * probes.grain)
+    f_converged = gain <= jnp.where(at_floor & last, margin, allowance)
+    lowest = fall <= margin + 2 * gain
+    resolved = probes.hidden <= _HIDDEN * abs(value)
+    resolved |= abs(value) <= _VANISHING * (allowance + gain)
+    if walker.prox is not None:  # it may be all that decides x, in directions that no probe tried
+        own = tree.sub(walker.mapping(point, walker.mapping_step(point)), point.grad)
+        faint = walker.prox.value(point.x) <= _FAINT * abs(tree.scalar(point.value, x))
+        resolved &= faint | (residual <= _FELT * tree.norm(own, prober.norm))
+
+    halted = stalled | at_floor & ~small | (residual == 0)
+    idle = (work <= tree.eps(point.x) * jnp.max(work, initial=0)) & (prober.travel > 0)
+    return Finding(
+        good=stationary & (x_converged | f_converged) & lowest & resolved,
+        halted=halted,
+        sizes=jax.tree.map(jnp.abs, restore(probes.lengths / prober.share)),
+        lowest=restore(probes.lowest[1]),
+        lower=~lowest | halted & (fall > margin),
+        plateau=jnp.any(idle) & (walker.prox is None),
+        floor=probes.floor,
+    )

@@ -1,0 +1,170 @@
+"""The one place that decides: succeed, fail, go on with a tighter test, or start afresh."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Point
+from jaxopt_fo.core.result import RUNNING, Status, first_status
+from jaxopt_fo.core.rule import looks_ahead, solution_of
+from jaxopt_fo.engine.convergence import Finding, conclude
+from jaxopt_fo.engine.probes import DIRECTIONS, DONE, Prober, Probes
+from jaxopt_fo.engine.solve import ENDED, START, STEPPING, STUCK, Report, Restarts, Solve
+from jaxopt_fo.engine.steps import arrive
+from jaxopt_fo.engine.stopping import Goal, slack
+from jaxopt_fo.engine.walk import Walker
+
+_RESTARTS = 8  # each of which, but the first, must be earned by a lower value
+_TIGHTER = 100  # the factor on a tolerance that has been met too early
+
+
+class Examination(NamedTuple):
+    """It sees points and gradients, and of the method only whether it has stalled."""
+
+    walker: Walker
+    goal: Goal
+    preset: Any  # a tolerance in place of the one that the goal implies, or None
+    provisional: Any  # whether meeting it needs no probes
+
+    def examine(self, solve: Solve) -> Solve:
+        """Evaluate the start, or judge the solution."""
+        point, probes, count = self._evaluate(solve)
+        position = solve.position._replace(evaluations=solve.position.evaluations + count)
+        solve, residual = solve._replace(position=position), self.goal.residual(self.walker, point)
+        report = Report(point.x, self.walker.value(point), residual, point.aux)
+        solve, again, sizes = jax.lax.cond(
+            solve.phase == START,
+            lambda: (self._start(solve, point, report), jnp.array(False), _sizes(point.x)),
+            lambda: self._judge(solve, point, report, probes),
+        )
+        position, rule = solve.position, self.walker.rule
+        if (afresh := rule.rescaled(position.carried, sizes)) is None:
+            afresh = position.carried if probes is None else rule.init(position.here.x)
+        carried = tree.where(again, afresh, position.carried)
+        return solve._replace(position=position._replace(carried=carried))
+
+    def _evaluate(self, solve: Solve) -> tuple[Point, Probes | None, jax.Array]:
+        """The point in question, the probes around it, and the evaluations that they took. One
+        loop makes them all, so that a program holds the objective only once more."""
+        position, starting = solve.position, solve.phase == START
+        x, unknown = position.here.x, starting
+        if looks_ahead(position.carried):
+            x = tree.where(starting, x, solution_of(position.carried, x))
+            unknown |= ~tree.equal(x, position.tested.x) & tree.finite(x)
+        if not self.goal.examined:
+            point = jax.lax.cond(unknown, self.walker.evaluate, lambda _: position.tested, x)
+            return point, None, unknown.astype(jnp.int32)
+
+        def begin(base: Point) -> Probes:
+            residual = self.goal.residual(self.walker, base)
+            small, idle = residual <= solve.tolerance.tol, position.stalled | (solve.phase == STUCK)
+            wanted = jnp.where(small, ~jnp.asarray(self.provisional), idle) & ~starting
+            # An easy solve pays little: it is unlikely to have crossed a long, flat valley.
+            n = tree.real_form(x)[0].size
+            usual = jnp.clip(solve.steps // 4, min(n + 1, 3), min(n + 1, DIRECTIONS))
+            budget = jnp.where(small, usual, min(2 * n + 2, DIRECTIONS))
+            wanted &= jnp.isfinite(residual)
+            return self._prober(solve, base).begin(wanted, budget, small | position.stalled)
+
+        def turn(carry: tuple[Point, Probes, Any, Any]) -> tuple[Point, Probes, Any, Any]:
+            base, probes, unknown, count = carry
+            prober = self._prober(solve, base)
+            point = self.walker.evaluate(tree.where(unknown, x, prober.trial(probes)))
+            probes = jax.lax.cond(unknown, begin, lambda p: prober.observe(probes, p), point)
+            return tree.where(unknown, point, base), probes, jnp.array(False), count + 1
+
+        first = position.tested, begin(position.tested), unknown, jnp.int32(0)
+        point, probes, _, count = jax.lax.while_loop(
+            lambda carry: carry[2] | (carry[1].stage != DONE), turn, first
+        )
+        return point, probes, count
+
+    def _prober(self, solve: Solve, base: Point) -> Prober:
+        return Prober(self.walker, base, solve.origin, self.goal.norm)
+
+    def _start(self, solve: Solve, point: Point, report: Report) -> Solve:
+        """The solve with its parameters evaluated. The first of them set its tolerance."""
+        position, (x0, value) = solve.position, solve.origin
+        first = position.evaluations == 1
+        tolerance = solve.tolerance.started(self.goal, point.x, report.residual)
+        tolerance = tolerance if self.preset is None else tolerance._replace(tol=self.preset)
+        # A method that looks ahead may have parameters outside the set.
+        fit = first & tree.equal(point.x, solution_of(position.carried, point.x))
+        solve = solve._replace(
+            best=tree.where(fit, report, solve.best),
+            tolerance=tree.where(first, tolerance, solve.tolerance),
+            origin=(x0, jnp.where(jnp.isnan(value), report.value, value)),
+        )
+        position = position._replace(here=point, answer=position.answer and point)
+        return arrive(self.walker, self.goal, solve, position, 0)
+
+    def _judge(self, solve: Solve, point: Point, report: Report, probes: Probes | None) -> Any:
+        """The solve after the verdict; whether its method begins again; and in which units."""
+        (x, value, residual, _), position, tolerance = report, solve.position, solve.tolerance
+        finite = jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(x)
+        small, spent = residual <= tolerance.tol, self.goal.is_spent(solve.steps)
+        count, last_value, attempts = solve.restarts
+        earned = (value < last_value - slack(value)) & (count < _RESTARTS) & ~spent
+        rescales = self.walker.rule.rescaled(position.carried, _sizes(x)) is not None
+        found = Finding(small | self.goal.reached(value), position.stalled, _sizes(x), x)
+        if probes is not None:
+            last = ~earned | (not rescales)
+            found = conclude(
+                self._prober(solve, point), probes, residual, small, position.stalled, last
+            )
+
+        good = finite & (found.good | small & self.provisional)
+        again = finite & ~good & earned & (found.lower | found.halted & rescales)
+        status = first_status(
+            (good, Status.CONVERGED),
+            (~finite, Status.NONFINITE),
+            (found.halted & ~again, Status.STALLED),
+            (spent, Status.MAX_STEPS),
+        )
+        # If the solution trails the parameters, wait until it can be expected to have caught up.
+        trails = position.ahead & (solve.residual <= tolerance.tol * tolerance.lag) & ~small
+        at_floor = good & ~small & self.goal.examined
+        tolerance = tolerance._replace(
+            tol=jnp.where(small & ~good & (residual > 0), residual / _TIGHTER, tolerance.tol),
+            ceiling=jnp.where(at_floor, jnp.maximum(residual, found.floor), 0),
+            lag=jnp.where(trails, solve.residual / residual, tolerance.lag),
+        )
+        higher = value - slack(value) > solve.best.value
+        best = tree.where(good | (solve.steps == 0) | finite & ~higher, report, solve.best)
+
+        plan = tree.where(found.lower, found.lowest, x), found.sizes, (count + 1, value, attempts)
+        moved = found.lower
+        if probes is not None and rescales and self.preset is None:
+            # A first step in unfit units can land on a plateau, which no restart from there leaves.
+            # So go back to the start, once; and if that ends higher, back to the first end.
+            dead_end = (status == Status.STALLED) | good & found.plateau
+            retry = dead_end & (attempts == 0) & (solve.steps > 0) & ~spent
+            back = (status != RUNNING) & higher & (attempts == 1)
+            other = tree.where(retry, solve.origin[0], solve.best.x)
+            plan = tree.where(
+                retry | back, (other, _sizes(other), (0, jnp.inf, attempts + 1)), plan
+            )
+            best = tree.where(back, solve.best, best)
+            again, moved = again | retry | back, moved | retry | back
+
+        phase = jnp.where(status == RUNNING, jnp.int32(STEPPING), ENDED)
+        solve = solve._replace(phase=phase, status=status, best=best, tolerance=tolerance)
+        if probes is not None or rescales:
+            restarted = solve._replace(
+                position=position._replace(
+                    here=position.here._replace(x=plan[0]), stalled=jnp.array(False)
+                ),
+                phase=jnp.where(moved, jnp.int32(START), STEPPING),
+                status=jnp.int32(RUNNING),
+                tolerance=tolerance._replace(ceiling=jnp.array(0.0)),
+                restarts=Restarts(*plan[2]),
+            )
+            solve = tree.where(again, restarted, solve)
+        return solve, again, plan[1]
+
+
+def _sizes(x: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.where(leaf == 0, 1.0, jnp.abs(leaf)), x)

@@ -1,0 +1,249 @@
+"""Probes around a point: the rounding of its gradient, and the Newton step d that is left.
+
+They need only values and gradients. docs/stopping.md has the formulas.
+
+1. A move δ of a few units in the last place changes the gradient by ν, its rounding.
+2. A move w downhill in every variable changes it by y, which gives the scaling D = |y/w|.
+3. Conjugate gradients, preconditioned by D, estimate d and the gain in value that d promises.
+
+Each probe is lengthened until its curvature drowns both the slope and the rounding.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Point
+from jaxopt_fo.engine.stopping import accuracy, slack
+from jaxopt_fo.engine.walk import Walker
+
+DIRECTIONS = 20  # the most in one examination
+_FLOOR = 32  # times its rounding, up to which a gradient is all noise
+_DROWN = 8  # times the slope, that a probe must change it by. A kink gives at most 2.
+_LONGER = 32  # the factor on a probe that has shown no curvature at all
+_TRIES = 14  # lengths of a probe, which then spans the digits of any dtype
+_BALANCE = 1e-4  # of the largest wᵢyᵢ, below which a variable has not been moved enough to matter
+_PAIRS = 2**16  # entries of the directions that are kept for conjugacy
+
+_ROUNDING, _SCALING, _CONJUGATE, DONE = range(4)
+
+
+class Probes(NamedTuple):
+    """What the probes have found. Its arrays are real, as `tree.real_form` makes them."""
+
+    stage: jax.Array
+    budget: jax.Array  # of directions
+    certain: jax.Array  # whether to go on even if the gradient is above its floor
+    move: jax.Array  # the next one
+    tries: jax.Array  # of that move
+    step: jax.Array  # of the gradient mapping
+    grain: jax.Array  # |δ|
+    noise: jax.Array  # ν
+    floor: jax.Array  # the size of ν, as the residual measures it
+    blur: jax.Array  # the rounding of the value
+    lengths: jax.Array  # |w|
+    response: jax.Array  # |y|
+    moves: jax.Array  # the last directions, as rows,
+    changes: jax.Array  # and their changes of gradient
+    directions: jax.Array  # how many have been measured
+    slope: jax.Array  # at x + d, by the quadratic model
+    newton: jax.Array  # d
+    gain: jax.Array
+    hidden: jax.Array  # the most that slope and rounding could gain along a lengthened direction
+    lowest: tuple[jax.Array, jax.Array]  # the least value seen, and its point
+
+    def at_floor(self, residual: jax.Array) -> jax.Array:
+        """Whether a gradient is no more than its own rounding."""
+        return residual <= _FLOOR * self.floor
+
+    def scaled(self, v: jax.Array) -> jax.Array:
+        """D⁻¹v."""
+        return tree.ratio(v, self.response) * self.lengths
+
+
+class Prober(NamedTuple):
+    """The transitions of the probes around one point."""
+
+    walker: Walker
+    base: Point
+    origin: tuple[Tree, jax.Array]  # the start of the solve, and its value
+    norm: float
+
+    def begin(self, wanted: Any, budget: Any, certain: Any) -> Probes:
+        """Before the first probe."""
+        x, step = _real(self.base.x), self.walker.mapping_step(self.base)
+        slope, zero, none = self._mapping(self.base, step), tree.scalar(0, x), jnp.zeros_like(x)
+        # A slope of zero is probed in either sense, unless it is the prox that has made it so.
+        idle = jnp.where(_real(self.base.grad) == 0, tree.signs(x, 0), 0.0)
+        grain = 2 * tree.eps(self.base.x) * jnp.where(x == 0, self.reach, abs(x))
+        move = grain * jnp.where(slope == 0, idle, -jnp.sign(slope))
+        pairs = max(min(x.size - 1, DIRECTIONS, max(_PAIRS // max(x.size, 1), 2)), 1)
+        rows = jnp.broadcast_to(none, (pairs, *x.shape))
+        return Probes(
+            stage=jnp.where(wanted & jnp.any(move != 0), jnp.int32(_ROUNDING), DONE),
+            budget=budget,
+            certain=certain,
+            move=move,
+            tries=jnp.int32(0),
+            step=step,
+            grain=grain,
+            noise=none,
+            floor=zero,
+            blur=zero,
+            lengths=grain,
+            response=none,
+            moves=rows,
+            changes=rows,
+            directions=jnp.int32(0),
+            slope=slope,
+            newton=none,
+            gain=zero,
+            hidden=zero,
+            lowest=(self.value(self.base), x),
+        )
+
+    def trial(self, probes: Probes) -> Tree:
+        """Where to evaluate next."""
+        x, restore = tree.real_form(self.base.x)
+        return self.walker.project(restore(x + probes.move))
+
+    def observe(self, probes: Probes, trial: Point) -> Probes:
+        """Take in a probe."""
+        first, value = probes.stage == _ROUNDING, self.value(trial)
+        step = jnp.where(first, self.walker.probing_step(self.base, trial), probes.step)
+        slope, s = self._mapping(self.base, step), _real(trial.x) - _real(self.base.x)
+        y, rise = self._mapping(trial, step) - slope, value - self.value(self.base)
+        lowest = tree.where(value < probes.lowest[0], (value, _real(trial.x)), probes.lowest)
+        probes = probes._replace(step=step, tries=probes.tries + 1, lowest=lowest)
+        return jax.lax.cond(
+            first,
+            lambda: self._rounded(probes._replace(slope=slope), trial, s, y, rise),
+            lambda: self._curved(probes, s, y, rise),
+        )
+
+    def _rounded(self, probes: Probes, trial: Point, s: Any, y: Any, rise: Any) -> Probes:
+        """After δ. An objective that adds x to larger numbers needs a longer move to feel it."""
+        step = self.walker.mapping_step(self.base)
+        reported = self._mapping(self.base, step)
+        floor = tree.norm(self._mapping(trial, step) - reported, self.norm)
+        felt = (floor > 0) & jnp.isfinite(floor + rise)
+        again = (floor == 0) & (probes.tries <= _TRIES // 3)
+        new = probes._replace(
+            grain=jnp.where(felt, jnp.maximum(abs(s), probes.grain), probes.grain),
+            noise=jnp.where(felt, y, 0.0),
+            floor=jnp.where(felt, floor, 0.0),
+            blur=jnp.where(felt, abs(rise), 0.0),
+        )
+        eta, x = accuracy(self.base.x), _real(self.base.x)
+        sizes = jnp.minimum(self.travel, jnp.maximum(abs(x), eta * self.travel))
+        lengths = self.share * sizes + 4 * _DROWN * new.grain
+        sense = jnp.where((s == 0) & (reported == 0), -1, 1) * jnp.sign(probes.move)  # off a bound
+        onward = probes.certain | new.at_floor(tree.norm(reported, self.norm))
+        new = new._replace(
+            stage=jnp.where(onward, jnp.int32(_SCALING), DONE),
+            move=sense * lengths,
+            tries=jnp.int32(0),
+            lengths=lengths,
+        )
+        return tree.where(again, probes._replace(move=_LONGER * probes.move), new)
+
+    def _curved(self, probes: Probes, s: Any, y: Any, rise: Any) -> Probes:
+        """After a longer move: measure its curvature, try another length, or give it up as flat."""
+        scaling, first, work = probes.stage == _SCALING, probes.tries == 1, abs(s * y)
+        curvature, slope, noise = (jnp.sum(s * v) for v in (y, probes.slope, probes.noise))
+        wanted, value = _DROWN * (abs(slope) + abs(noise)), self.value(self.base)
+        # Only rounding makes the value of a short move differ from what the gradients say.
+        miss = abs(rise - slope - curvature / 2)
+        blur = jnp.where(first & (miss > wanted + abs(curvature)) & (miss < jnp.inf), miss, 0.0)
+        probes = probes._replace(
+            blur=jnp.maximum(probes.blur, blur),
+            hidden=jnp.maximum(probes.hidden, jnp.where(scaling | first, 0.0, wanted / _DROWN)),
+            lengths=jnp.where(scaling & (probes.move != 0), abs(probes.move), probes.lengths),
+            response=jnp.where(scaling, abs(y), probes.response),
+        )
+        margin, spent = self.margin(probes), probes.tries >= _TRIES
+        wall = ~jnp.isfinite(curvature + rise) | ~first & (rise > abs(value) + wanted / _BALANCE)
+        weak = scaling & (work > 0) & (work < _BALANCE * jnp.max(work, initial=0))
+        weak &= ~spent & (value - probes.lowest[0] <= margin)
+        measured = ~wall & (curvature > wanted) & ~jnp.any(weak)
+        # A slope that promises a clear fall, and meets neither that nor any curvature, is noise.
+        flat = abs(slope) > jnp.maximum(_DROWN * jnp.maximum(margin, -rise), abs(curvature))
+
+        room = self.reach / 2 / abs(probes.move)  # a stop on the way, where a plateau may end
+        even = jnp.where(weak, jnp.where(room > 2, jnp.minimum(room, _LONGER), _LONGER), 1.0)
+        longer = jnp.where(curvature > 0, jnp.clip(2 * wanted / curvature, 4, _LONGER), _LONGER)
+        again = probes._replace(
+            stage=jnp.where(flat & ~wall | spent, DONE, probes.stage),
+            move=probes.move
+            * jnp.where(wall, 1 / _DROWN, jnp.where(curvature > wanted, even, longer)),
+        )
+        return tree.where(measured, self._conjugate(probes, s, y, curvature, slope), again)
+
+    def _conjugate(self, probes: Probes, s: Any, y: Any, curvature: Any, slope: Any) -> Probes:
+        """A step of conjugate gradients along s, and the next direction."""
+        alpha, count = -slope / curvature, probes.directions + 1
+        place = probes.directions % len(probes.moves)
+        moves = jax.lax.dynamic_update_index_in_dim(probes.moves, s, place, 0)
+        changes = jax.lax.dynamic_update_index_in_dim(probes.changes, y / curvature, place, 0)
+        rest = probes.slope + alpha * y
+
+        def conjugated(k: jax.Array, p: jax.Array) -> jax.Array:
+            return p - jnp.sum(p * changes[k]) * moves[k]
+
+        # With no slope left, the change of gradient leads on, as in Lanczos's method.
+        seed = -probes.scaled(jnp.where(jnp.any(rest != 0), rest, y))
+        p = jax.lax.fori_loop(0, jnp.minimum(count, len(moves)), conjugated, seed)
+        length, before = (jnp.max(abs(v) / probes.lengths, initial=0) for v in (p, seed))
+        return probes._replace(
+            stage=jnp.where(count < probes.budget, jnp.int32(_CONJUGATE), DONE),
+            move=jnp.where(length > _FLOOR * tree.eps(p) * before, p / length, -s),
+            tries=jnp.int32(0),
+            moves=moves,
+            changes=changes,
+            directions=count,
+            slope=rest,
+            newton=probes.newton + alpha * s,
+            gain=probes.gain - alpha * slope / 2,
+        )
+
+    @property
+    def travel(self) -> jax.Array:
+        """How far each variable has come."""
+        return abs(_real(self.base.x) - _real(self.origin[0]))
+
+    @property
+    def reach(self) -> jax.Array:
+        """The larger of that and its size, or 1 for a variable that has neither."""
+        reach = jnp.maximum(self.travel, abs(_real(self.base.x)))
+        return jnp.where(reach == 0, 1.0, reach)
+
+    @property
+    def share(self) -> float:
+        """Of a variable's size, by which a probe moves it. That drowns a slope that is accurate."""
+        return 2 * _DROWN * accuracy(self.base.x)
+
+    def allowance(self, probes: Probes) -> jax.Array:
+        """The gain in value that is too small to matter, or that rounding x would undo."""
+        share, value = accuracy(self.base.x) ** 2, self.value(self.base)
+        fall = abs(tree.scalar(self.origin[1], value) - value)
+        relative = share * (jnp.minimum(abs(value), fall) + share * jnp.minimum(fall, 1))
+        return relative + 2 * jnp.sum(probes.grain * abs(probes.noise))
+
+    def margin(self, probes: Probes) -> jax.Array:
+        """The least change of value that is clear."""
+        rounding = slack(self.walker.value(self.base)) + 4 * probes.blur
+        return self.allowance(probes) + tree.scalar(rounding, probes.gain)
+
+    def _mapping(self, point: Point, step: jax.Array) -> jax.Array:
+        return _real(self.walker.mapping(point, step))
+
+    def value(self, point: Point) -> jax.Array:
+        """The value with the penalty, in the dtype of the probes."""
+        return tree.scalar(self.walker.value(point), point.x)
+
+
+def _real(x: Tree) -> jax.Array:
+    return tree.real_form(x)[0]

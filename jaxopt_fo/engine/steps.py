@@ -1,0 +1,138 @@
+"""The inner loop: the method, the objective, and one cheap test."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.backend.memory import is_light
+from jaxopt_fo.backend.xla import explicitly_sharded
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.oracle import noise
+from jaxopt_fo.core.rule import Move, next_move
+from jaxopt_fo.engine.solve import ALARM, STEPPING, STUCK, Check, Report, Solve
+from jaxopt_fo.engine.stopping import Goal, slack
+from jaxopt_fo.engine.walk import Position, SolverState, Walker
+
+T = TypeVar("T")
+
+_VOTE = 16  # steps, from one test of a loop to the next
+_FREE = 256  # steps times variables, up to which computing every value costs next to nothing
+_LONG = 5  # trials of a search, which near the end are a sign of rounding
+_FEW = 8  # variables, whose norm is as quick to have as one entry
+
+
+def take_steps(walker: Walker, goal: Goal, solve: Solve, until: Any, lockstep: bool) -> Solve:
+    """Step until something alarms, or until step `until`. In lockstep, a turn is one evaluation."""
+    here = solve.position.here
+    if lockstep and walker.rule.searches:
+        return _by_evaluations(walker, goal, solve, until)
+    # Where a gradient is one pass over x, its norm and the value would cost several more.
+    skims = not walker.rule.searches and goal.target is None and is_light(walker.evaluate, here.x)
+
+    def step(solve: Solve) -> Solve:
+        if not skims:
+            return arrive(walker, goal, solve, walker.step(solve.position), 1)
+        free = solve.steps < _FREE // max(tree.size(here.x), 1)
+        end = jnp.minimum(until, jnp.asarray(goal.max_steps, jnp.int32))
+        most = jnp.minimum(end - solve.steps, solve.check.due - solve.position.evaluations)
+        position, steps = _skim(walker, goal, solve, jnp.where(free, 1, most), lockstep)
+        return arrive(walker, goal, solve, position, steps, heeded=free)
+
+    def going(solve: Solve) -> jax.Array:
+        return (solve.phase == STEPPING) & (solve.steps < until)
+
+    return _loop(going, step, solve, lockstep and not skims)
+
+
+def _loop(going: Callable[[T], jax.Array], step: Callable[[T], T], first: T, lockstep: bool) -> T:
+    """A while loop. In lockstep, where each test is a vote of all lanes, it tests seldom."""
+
+    def several(carry: T) -> T:
+        return jax.lax.fori_loop(0, _VOTE, lambda _, c: tree.where(going(c), step(c), c), carry)
+
+    return jax.lax.while_loop(going, several if lockstep else step, first)
+
+
+def arrive(
+    walker: Walker, goal: Goal, solve: Solve, position: Position, steps: Any, heeded: Any = True
+) -> Solve:
+    """The solve at a new position, so many steps on. Unless heeded, its value counts only at a
+    check, so that no result depends on where a loop has paused."""
+    point, check, best, steps = position.tested, solve.check, solve.best, solve.steps + steps
+    value, residual = walker.value(point), tree.quick_norm(goal.slope(walker, point), goal.norm)
+    due, finite = position.evaluations >= check.due, jnp.isfinite(value) & (residual < jnp.inf)
+    if not (walker.rule.descends or (position.ahead and walker.prox is not None)):
+        better = (heeded | due) & finite & (value <= best.value)
+        best = tree.where(better, Report(point.x, value, residual, point.aux), best)
+
+    alarm = (residual <= solve.tolerance.tol * solve.tolerance.lag) | (heeded | due) & ~finite
+    alarm |= position.stalled | goal.reached(value) | goal.is_spent(steps)
+    phase = jnp.where(alarm, jnp.int32(ALARM), STEPPING)
+    if goal.examined:
+        last, flat = solve.position, noise(point._replace(value=value))
+        stuck = (
+            due & (tree.scalar(check.value - value, flat) <= flat) & (residual > check.residual / 2)
+        )
+        if walker.rule.searches:
+            fall = tree.scalar(last.tested.value - point.value, flat)
+            frozen = stuck & (check.value - value <= slack(value))
+            frozen &= abs(residual - check.residual) <= residual / 100
+            stuck |= (position.evaluations - last.evaluations >= _LONG) & (abs(fall) <= flat)
+            position = position._replace(stalled=position.stalled | frozen)
+        phase = jnp.where(stuck, STUCK, phase)
+    later = position.evaluations + 4 + position.evaluations // 2  # so checks cost and waste little
+    check = tree.where(due, Check(later, value, residual), check)
+    return solve._replace(
+        position=position, steps=steps, phase=phase, residual=residual, best=best, check=check
+    )
+
+
+def _skim(
+    walker: Walker, goal: Goal, solve: Solve, most: jax.Array, lockstep: bool
+) -> tuple[Position, jax.Array]:
+    """From one step to `most`, on gradients alone. They end wherever the residual may be small.
+
+    One entry bounds the norm from below, and the one that is largest now does so best.
+    """
+    position, tol = solve.position, solve.tolerance.tol * solve.tolerance.lag
+    leaves = jax.tree.leaves(goal.slope(walker, position.here))
+    leaf = max(range(len(leaves)), key=lambda i: leaves[i].size)
+    whole = lockstep or leaves[leaf].size <= _FEW or explicitly_sharded(leaves[leaf])
+    index = None if whole else jnp.argmax(abs(leaves[leaf])).astype(jnp.int32)
+
+    def is_small(state: SolverState, index: jax.Array | None = None) -> jax.Array:
+        slope = goal.slope(walker, walker.start(state).here)
+        if index is None:
+            return tree.quick_norm(slope, goal.norm) <= tol
+        entry = jax.lax.dynamic_index_in_dim(jax.tree.leaves(slope)[leaf].ravel(), index, 0, False)
+        return jax.lax.cond(tree.scalar(abs(entry), tol) <= tol, is_small, lambda _: False, state)
+
+    def going(carry: tuple[SolverState, jax.Array]) -> jax.Array:
+        return (carry[1] < most) & ~is_small(carry[0], index)
+
+    def step(carry: tuple[SolverState, jax.Array]) -> tuple[SolverState, jax.Array]:
+        return walker.leave(walker.start(carry[0])), carry[1] + 1
+
+    state, steps = _loop(going, step, (walker.leave(position), jnp.int32(1)), lockstep)
+    return walker.start(state)._replace(evaluations=position.evaluations + steps), steps
+
+
+def _by_evaluations(walker: Walker, goal: Goal, solve: Solve, until: Any) -> Solve:
+    """The same steps with no loop for the search, in which other lanes would have to wait."""
+    first = walker.propose(solve.position)
+    if first.search is None:  # a search of optax has its own loop
+        return take_steps(walker, goal, solve, until, False)
+
+    def turn(carry: tuple[Solve, Move]) -> tuple[Solve, Move]:
+        solve, move = carry
+        move = next_move(walker.rule, move, walker.oracle(solve.position))
+        position = walker.land(walker.rule.finish(move, solve.position.here), solve.position)
+        arrived = arrive(walker, goal, solve, position, 1)
+        return tree.where(move.done, (arrived, walker.propose(arrived.position)), (solve, move))
+
+    def going(carry: tuple[Solve, Move]) -> jax.Array:
+        return (carry[0].phase == STEPPING) & (carry[0].steps < until)
+
+    return jax.lax.while_loop(going, turn, (solve, first))[0]
