@@ -6,7 +6,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.backend.xla import once
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
@@ -47,7 +46,7 @@ class Backtracking(StepRule):
 
     def observe(self, memory: jax.Array, search: Trials, ray: Ray, trial: Point) -> Step:
         size, shrink = search.size, tree.scalar(self.shrink, memory)
-        load, allowance, contradicted = once(self._load(search, ray, trial))
+        load, allowance, contradicted = self._load(search, ray, trial)
         limit = jnp.ceil(math.log(_RANGE) / jnp.log(shrink)).astype(jnp.int32)
         passed = load <= 1
         done = passed | ~(allowance > 0) | (search.reductions >= limit)

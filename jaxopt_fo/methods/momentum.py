@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxopt_fo.backend.xla import either
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.line_search.step import Scheduled
@@ -81,14 +82,14 @@ class Momentum:
         elif phase.age is not None:
             restart = restart | (phase.age + 1 >= jnp.asarray(self.period, jnp.int32))
             age = jnp.where(restart, 0, phase.age + 1)
-        unused = self.value is not None
-        weight = jnp.ones_like(phase.weight) if unused else next_weight(phase.weight, step_ratio)
+        one = jnp.ones_like(phase.weight)
+        weight = either(self.scheduled, lambda: next_weight(phase.weight, step_ratio), one)
         return Phase(jnp.where(restart, 0.0, weight), age)
 
     def beta(self, phase: Phase, size: jax.Array, step_ratio: Scalar = 1.0) -> jax.Array:
         """The momentum before a step of the given size."""
         weight = phase.weight
-        beta = (weight - 1) / next_weight(weight, step_ratio)
+        beta = jnp.zeros_like(weight)
         if isinstance(self.value, Scheduled):
             beta = tree.scalar(self.value.schedule(phase.age - 1), weight)
         elif self.value is not None:
@@ -96,7 +97,6 @@ class Momentum:
         elif self.mu is not None:
             mu = tree.scalar(self.mu, weight)
             share = mu * size if self.L is None else mu / tree.scalar(self.L, weight)
-            beta = jnp.where(
-                mu > 0, accelerated_rate(jnp.where(mu > 0, jnp.minimum(share, 1), 1)), beta
-            )
+            beta = accelerated_rate(jnp.where(mu > 0, jnp.minimum(share, 1), 1))
+        beta = either(self.scheduled, lambda: (weight - 1) / next_weight(weight, step_ratio), beta)
         return jnp.where(weight > 0, beta, 0.0)

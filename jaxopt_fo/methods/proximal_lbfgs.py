@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.backend.xla import once, with_row
+from jaxopt_fo.backend.xla import with_row
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Oracle, Point, noise, rise
@@ -133,8 +133,7 @@ class ProximalLbfgs(Rule):
         failed = ~passed & (unmoved | (search.trials + 1 >= _TRIALS))
         failed |= ~passed & ~empty & (promised <= 0)
         share = jnp.clip(jnp.nan_to_num(promised / (2 * (promised - fall)), nan=0.1), 0.1, 0.5)
-        passed, failed, size = once((passed, failed, search.size * share))
-        end, done = tree.where(passed, trial, here), passed | failed
+        end, done, size = tree.where(passed, trial, here), passed | failed, search.size * share
         following = jax.lax.cond(
             done,
             lambda: end.x,
