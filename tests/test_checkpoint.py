@@ -7,9 +7,12 @@ import signal
 import subprocess
 import sys
 import time
+import types
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from battery import close, identical
 
@@ -103,6 +106,42 @@ def test_another_sweep_is_refused_and_nothing_is_lost(saved, changes, words):
     with pytest.raises(ValueError, match=words):
         sweep(saved, **changes)
     assert stamps(saved) == before
+
+
+def below(normal):
+    return fo.Constraint(lambda x, *_: jnp.array(normal) @ x, upper=0.25)
+
+
+def with_object(entry):
+    data = types.SimpleNamespace(y=np.full(5000, 0.5))
+    data.y[1234] = entry
+    return {"fun": lambda x, case, data: fun(x, case, data.y[1233:1235]), "args": (data,)}
+
+
+@pytest.mark.parametrize("upgraded", [False, True])
+@pytest.mark.parametrize(
+    "pair",
+    [
+        [{"constraints": below(a), "method": None} for a in ([1.0, 0.0], [0.0, 1.0])],
+        [with_object(entry) for entry in (0.5, 0.51)],
+        [{"fun": lambda x, c, s, k=k: fun(x, c, s + k * (c == 2))} for k in (0.0, 0.1)],
+    ],
+)
+def test_a_checkpoint_belongs_to_one_sweep_with_any_jax(pair, upgraded, tmp_path, monkeypatch):
+    first, before = sweep(tmp_path, **pair[0]), stamps(tmp_path)
+    if upgraded:
+        monkeypatch.setattr(jax, "__version__", "99")
+    with pytest.raises(ValueError, match="another sweep"):
+        sweep(tmp_path, **pair[1])
+    identical(sweep(tmp_path, **pair[0]), first)
+    assert stamps(tmp_path) == before
+
+
+def test_an_optax_method_is_known_by_what_it_computes(tmp_path):
+    sweep(tmp_path, method=optax.sgd(0.1))
+    for other in (optax.sgd(0.11), optax.sgd(0.1, 0.5)):
+        with pytest.raises(ValueError, match="the method"):
+            sweep(tmp_path, method=other)
 
 
 def test_bfloat16_survives(tmp_path):

@@ -38,6 +38,9 @@ class Operation:
     def __hash__(self) -> int:
         return self._hash
 
+    def __repr__(self) -> str:
+        return repr(self.key)
+
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Operation) and self.key == other.key)
 

@@ -11,9 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_fo.sweeps.identity import differences
-
-FORMAT = 2
+from jaxopt_fo.sweeps.identity import FORMAT, differences, is_comparable
 
 
 class Checkpoint:
@@ -25,8 +23,9 @@ class Checkpoint:
             raise ValueError(f"`checkpoint` must be a folder, but {self._folder} is a file.")
         self._folder.mkdir(parents=True, exist_ok=True)
 
-    def load(self, columns: dict[str, np.ndarray]) -> Iterator[np.ndarray]:
-        """Copy each sound part into the columns, and yield the lanes that it held."""
+    def load(self, columns: dict[str, np.ndarray]) -> Iterator[tuple[np.ndarray, bool]]:
+        """Copy each sound part into the columns, and yield the lanes that it held, and whether its
+        functions could be compared with ours."""
         for path in sorted(self._folder.glob("part-*.npz")):
             try:
                 header, arrays = _read(path)
@@ -40,7 +39,7 @@ class Checkpoint:
             for name, column in columns.items():
                 if name in arrays:
                     column[arrays["lanes"]] = arrays[name].view(column.dtype)
-            yield arrays["lanes"]
+            yield arrays["lanes"], is_comparable(header["sweep"], self._identity)
 
     def refusal(self, difference: str) -> ValueError:
         return ValueError(

@@ -1,39 +1,38 @@
 """What tells one sweep from another.
 
-Data is hashed. Functions cannot be, in a way that outlasts a release of JAX, so they are known by
-what they do: the first few steps of three lanes, and the values at some of the stored solutions.
+Data is hashed, and functions are known by what they compute. That knowledge does not outlast a
+release of JAX. Where it is lacking, every stored solution is evaluated again.
 """
 
 import dataclasses
 import hashlib
 import numbers
+import re
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
-from jaxopt_fo.backend.store import compiled
-from jaxopt_fo.backend.traces import is_data
-from jaxopt_fo.constrained.terms import Terms
+from jaxopt_fo.backend.memory import nbytes
+from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.backend.traces import is_data, split
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
-from jaxopt_fo.drivers.run import run
-from jaxopt_fo.sweeps.job import Grid, Job
+from jaxopt_fo.sweeps.job import Grid, Solvers, plain_keys
 
-_STEPS = 8
-_SAMPLED = 16  # stored lanes that are evaluated again
-_MARKED = 4096  # the most entries of an array that is computed for every case
+FORMAT = 3  # of a checkpoint
+_CHUNK = 1024  # stored lanes that are evaluated in one call
 _WORDS = {
     "columns": "shapes or dtypes",
     "precision": "shapes or dtypes",
     "method_words": "the method",
     "method_numbers": "the method",
     "arrays": "the method, its bounds or its constraints",
-    "marks": "the method, its bounds or its constraints",
-    "first_values": "what the objective and the method compute",
+    **dict.fromkeys(("program", "data", "numbers"), "the objective, the method or the constraints"),
 }
 
 
@@ -60,107 +59,133 @@ def _settings(part: Any) -> list[Any]:
     return [part] if isinstance(part, str) else []
 
 
-def _marks(array: Any) -> list[float]:
-    """A few numbers that change with each entry and its place, and little with its rounding."""
-    entries = np.ravel(array).astype(float)
-    weights = np.cos(np.arange(1.0, entries.size + 1) ** 2)
-    values = np.nan_to_num(entries, posinf=0, neginf=0)
-    size, infinite = np.sum(abs(values)), np.isposinf(entries) * 1.0 - np.isneginf(entries)
-    return [float(size), float(weights @ values), float(weights @ infinite * (size or 1))]
+def _in_words(trace: Any) -> str:
+    """A program as text that is the same in every process. Its outputs hold further programs."""
+    text = repr((trace.program, trace.places, trace.structure, trace.static_outputs))
+    return re.sub(r" at 0x[0-9a-f]+", "", text)
 
 
-def _numbers(job: Job, cases: Tree, x: Tree) -> list[jax.Array]:
-    """For all cases: the numbers of the method and the terms, and the terms' values at x."""
-
-    def of_case(case: Tree) -> list[Any]:
-        task, start = job.task_for(case, x), checks.parameters("starts", x)
-        values = task.terms and Terms.of(task.terms, task.args, start, lambda x: x).c(start)
-        leaves = jax.tree.leaves((task.method, task.prox, task.terms, values))
-        return [leaf for leaf in leaves if is_data(leaf) and np.size(leaf) <= _MARKED]
-
-    return of_case(None) if cases is None else jax.vmap(of_case)(cases)
+def _is_number(leaf: Any) -> bool:
+    return np.ndim(leaf) == 0 and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
-def identify(grid: Grid, columns: dict[str, np.ndarray]) -> dict[str, Any]:
+def _description(solvers: Solvers) -> dict[str, Any]:
+    """What the functions compute, and the data and numbers that they read, if that is known."""
+    rest = split(solvers)[1]
+    if not all(isinstance(leaf, (bool, str, type(None))) for leaf in rest):
+        return {}
+    stores = solvers.of.stores  # type: ignore[attr-defined]
+    arrays, scalars = plain_keys(stores[0]), [*stores[1:], *(a for a in stores[0] if _is_number(a))]
+    return {
+        "versions": [jax.__version__, optax.__version__, FORMAT],
+        "program": _digest(_in_words(solvers.of)),
+        "data": _digest([a for a in arrays if not _is_number(a)]),
+        "numbers": [float(n) for part in scalars for n in np.nan_to_num(np.ravel(part).real)],
+    }
+
+
+def identify(
+    grid: Grid, solvers: Solvers, result: Result, columns: dict[str, Any]
+) -> dict[str, Any]:
     """A description of a sweep, as plain JSON data."""
-    job, settings, values = grid.job, [], []
+    job, settings = grid.job, []
     for share in (0, 0.5, 1):
         i, j = (int(share * (length - 1)) for length in grid.shape)
         case, start = grid.lane(i * grid.shape[1] + j)
         x = checks.parameters("starts", start)
-        task = job.task_for(jax.tree.map(jnp.asarray, case), x)
-        method = task.method_for(x)
+        method = job.task_for(jax.tree.map(jnp.asarray, case), x).method_for(x)
         settings += _settings(method.rule) if isinstance(method, Method) else []
-        options = {"args": task.args, "record": "value", "has_aux": task.has_aux}
-        trace = run(task.fun, x, method, _STEPS, **options).history.value  # type: ignore[arg-type]
-        values.append(
-            [float(v) if np.isfinite(v) else 0.0 for v in np.asarray(trace).astype(float)]
-        )
     shared = jax.tree.leaves((job.task.method, job.task.prox, job.task.terms))
     starts = jax.tree.map(lambda leaf: leaf[0] if grid.shares_starts else leaf, grid.starts)
-    goal = job.task.goal
-    return {
+    return _description(solvers) | {
         "columns": {name: [a.dtype.name, *a.shape] for name, a in columns.items()},
         "cases": _digest(grid.cases),
         "starts": _digest(starts),
         "args": _digest(job.task.args),
-        **{name: repr(getattr(goal, name)) for name in ("tol", "norm", "target", "max_steps")},
+        **{
+            name: repr(getattr(job.task.goal, name))
+            for name in ("tol", "norm", "target", "max_steps")
+        },
         "method_words": sorted(s for s in settings if isinstance(s, str)),
         "method_numbers": sorted(s for s in settings if isinstance(s, float)),
-        "first_values": values,
-        "precision": max(tree.eps(x), tree.eps(trace)) ** (2 / 3),
+        "precision": max(tree.eps(x), tree.eps(result.value)) ** (2 / 3),
         "arrays": _digest([leaf for leaf in shared if isinstance(leaf, np.ndarray)]),
-        "marks": [_marks(array) for array in compiled(_numbers, given=(job, grid.cases, x))()],
     }
 
 
-def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
-    """In what two sweeps differ. Computed numbers may differ by rounding, as between machines.
+def is_comparable(stored: dict[str, Any], current: dict[str, Any]) -> bool:
+    """Whether two descriptions know their functions in the same terms."""
+    return "versions" in current and stored.get("versions") == current["versions"]
 
-    Format 1 has neither "arrays" nor "marks", nor the column "at_floor".
-    """
-    if "marks" not in stored:
+
+def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+    """In what two sweeps differ. Computed numbers may differ by rounding, as between machines."""
+    if "arrays" not in stored:  # format 1, which has no column "at_floor" either
         stored = stored | {
             "columns": stored["columns"] | {"at_floor": current["columns"]["at_floor"]}
         }
+    unknown = () if is_comparable(stored, current) else ("versions", "program", "data", "numbers")
 
     def same(name: str) -> bool:
-        if name not in ("method_numbers", "first_values", "marks"):
+        if name not in ("method_numbers", "numbers"):
             return bool(stored[name] == current[name])
-        old, new = np.array(stored[name]), np.array(current[name])
-        scale = np.abs(new).max(axis=1, keepdims=True) if new.ndim == 2 else np.abs(new)
-        return old.shape == new.shape and bool(
-            np.all(abs(old - new) <= current["precision"] * scale)
-        )
+        old, new = stored[name], current[name]
+        return len(old) == len(new) and np.allclose(old, new, current["precision"], 0)
 
-    changed = (name for name in current if name in stored and not same(name))
+    changed = (
+        name for name in current if name in stored and name not in unknown and not same(name)
+    )
     return list(dict.fromkeys(_WORDS.get(name, f"`{name}`") for name in changed))
 
 
-def _revisit(case: Tree, x: Tree, job: Job) -> tuple[jax.Array, ...]:
-    """How far x is from the set; the value and residual there; and their rounding."""
-    task, x = job.task_for(case, x), checks.parameters("starts", x)
-    walker = task.walker(x)[0]
-    value, slope = [], []
-    for point in map(walker.evaluate, (x, tree.scale(1 + tree.eps(x) ** (2 / 3), x))):
-        value.append(walker.value(point))
-        slope.append(tree.norm(walker.mapping(point), task.goal.norm))
-    distance = tree.ratio(tree.norm(tree.sub(walker.project(x), x)), tree.norm(x))
-    return distance, value[0], slope[0], abs(value[1] - value[0]), abs(slope[1] - slope[0])
+def _revisit(solvers: Solvers, cases: Any, x: Tree, multipliers: Tree) -> jax.Array:
+    """At each x, and a little way off: the value, residual, violation, and way to the set."""
+
+    def measure(solver: Any, x: Tree, multipliers: Tree) -> jax.Array:
+        walker, violation = solver.walker, jnp.zeros(())
+        point = walker.evaluate(x)
+        value = walker.value(point)
+        if multipliers is not None:
+            terms = solver.terms
+            c, pull = terms.linearise(x)
+            point = point._replace(grad=tree.add(point.grad, pull(tree.ravel(multipliers)[0])))
+            value, violation = value + terms.value(c), tree.quick_norm(terms.excess(c), np.inf)
+        distance = tree.norm(tree.sub(walker.project(x), x))
+        numbers = value, solver.goal.residual(walker, point), violation, distance
+        return jnp.stack([tree.scalar(number, x) for number in numbers])
+
+    def lane(row: Any) -> jax.Array:
+        solver, x = solvers.of(*row[:2])
+        near = solver.walker.project(tree.scale(1 + tree.eps(x) ** (2 / 3), x))
+        return jnp.stack([measure(solver, point, row[2]) for point in (x, near)])
+
+    return jax.lax.map(lane, (cases, x, multipliers))
 
 
-def belongs(grid: Grid, result: Result, done: np.ndarray, precision: float) -> bool:
-    """Whether a sample of the stored successes are solutions of this sweep too."""
-    solved = np.flatnonzero(done & result.success)
-    if grid.job.task.terms is not None:  # which only format 2 can have
-        return True
-    for lane in solved[:: -(-len(solved) // _SAMPLED) or 1]:
-        x = jax.tree.map(lambda leaf, lane=lane: leaf[lane], result.x)
-        revisit = compiled(_revisit, given=(grid.lane(lane)[0], x, grid.job))
-        distance, value, residual, *noise = map(float, revisit())
-        stored, slack = float(result.value[lane]), precision**0.5
-        other_value = abs(value - stored) > slack * abs(stored) + noise[0] + precision
-        steeper = residual > 2 * float(result.residual[lane]) + noise[1] + slack
-        if distance > slack or other_value or (steeper and grid.job.task.goal.tol is not None):
+def belongs(
+    grid: Grid, solvers: Solvers, result: Result, lanes: np.ndarray, precision: float
+) -> bool:
+    """Whether this sweep makes of some stored solutions what is stored with them."""
+    lanes, arguments, slack = lanes[result.success[lanes]], Arguments(solvers), precision**0.5
+    cases = jax.tree.leaves(grid.cases)
+    size = int(np.clip(2**24 // max(nbytes([leaf[0] for leaf in cases]), 1), 1, _CHUNK))
+    for first in range(0, len(lanes), size):
+        some = np.resize(lanes[first : first + size], min(size, len(lanes)))
+        stored = jax.tree.map(lambda leaf, some=some: leaf[some], result)
+        own = [leaf[some // grid.shape[1]] for leaf in cases]
+        found = np.asarray(arguments.call(_revisit, own, stored.x, stored.multipliers), float)
+        (value, residual, violation, distance), noise = (
+            found[:, 0].T,
+            abs(found[:, 1] - found[:, 0]).T,
+        )
+        length = np.sqrt(
+            sum(np.sum(abs(a.reshape(len(some), -1)) ** 2, 1) for a in jax.tree.leaves(stored.x))
+        )
+        # A value near zero may be all rounding. The residual must then agree in its place.
+        level = abs(residual - stored.residual) <= slack * residual + noise[1]
+        fits = abs(value - stored.value) <= slack * abs(value) + noise[0] + precision * level
+        fits &= residual <= 2 * np.fmax(stored.residual, stored.tol) + noise[1] + slack
+        fits &= violation <= 2 * (0 if stored.violation is None else stored.violation) + noise[2]
+        if not np.all(fits & (distance <= slack * length)):
             return False
     return True

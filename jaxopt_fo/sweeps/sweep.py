@@ -128,7 +128,7 @@ def sweep(
     result = jax.tree.map(lambda leaf: np.zeros((rows * width, *leaf.shape), leaf.dtype), blank)
     store, done = None, np.zeros(rows * width, bool)
     if checkpoint is not None:
-        store = _resume(checkpoint, grid, result, done, mesh)
+        store = _resume(checkpoint, grid, solvers, result, done, mesh)
 
     platform, workers = devices.platform_and_workers(mesh)
     # Starts that share a large case must stay together, or each slot would hold a copy of it.
@@ -235,6 +235,7 @@ def _scalar_fields(grid: Grid) -> dict[str, np.ndarray] | None:
 def _resume(
     folder: str | os.PathLike[str],
     grid: Grid,
+    solvers: Solvers,
     result: Result,
     done: np.ndarray,
     mesh: Mesh | None,
@@ -244,12 +245,13 @@ def _resume(
     store, error, columns = None, None, _columns(result)
     if not shared or jax.process_index() == 0:
         try:
-            identity = identify(grid, columns)
+            identity = identify(grid, solvers, result, columns)
             store = Checkpoint(folder, identity)
-            for lanes in store.load(columns):
-                done[lanes] = True
-            if not belongs(grid, result, done, identity["precision"]):
-                raise store.refusal("what the objective and the set make of its solutions")
+            doubtful = np.zeros_like(done)
+            for lanes, compared in store.load(columns):
+                done[lanes], doubtful[lanes] = True, not compared
+            if not belongs(grid, solvers, result, np.flatnonzero(doubtful), identity["precision"]):
+                raise store.refusal("what the objective and the constraints make of its solutions")
         except (ValueError, OSError) as refusal:
             error = refusal
     if shared:
