@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from battery import close, identical, no_compilation
+from battery import close, identical, no_compilation, rosenbrock
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import scale
@@ -18,7 +18,7 @@ import jaxopt_fo as fo
 from jaxopt_fo.sweeps import devices, plan
 
 pytestmark = pytest.mark.x64
-NARROW = plan.Platform(block=6 * 32, cases=2**19, tile=2**24, tiles_per_worker=1)  # six lanes
+NARROW = plan.ACCELERATOR._replace(working=5000)  # a few slots, which must be filled again
 
 
 def fun(x, case):
@@ -74,6 +74,7 @@ def test_every_schedule_keeps_each_lane_exact(platform, shape, monkeypatch):
         (lambda c: fo.heavy_ball(L=c["L"], mu=c["mu"]), {"max_steps": 333}),
         (lambda c: fo.nesterov(L=1.0, prox=fo.prox.l1(c["mu"] / 9)), {"tol": 1e-5, "norm": np.inf}),
         (lambda c: optax.sgd(1 / c["L"], 0.5), {"target": 1e-6, "max_steps": 300}),
+        (lambda c: optax.noisy_sgd(1 / c["L"], 1e-9, key=0), {"tol": 1e-2, "max_steps": 50}),
         (lambda c: fo.nesterov(restart="gradient"), {"tol": 1e-6}),
     ],
 )
@@ -134,19 +135,19 @@ def test_two_hosts_each_get_the_whole_result(tmp_path):
     assert [output.count(f"steps {expected.tolist()}") for output in outputs] == [2, 2]
 
 
-@pytest.mark.parametrize("lockstep", [False, True])
+@pytest.mark.parametrize("by_case", [False, True])
 @pytest.mark.parametrize("platform", [plan.CPU, plan.ACCELERATOR])
-def test_plans_cover_each_lane_once_in_bounded_tiles(platform, lockstep):
-    for shape in [(1, 1), (5, 3), (1, 10**6), (10**6, 1), (1000, 1000), (37, 4099)]:
-        made = plan.make_plan(shape, 800, 800, 0, platform, 4, lockstep)
-        lanes = [made.lanes(tile) for tile in made.tiles()]
+def test_plans_cover_each_lane_once_in_bounded_batches(platform, by_case):
+    for shape in [(1, 1), (5, 3), (1, 10**6), (10**4, 1), (1000, 1000), (37, 4099)]:
+        made = plan.make_plan(shape, platform, 4, 32, by_case, 800, 800)
+        lanes = [made.lanes(batch) for batch in made.batches()]
         identical(np.sort(np.concatenate(lanes)), np.arange(shape[0] * shape[1]))
-        assert max(map(len, lanes)) * 800 <= platform.tile
+        assert max(map(len, lanes)) * 800 <= platform.batch
 
 
-def test_a_mesh_gets_equal_shares_of_a_trend_in_cost():
-    made = plan.make_plan((64, 32), 800, 800, 0, plan.CPU, 4, lockstep=True)
-    costs = [np.sum(tile.cases[: tile.units]) for tile in made.tiles()]
+def test_batches_get_equal_shares_of_a_trend_in_cost():
+    made = plan.make_plan((64, 32), plan.CPU, 4, 1, False, 800, 800)
+    costs = [np.sum(batch.cases) for batch in made.batches()]
     assert len(costs) % 4 == 0 and len(set(costs)) == 1
 
 
@@ -171,6 +172,11 @@ def test_logistic_regression_matches_scikit_learn():
     ("call", "words"),
     [
         (lambda: fo.sweep(fun, np.ones(3), None, {"d": np.ones(2), "e": np.ones(3)}), "`cases`"),
+        (lambda: fo.sweep(rosenbrock, np.ones(2)), r"`starts`.*x0\[None\]"),
+        (
+            lambda: fo.sweep(rosenbrock, np.ones((1, 2)), cases=[1.0], prox=fo.prox.l1),
+            "`cases`.*lambda",
+        ),
         (lambda: fo.sweep(fun, 1.0, None, {"d": np.ones(2)}), "`starts`"),
         (lambda: fo.sweep(fun, np.ones(3), lambda case: None, {"d": np.ones(2)}), "`method`"),
         (lambda: fo.sweep(fun, np.ones(3), None, {"d": np.ones(2)}, mesh=4), "`mesh`"),

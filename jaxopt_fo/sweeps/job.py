@@ -1,6 +1,8 @@
 """What a sweep is to solve: a task for each case."""
 
+import inspect
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -101,7 +103,37 @@ class Job(NamedTuple):
                     start, "starts"
                 )
 
-        return Solvers(read(solver, leaves, start, given=(self,)))
+        try:
+            return Solvers(read(solver, leaves, start, given=(self,)))
+        except (TypeError, ValueError, IndexError) as error:
+            if case is not None and not _accepts(self.task.fun, 2 + len(self.task.args)):
+                raise TypeError(
+                    "With `cases`, the objective is called as fun(x, case, *args), and this one "
+                    "takes no case. If it needs none, write lambda x, case, *args: fun(x, *args)."
+                ) from error
+            if _is_about_shapes(error) and not any(map(np.ndim, jax.tree.leaves(start))):
+                raise ValueError(
+                    "The objective fails at a start that is one number. The first axis of `starts` "
+                    f"counts the starts; for a single start x0, pass x0[None]. It said: {error}"
+                ) from error
+            raise
+
+
+def _is_about_shapes(error: Exception) -> bool:
+    """Whether an error is another library's complaint about a shape. Ours name an `argument`."""
+    words = re.search("shape|dimension|ndim|0-d|unsized|ind(ex|ices)|axis", str(error))
+    return words is not None and not str(error).startswith("`")
+
+
+def _accepts(function: Callable[..., Any], count: int) -> bool:
+    """Whether a function may be called with so many arguments."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except ValueError:  # it has no signature
+        return True
+    except TypeError:
+        return False
+    return True
 
 
 class Solvers(NamedTuple):
