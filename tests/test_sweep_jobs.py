@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
-from battery import bowl, close, identical
+from battery import Spy, bowl, close, identical
 from matplotlib.figure import Figure
 
 import jaxopt_fo as fo
 from jaxopt_fo import Status
+from jaxopt_fo.sweeps import devices, plan
 from jaxopt_fo.sweeps import sweep as sweeps
 
 pytestmark = pytest.mark.x64
@@ -126,7 +127,7 @@ def test_blocks_are_sized_by_the_intermediates_of_the_objective(monkeypatch):
             lambda x, X: jnp.sum(jnp.tanh(X @ x)), np.ones((8192, 2)), args=(np.ones((20_000, 2)),)
         )
     plan = caught.value.args[0]
-    assert plan.slots * plan.width * 20_000 * 8 < 50e6
+    assert 1 < plan.slots < 50e6 / (20_000 * 8)
 
 
 def test_two_writers_both_finish(tmp_path):
@@ -152,3 +153,25 @@ def test_a_label_with_a_semicolon_stays_one_cell(tmp_path):
     grid = fo.condition_sweep({"a;=1+1": DESCENT}, [2.0], dimension=2, starts=1)
     grid.to_csv(tmp_path / "steps.csv")
     assert (tmp_path / "steps.csv").read_text().splitlines()[1].startswith('"a;=1+1",')
+
+
+@pytest.mark.parametrize("platform", [plan.CPU, plan.ACCELERATOR])
+def test_no_point_is_evaluated_that_no_lane_asked_for(platform, monkeypatch):
+    monkeypatch.setattr(devices, "CPU", platform)
+    spy = Spy(lambda x: x - 2 * jnp.log(x))
+    result = fo.sweep(lambda x, c: c * spy(x), [1.0], None, np.arange(1.0, 8), bounds=(0.5, 9))
+    assert result.success.all() and np.min(spy.points) >= 0.5
+
+
+def test_the_best_of_lanes_that_all_fail_a_constraint_violates_it_least():
+    wells = fo.Constraint(lambda x: (x**2 - 1) ** 2 + 1 - x / 4, upper=0)
+    result = fo.sweep(lambda x: x / 9, [-1.0, 1.0], constraints=wells)
+    assert not result.success.any() and result.value[0] < result.value[1]
+    assert result.best().violation == result.violation[1] < result.violation[0]
+
+
+def test_the_best_success_warns_of_a_lower_failure():
+    fun = lambda x: jnp.where(x < 0, abs(x + 1.3) + 0.005, (x - 2) ** 2 + 5)
+    result = fo.sweep(fun, [-2.0, 2.5])
+    with pytest.warns(UserWarning, match=r"Lane \[0\] has the value 0.005.*STALLED"):
+        close(result.best().value, 5.0)

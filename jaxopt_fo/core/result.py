@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,8 +50,8 @@ _MESSAGES = {
     Status.STALLED: (
         "No step makes progress, and the point could not be shown to be a minimiser. {precision}"
         "Check the gradient against the objective. If they agree, try centring and scaling the "
-        "data, or another start; or the problem is not smooth or not bounded here, or `tol` is "
-        "below what rounding allows."
+        "data, or another start; or this is a saddle, or the problem is not smooth or not bounded "
+        "here, or `tol` is below what rounding allows."
     ),
     Status.INFEASIBLE: (
         "The constraints are violated and no nearby point violates them less. Check that they "
@@ -60,6 +61,10 @@ _MESSAGES = {
 }
 _AT_FLOOR = "The residual is at the floor that rounding sets, and probes find no better point near."
 _PRECISION = 'Try float64, with jax.config.update("jax_enable_x64", True). '
+_PRODUCTS = (
+    " A GPU or TPU multiplies float32 matrices with fewer bits, unless you set "
+    'jax.config.update("jax_default_matmul_precision", "highest").'
+)
 
 
 class History(NamedTuple):
@@ -137,7 +142,8 @@ class Result:
             text = _MESSAGES[Status(code)].format(precision=_PRECISION if narrow else "")
             if code == Status.CONVERGED and floors:
                 text = _AT_FLOOR if status.ndim == 0 else f"{text} In {floors}: {_AT_FLOOR}"
-            return text
+            rounded = code == Status.STALLED or (code == Status.CONVERGED and floors)
+            return text + _PRODUCTS if narrow and rounded else text
 
         if status.ndim == 0:
             return words(int(status))
@@ -155,13 +161,33 @@ class Result:
         return self._lanes((jnp.asarray(numbers) if checks.traced(index) else numbers)[index])
 
     def best(self) -> "Result":
-        """Along the last axis of a batch, the lane of least value. A success beats any failure."""
+        """Along the last axis of a batch, the lane of least value. A success beats any failure.
+
+        Of failures that violate their constraints, the least violation is the best. There is a
+        warning where a feasible lane that has failed is clearly lower than the one chosen.
+        """
         shape = np.shape(self.status)
         if not shape:
             raise TypeError("Only a batch of results has a best one.")
-        values = jnp.where(jnp.isnan(self.value), jnp.inf, self.value)
+        values, clear = (
+            jnp.where(jnp.isnan(self.value), jnp.inf, self.value),
+            tree.eps(self.value) ** 0.5,
+        )
+        excess = jnp.zeros_like(values) if self.violation is None else jnp.asarray(self.violation)
+        excess = jnp.where(self.success | (excess <= clear), 0.0, excess)
         first = np.arange(0, math.prod(shape), shape[-1]).reshape(shape[:-1])
-        return self._lanes(first + jnp.lexsort((values, ~self.success))[..., 0])
+        chosen = self._lanes(first + jnp.lexsort((values, excess, ~self.success))[..., 0])
+        if not checks.traced(values):
+            least = np.asarray(chosen.value, float)[..., None]
+            lower = np.asarray(values, float) < least - clear * np.maximum(abs(least), 1)
+            if len(lanes := np.argwhere(lower & (np.asarray(excess) == 0))):
+                lane = tuple(min(lanes.tolist(), key=lambda lane: float(values[tuple(lane)])))
+                warnings.warn(
+                    f"Lane {list(lane)} has the value {float(values[lane]):.6g}, below that of the "
+                    f"best success, but it ended {Status(int(self.status[lane])).name}.",
+                    stacklevel=2,
+                )
+        return chosen
 
     def _lanes(self, flat: Any) -> "Result":
         arrays = jnp if checks.traced(flat) else np
