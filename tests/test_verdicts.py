@@ -1,0 +1,204 @@
+"""A verdict depends on no units and no origin, and a success stays put."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from battery import Spy, close, rosenbrock
+from sklearn.datasets import load_digits
+from sklearn.linear_model import Lasso
+
+import jaxopt_fo as fo
+from jaxopt_fo import Status
+from jaxopt_fo.backend.versions import enable_x64
+
+
+@pytest.fixture
+def single():
+    with enable_x64(False):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    with enable_x64(request.param == "float64"):
+        yield np.dtype(request.param)
+
+
+def convex(z, A, centre, xp=jnp):
+    return xp.sum((A @ (z - centre)) ** 2) / 2 + xp.sum(xp.sqrt(1 + (z - centre) ** 2))
+
+
+def family(kind, seed, dtype, n=5):
+    """A problem in natural units with its solution, and the same in others, as a solver."""
+    rng = np.random.default_rng(seed)
+    A, centre = np.eye(n) + rng.normal(size=(n, n)) / 2, rng.normal(size=n)
+    weight, limit = 0.5 * (kind == "prox"), 0.7 if kind == "bounds" else np.inf
+    split = lambda v: convex(v[:n] - v[n:], A, centre, np) + weight * v.sum()
+    both = scipy.optimize.minimize(
+        split, np.zeros(2 * n), jac="cs", bounds=[(0, limit)] * 2 * n, tol=1e-15
+    ).x
+    scale, units = 10 ** rng.uniform(-8, 8), 10 ** rng.uniform(-3, 3, n)
+    digits = 2 if dtype == "float32" else 7
+    origin = units * rng.choice([0, 1, -1], n) * 10 ** rng.uniform(0, digits, n) * (kind != "prox")
+    fun = lambda x: scale * convex((x - origin) / units, A, centre)
+    options = {
+        "free": {},
+        "bounds": {"bounds": (origin - limit * units, origin + limit * units)},
+        "prox": {"prox": fo.prox.l1(scale * weight / units)},
+    }[kind]
+    solve = lambda x0, **more: fo.minimize(fun, x0, **options, **more)
+    natural = lambda x: (np.asarray(x, float) - origin) / units
+    return solve, origin + units * rng.normal(size=n), natural, both[:n] - both[n:], scale
+
+
+@pytest.mark.parametrize("kind", ["free", "bounds", "prox"])
+def test_no_units_or_origin_change_the_outcome_and_a_success_stays_put(kind, dtype):
+    accuracy, solved = 3e-3 if dtype == "float32" else 1e-5, []
+    for seed in range(30):
+        solve, x0, natural, truth, scale = family(kind, seed, dtype)
+        result = solve(x0)
+        solved.append(bool(result.success))
+        if result.success:
+            assert result.residual <= result.tol
+            assert np.abs(natural(result.x) - truth).max() <= accuracy, seed
+            for again in (solve(result.x), solve(result.x, tol=0.0, max_steps=200)):
+                assert np.abs(natural(again.x) - natural(result.x)).max() <= accuracy, seed
+                assert abs(again.value - result.value) <= accuracy * scale / 10, seed
+    # The step of a prox has one length for all variables, so it cannot make up for their units.
+    assert np.mean(solved) >= (0.5 if kind == "prox" else 1), np.flatnonzero(~np.array(solved))
+
+
+def test_a_peak_far_from_the_origin(dtype):
+    t = np.linspace(-10, 10, 81)
+    peak = lambda p, t, xp=jnp: p[0] * xp.exp(-(((t - p[1]) / p[2]) ** 2) / 2)
+    for seed in range(5):
+        y = peak([5, 0.7, 2], t, np) + np.random.default_rng(seed).normal(size=81) / 9
+        peer = scipy.optimize.least_squares(lambda p: peak(p, t, np) - y, [4, 0, 1.5], xtol=1e-14).x
+        for t0 in (0, 2000 if dtype == "float32" else 2.46e6):
+            result = fo.minimize(lambda p: jnp.sum((peak(p, t + t0) - y) ** 2), [4, t0, 1.5])
+            assert result.success, (seed, t0)
+            close(np.asarray(result.x, float) - [0, t0, 0], peer, 3e-4)
+
+
+def test_a_warm_lasso_path(single):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 500)) + rng.normal(size=(200, 1))
+    y = X[:, :10] @ rng.normal(size=10) + rng.normal(size=200) / 2
+    x, peer = np.zeros(500), Lasso(fit_intercept=False, warm_start=True, tol=1e-10, max_iter=10**6)
+    for weight in np.abs(X.T @ y).max() / 200 * np.geomspace(1, 1e-2, 50):
+        fun = lambda w: jnp.mean((X @ w - y) ** 2) / 2
+        result = fo.minimize(fun, x, prox=fo.prox.l1(weight))
+        x = result.x
+        assert result.success
+        assert np.abs(x - peer.set_params(alpha=weight).fit(X, y).coef_).max() <= 3e-4, weight
+
+
+def test_a_faint_penalty_is_not_overlooked(single):
+    X = np.random.default_rng(0).normal(size=(40, 100))
+    fun = lambda w: jnp.mean((X @ w - X[:, :4].sum(1)) ** 2) / 2
+    result = fo.minimize(fun, np.zeros(100), prox=fo.prox.l1(1e-7), max_steps=1000)
+    assert bool(result.success) == (np.sum(np.abs(result.x) > 1e-4) == 4)
+
+
+@pytest.mark.parametrize("method", [None, fo.gradient_descent(0.02), optax.sgd(0.02)])
+def test_a_saddle_is_left_downhill(method, dtype):
+    for x0 in ([0.0, 0.0], [3.0, 0.0]):
+        result = fo.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), x0, method)
+        assert result.success
+        close(abs(result.x), [1, 1], 1e-3)
+
+
+def test_a_factorisation_from_zeros(dtype):
+    M = np.random.default_rng(0).normal(size=(6, 4))
+    fun = lambda p: jnp.sum((jnp.outer(*p) - M) ** 2)
+    result = fo.minimize(fun, (np.zeros(6), np.zeros(4)))
+    assert result.success
+    close(result.value, np.sum(np.linalg.svd(M)[1][1:] ** 2), 1e-5)
+
+
+@pytest.mark.parametrize("power", [2, 3])
+def test_no_slope_is_no_success_where_the_value_falls_nearby(power, dtype):
+    for sign in (1, -1):
+        fun = lambda x: -((sign * x) ** power)
+        assert fo.minimize(fun, 0.0, bounds=sorted([0, sign])).x == sign
+        unbounded = fo.minimize(fun, 0.0, max_steps=100)
+        assert not unbounded.success and unbounded.value < 0
+
+
+def test_a_solution_near_the_edge_of_the_domain(dtype):
+    result = fo.minimize(lambda x: 1e6 * x - jnp.log(x), 1.0)
+    assert result.success
+    close(1e6 * result.x, 1.0, 1e-3)
+
+
+def test_redundant_and_unused_variables(dtype):
+    t = np.linspace(0, 1, 30)
+    fun = lambda p: jnp.sum((p[0] + 3 * p[1] + p[2] * t - np.cos(t)) ** 2)
+    result = fo.minimize(fun, np.ones(4))
+    assert result.success and result.x[3] == 1
+    close(result.value, np.polyfit(t, np.cos(t), 1, full=True)[1][0], 1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e20])
+def test_a_scale_whose_square_is_out_of_range(scale, single):
+    result = fo.minimize(lambda x: scale * rosenbrock(x), [-1.2, 1.0])
+    assert result.success
+    close(result.x, [1, 1], 1e-3)
+
+
+def test_the_tolerance_at_a_floor_is_near_the_residual(single):
+    X, y = load_digits(return_X_y=True)
+    losses = lambda w: optax.softmax_cross_entropy_with_integer_labels(X / 16 @ w, y)
+    result = fo.minimize(lambda w: losses(w).sum() + jnp.sum(w**2) / 2, np.zeros((64, 10)))
+    assert result.success and result.at_floor
+    assert result.residual <= result.tol <= 100 * result.residual
+
+
+def test_a_solve_at_its_floor_ends_soon():
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, 10, 150))
+    y = np.sin(t) + 1 + rng.normal(size=150) / 5
+
+    def likelihood(p):
+        K = jnp.exp(p[0] - (t[:, None] - t[None, :]) ** 2 / jnp.exp(2 * p[1]) / 2)
+        L = jnp.linalg.cholesky(K + jnp.exp(p[2]) * jnp.eye(150))
+        z = jax.scipy.linalg.solve_triangular(L, y - p[3], lower=True)
+        return z @ z / 2 + jnp.sum(jnp.log(jnp.diag(L)))
+
+    results = []
+    for x64 in (True, False):
+        with enable_x64(x64):
+            results.append(jax.device_get(fo.minimize(likelihood, np.zeros(4))))
+    assert results[0].success and results[1].success
+    assert results[1].evaluations <= 3 * results[0].evaluations
+    close(results[1].x.astype(float), results[0].x, 1e-2)
+
+
+def test_probes_are_counted_and_stay_in_the_box():
+    spy = Spy(lambda x: jnp.sum((x - np.array([2, 0.5, 0])) ** 2))
+    result = fo.minimize(spy, np.array([0.3, 0.9, 0.0]), bounds=(0, 1))
+    assert result.status == Status.CONVERGED and result.evaluations == len(spy.points)
+    assert np.min(spy.points) >= 0 and np.max(spy.points) <= 1
+
+
+@pytest.mark.parametrize("bits", [7, 10])
+def test_products_with_fewer_bits_give_no_false_success(bits, single):
+    """A TPU rounds the factors of a product to 7 bits, and a recent GPU to 10."""
+    short = lambda a: jax.lax.reduce_precision(jnp.asarray(a), 8, bits)
+    product = jax.custom_vjp(lambda X, w: short(X) @ short(w))
+    product.defvjp(lambda X, w: (product(X, w), X), lambda X, r: (None, short(r) @ short(X)))
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(100, 5)) + seed**2 / 4 * rng.normal(size=(100, 1))
+        X = np.asarray(short(X), float)  # no solver can see what rounding does to the data
+        y = X @ rng.normal(size=5) + rng.normal(size=100)
+        result = fo.minimize(lambda w: jnp.mean((product(X, w) - y) ** 2), np.zeros(5))
+        least = np.linalg.lstsq(X, y)[1][0]
+        # A success is as good as such products can tell, and says that it is at their floor.
+        rounding = np.sum((abs(X) @ abs(result.x) * 2.0**-bits) ** 2)
+        excess = np.sum((X @ result.x - y) ** 2) - least
+        assert not result.success or (result.at_floor and excess <= rounding)
+        assert "jax_default_matmul_precision" in result.message
