@@ -30,8 +30,7 @@ def default_method(x: Tree, prox: Prox | None = None) -> Method:
     memory = min(2 * n + 3, max(_STATE_ENTRIES // max(n, 1), 6), 30)
     if not (prox is None or isinstance(prox, Box)):  # its step grows with the memory squared
         memory = min(memory, max(_STATE_ENTRIES // 100 // max(n, 1), 10))
-    rule: Any = lbfgs(memory=memory, scaling="diagonal").rule
-    return Method(rule.growing() if prox is None else rule.growing().with_prox(prox))
+    return lbfgs(memory=memory, prox=prox, scaling="diagonal")
 
 
 def one_prox(bounds: Any, prox: Any, x: Tree) -> Prox | None:

@@ -18,11 +18,6 @@ from jaxopt_fo.methods.secants import Secants
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
-_SHORT, _GROWTH = (
-    10,
-    4,
-)  # pairs that serve an easy solve, and the steps that earn a hard one another
-
 
 class LbfgsState(NamedTuple):
     move: Tree
@@ -55,7 +50,7 @@ class Lbfgs(Descent):
     def direction(self, state: LbfgsState, x: Tree, g: Tree) -> tuple[Tree, LbfgsState, Any]:
         y = tree.sub(g, state.grad)
         if self.prox is None:
-            newton, secants = state.secants.add(state.move, y).apply(g, self._latest(state))
+            newton, secants = state.secants.add(state.move, y).apply(g)
             direction = tree.negate(newton)
         else:
             secants, direction = self._in_box(self.prox, state, x, g, y)
@@ -89,13 +84,6 @@ class Lbfgs(Descent):
     def tilted(self, state: LbfgsState, change: Tree) -> LbfgsState | None:
         return state._replace(grad=tree.add(state.grad, change)) if self.searches else None
 
-    def growing(self) -> "Lbfgs":
-        """The same with a memory that starts short, and grows as the solve proves hard."""
-        return GrowingLbfgs(self.stepper, self.prox, self.capacity, self.diagonal)
-
-    def _latest(self, state: LbfgsState) -> Any:
-        return self.capacity
-
     def _in_box(
         self, box: Box, state: LbfgsState, x: Tree, g: Tree, y: Tree
     ) -> tuple[Secants, Tree]:
@@ -111,15 +99,9 @@ class Lbfgs(Descent):
         held = blocked(g)
         idle = jax.tree.map(lambda mask, s: mask & (s == 0), held, state.move)
         secants = state.secants.add(state.move, _without(idle, y))
-        newton, secants = secants.apply(_without(held, g), self._latest(state))
+        newton, secants = secants.apply(_without(held, g))
         newton = _without(held, newton)
         return secants, tree.negate(_without(blocked(newton), newton))
-
-
-@node
-class GrowingLbfgs(Lbfgs):
-    def _latest(self, state: LbfgsState) -> Any:
-        return jnp.maximum(_SHORT, state.secants.pairs // _GROWTH)
 
 
 def lbfgs(

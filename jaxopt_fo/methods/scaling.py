@@ -41,12 +41,13 @@ class Scaling(NamedTuple):
         return jax.tree.map(lambda d: jnp.where(now, 1.0, d), self)
 
     def normalised(self, g: Tree, now: jax.Array) -> Self:
-        """If told to, the multiple whose step from g has length one in the metric of this one."""
+        """If told to, the multiple whose step from g has length one in the metric H₀/number."""
 
         def factor() -> jax.Array:
             unit = tree.ratio(1.0, tree.quick_norm(g, math.inf), 1.0)
             h = tree.scale(unit, g)
-            return tree.ratio(unit, tree.root(tree.dot(h, self.apply(h))), 1.0)
+            length = tree.root(tree.dot(h, self.apply(h)) / self.number)
+            return tree.ratio(unit / self.number, length, 1.0)
 
         k = jax.lax.cond(now, factor, lambda: jnp.ones_like(self.number))
         return self._replace(number=k * self.number, diagonal=tree.scale(k, self.diagonal))

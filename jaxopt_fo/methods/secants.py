@@ -6,7 +6,7 @@ triangle of SᵀY, the two-loop recursion for Hg is
     a = R⁻¹Sᵀg,   r = H₀(g − Ya),   Hg = r + SR⁻ᵀ(diag(R)a − Yᵀr).
 
 R⁻¹ is kept up to date, so that this takes a few matrix products and no loop. The pairs lie in a
-ring.
+ring. With few variables the recursion itself is quicker, and R⁻¹ is left unused.
 """
 
 import functools
@@ -96,14 +96,11 @@ class Secants(NamedTuple):
         )
         return new._replace(inverse=inverse)
 
-    def apply(self, g: Tree, latest: Any) -> tuple[Tree, Self]:
-        """Hg. With no pairs, H₀ is first scaled to make that of length one in its own metric.
-
-        With few variables, where each pair costs as much as an evaluation, only the latest count.
-        """
+    def apply(self, g: Tree) -> tuple[Tree, Self]:
+        """Hg. With no pairs, H₀ is first scaled to make that of length one, at any scale of f."""
         g = jax.tree.map(tree.widen, g)
         self = self._replace(initial=self.initial.normalised(g, self.pairs == 0))
-        return self._by_loops(g, latest) if tree.size(g) <= _FEW else self._by_products(g), self
+        return self._by_loops(g) if tree.size(g) <= _FEW else self._by_products(g), self
 
     def _by_products(self, g: Tree) -> Tree:
         a = self._held(tree.matmul(self.inverse, self._held(_products(self.moves, g))))
@@ -111,37 +108,25 @@ class Secants(NamedTuple):
         b = self._held(self.curvatures * a - _products(self.changes, r))
         return tree.add(r, _combination(self._held(tree.matmul(b, self.inverse)), self.moves))
 
-    def _by_loops(self, g: Tree, latest: Any) -> Tree:
+    def _by_loops(self, g: Tree) -> Tree:
         m, weights = np.int32(len(self.curvatures)), self._held(tree.ratio(1.0, self.curvatures))
-        newest = jax.lax.rem(self.pairs + m - 1, m)
+        oldest = jax.lax.rem(self.pairs, m)
 
-        def pair(age: jax.Array) -> Any:
-            place = jnp.where(age <= newest, newest - age, newest - age + m)
-            s, y, weight = jax.tree.map(
-                lambda a: _line(a, place), (self.moves, self.changes, weights)
-            )
-            return s, y, jnp.where(age < latest, weight, 0.0)
+        def pair(k: jax.Array) -> Any:
+            place = jnp.where(oldest + k < m, oldest + k, oldest + k - m)
+            return jax.tree.map(lambda a: _line(a, place), (self.moves, self.changes, weights))
 
-        def recursion(count: Any) -> Tree:
-            def back(age: jax.Array, carry: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
-                s, y, weight = pair(age)
-                a = weight * tree.dot(s, carry[0])
-                return tree.add_scaled(carry[0], -a, y), _with_line(carry[1], a, age, 0)
+        def back(q: Tree, k: jax.Array) -> tuple[Tree, jax.Array]:
+            s, y, weight = pair(k)
+            a = weight * tree.dot(s, q)
+            return tree.add_scaled(q, -a, y), a
 
-            def forth(k: jax.Array, r: Tree) -> Tree:
-                s, y, weight = pair(count - 1 - k)
-                return tree.add_scaled(r, _line(a, count - 1 - k) - weight * tree.dot(y, r), s)
+        def forth(r: Tree, both: tuple[jax.Array, jax.Array]) -> tuple[Tree, None]:
+            s, y, weight = pair(both[0])
+            return tree.add_scaled(r, both[1] - weight * tree.dot(y, r), s), None
 
-            q, a = jax.lax.fori_loop(np.int32(0), count, back, (g, jnp.zeros_like(weights)))
-            return jax.lax.fori_loop(np.int32(0), count, forth, self.initial.apply(q))
-
-        if isinstance(latest, int):
-            return recursion(m)
-        # A loop of unknown length costs an accelerator a trip to the host in each turn.
-        count = jnp.minimum(jnp.minimum(latest, self.pairs), m)
-        return jax.lax.platform_dependent(
-            cpu=lambda: recursion(count), default=lambda: recursion(m)
-        )
+        q, a = jax.lax.scan(back, g, self._places(), reverse=True)
+        return jax.lax.scan(forth, self.initial.apply(q), (self._places(), a))[0]
 
     def _places(self) -> jax.Array:
         return jnp.arange(len(self.curvatures), dtype=jnp.int32)
