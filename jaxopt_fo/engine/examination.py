@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
@@ -69,18 +70,19 @@ class Examination(NamedTuple):
             wanted &= jnp.isfinite(residual)
             return self._prober(solve, base).begin(wanted, budget, small | position.stalled)
 
-        def turn(carry: tuple[Point, Probes, Any, Any]) -> tuple[Point, Probes, Any, Any]:
-            base, probes, unknown, count = carry
-            prober = self._prober(solve, base)
-            point = self.walker.evaluate(tree.where(unknown, x, prober.trial(probes)))
-            probes = jax.lax.cond(unknown, begin, lambda p: prober.observe(probes, p), point)
-            return tree.where(unknown, point, base), probes, jnp.array(False), count + 1
+        def turn(carry: tuple[Point, Probes, Any]) -> tuple[Point, Probes, Any]:
+            base, probes, count = carry
+            prober, opening = self._prober(solve, base), count < 0
+            trial, wanted = tree.where(opening, x, prober.trial(probes)), unknown | ~opening
+            point = jax.lax.cond(wanted, self.walker.evaluate, lambda _: base, trial)
+            probes = jax.lax.cond(opening, begin, lambda p: prober.observe(probes, p), point)
+            return tree.where(opening, point, base), probes, count + 1
 
-        first = position.tested, begin(position.tested), unknown, jnp.int32(0)
-        point, probes, _, count = jax.lax.while_loop(
-            lambda carry: carry[2] | (carry[1].stage != DONE), turn, first
+        blank = optax.tree.zeros_like(jax.eval_shape(begin, position.tested))
+        point, probes, count = jax.lax.while_loop(
+            lambda carry: carry[1].stage != DONE, turn, (position.tested, blank, jnp.int32(-1))
         )
-        return point, probes, count
+        return point, probes, count + unknown.astype(jnp.int32)
 
     def _prober(self, solve: Solve, base: Point) -> Prober:
         return Prober(self.walker, base, solve.origin, self.goal.norm)

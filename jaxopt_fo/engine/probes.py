@@ -1,12 +1,6 @@
 """Probes around a point: the rounding of its gradient, and the Newton step d that is left.
 
-They need only values and gradients. docs/stopping.md has the formulas.
-
-1. A move δ of a few units in the last place changes the gradient by ν, its rounding.
-2. A move w downhill in every variable changes it by y, which gives the scaling D = |y/w|.
-3. Conjugate gradients, preconditioned by D, estimate d and the gain in value that d promises.
-
-Each probe is lengthened until its curvature drowns both the slope and the rounding.
+They need only values and gradients. docs/stopping.md describes their three stages.
 """
 
 from typing import Any, NamedTuple
@@ -142,12 +136,8 @@ class Prober(NamedTuple):
         lengths = self.share * sizes + 4 * _DROWN * new.grain
         sense = jnp.where((s == 0) & (reported == 0), -1, 1) * jnp.sign(probes.move)  # off a bound
         onward = probes.certain | new.at_floor(tree.norm(reported, self.norm))
-        new = new._replace(
-            stage=jnp.where(onward, jnp.int32(_SCALING), DONE),
-            move=sense * lengths,
-            tries=jnp.int32(0),
-            lengths=lengths,
-        )
+        stage = jnp.where(onward, jnp.int32(_SCALING), DONE)
+        new = new._replace(stage=stage, move=sense * lengths, tries=jnp.int32(0), lengths=lengths)
         return tree.where(again, probes._replace(move=_LONGER * probes.move), new)
 
     def _curved(self, probes: Probes, s: Any, y: Any, rise: Any) -> Probes:
@@ -175,11 +165,9 @@ class Prober(NamedTuple):
         room = self.reach / 2 / abs(probes.move)  # a stop on the way, where a plateau may end
         even = jnp.where(weak, jnp.where(room > 2, jnp.minimum(room, _LONGER), _LONGER), 1.0)
         longer = jnp.where(curvature > 0, jnp.clip(2 * wanted / curvature, 4, _LONGER), _LONGER)
-        again = probes._replace(
-            stage=jnp.where(flat & ~wall | spent, DONE, probes.stage),
-            move=probes.move
-            * jnp.where(wall, 1 / _DROWN, jnp.where(curvature > wanted, even, longer)),
-        )
+        factor = jnp.where(wall, 1 / _DROWN, jnp.where(curvature > wanted, even, longer))
+        stage = jnp.where(flat & ~wall | spent, DONE, probes.stage)
+        again = probes._replace(stage=stage, move=factor * probes.move)
         return tree.where(measured, self._conjugate(probes, s, y, curvature, slope), again)
 
     def _conjugate(self, probes: Probes, s: Any, y: Any, curvature: Any, slope: Any) -> Probes:

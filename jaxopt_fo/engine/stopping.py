@@ -1,8 +1,4 @@
-"""What a solve aims for.
-
-A given `tol` is absolute. The default is a relative precision times min(1, first residual), and
-meeting it only earns the point an examination by probes, which may lower it or excuse it.
-"""
+"""What a solve aims for."""
 
 import math
 from typing import Any, NamedTuple, Self
