@@ -9,6 +9,7 @@ import jax
 
 SPEED = [
     "fresh",
+    "first_calls",
     "loops",
     "solvers",
     "sweeps",

@@ -44,8 +44,11 @@ def runs():
         x0, d = problem(n)
         for name, (method, tx) in pairs.items():
             scan = bare_scan(tx, steps)
+            plain = lambda x0, d: fo.run(fun, x0, method, steps, args=(d,), record=()).state.params
+            jitted = jax.jit(plain)
             contenders = {
-                "ours": lambda: fo.run(fun, x0, method, steps, args=(d,), record=()).state.params,
+                "ours": lambda: plain(x0, d),
+                "ours, under `jit`": lambda: jitted(x0, d),
                 "optax in `lax.scan`": lambda: scan(x0, d),
             }
             race(f"{name}, n = {n:,}, {steps:,} steps", contenders, same_point, 1.5)

@@ -12,7 +12,6 @@ from sklearn.preprocessing import scale
 import jaxopt_fo as fo
 from benchmarks.measure import heading, race
 from benchmarks.peers import optax_lbfgs, scipy_solver
-from benchmarks.proximal import first_layers, poisson
 
 TOL = 1e-6
 
@@ -62,24 +61,14 @@ def main():
             assert jnp.max(jnp.abs(jax.grad(fun)(theirs, *args))) <= TOL
             np.testing.assert_allclose(fun(ours, *args), fun(theirs, *args), atol=1e-6)
 
+        plain = lambda x0, *args: fo.minimize(fun, x0, args=args, tol=TOL, norm=np.inf).x
+        jitted, peer = jax.jit(plain), jax.jit(lambda *data: by_optax(data[0], TOL, *data[1:])[0])
         contenders = {
-            "ours": lambda: fo.minimize(fun, x0, args=args, tol=TOL, norm=np.inf).x,
-            "`optax.lbfgs`": lambda: by_optax(x0, TOL, *args)[0],
+            "ours, under `jit`": lambda: jitted(x0, *args),
+            "`optax.lbfgs`": lambda: peer(x0, *args),
+            "ours, a plain call": lambda: plain(x0, *args),
             "SciPy L-BFGS-B": lambda: by_scipy(x0, TOL, *args).x,
         }
-        ours, *peers = (warm for _, warm in race(name, contenders, agree).values())
-        gains.append(min(peers) / ours)
-    print(f"\nGeometric mean against the faster peer: {statistics.geometric_mean(gains):.2f}")
-
-    heading("50 steps on an objective that is slow to compile")
-    layers = jax.device_put(first_layers(0))
-    by_optax = optax_lbfgs(poisson, max_steps=50)
-    contenders = {
-        "ours": lambda: fo.minimize(poisson, layers, tol=TOL, norm=np.inf, max_steps=50).x,
-        "`optax.lbfgs`": lambda: by_optax(layers, TOL)[0],
-    }
-
-    def descends(_, theirs):
-        assert poisson(theirs) < poisson(layers) / 10
-
-    race("a physics-informed network", contenders, descends, 0)
+        ours, theirs, *_ = (warm for _, warm in race(name, contenders, agree).values())
+        gains.append(theirs / ours)
+    print(f"\nGeometric mean against optax: {statistics.geometric_mean(gains):.2f}")
