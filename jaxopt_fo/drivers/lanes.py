@@ -27,7 +27,7 @@ def batchable(solve: Callable[..., Any], solver: Any, x: Tree, *rest: Any) -> An
     """`solve(solver, x, *rest, lockstep)`, which under `vmap` takes the best form for a device."""
     data, *static = split((solver, x, *rest))
     if any(map(is_unread, static[0])):  # it may close over a batch, which only `vmap` can see
-        return solve(solver, x, *rest, True)
+        return solve(solver, x, *rest, solver.walker.rule.searches)
 
     @jax.custom_batching.custom_vmap
     def alone(data: list[Any]) -> Any:

@@ -19,7 +19,7 @@ from jaxopt_fo.core.rule import solution_of
 from jaxopt_fo.drivers.legs import Legs
 from jaxopt_fo.drivers.task import Task
 from jaxopt_fo.engine.foreign import check_method
-from jaxopt_fo.engine.history import check_fields
+from jaxopt_fo.engine.history import check_fields, with_entry
 from jaxopt_fo.engine.progress import Bar, check_progress
 from jaxopt_fo.engine.walk import Position, SolverState, Walker
 
@@ -133,7 +133,7 @@ class _Run:
 
         def step(count: jax.Array, both: tuple[Any, History]) -> tuple[Any, History]:
             carry, entry = self._step(both[0], count)
-            return carry, _with_entry(both[1], entry, count)
+            return carry, with_entry(both[1], entry, count)
 
         carry, history = jax.lax.fori_loop(first, until, step, both)
         return (carry, history), jax.tree.map(lambda rows: rows[until - 1], history.residual)
@@ -155,7 +155,7 @@ class _Run:
             status=status,
             aux=point.aux,
             state=SolverState(last.here.x, last.carried),
-            history=_with_entry(history, entry, steps),
+            history=with_entry(history, entry, steps),
         )
 
     def scan(self, x: Tree, state: SolverState | None, *, steps: int, progress: bool) -> Result:
@@ -174,9 +174,3 @@ class _Run:
         if progress:
             bar.finish(jnp.int32(steps), steps, result.residual)
         return forward_only(result, _NO_REVERSE) if self.walker.rule.searches else result
-
-
-def _with_entry(history: History, entry: History, place: Any) -> History:
-    return jax.tree.map(
-        lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, place, 0), history, entry
-    )

@@ -65,36 +65,35 @@ def solve_watched(
     solve, row = arguments.call(_begin, x, state, record=record)
     page = int(np.clip(_PAGE_BYTES // max(nbytes(row), 1), 1, _PAGE_STEPS)) if record else 2**30
     pages: list[History] = []
-    status, waiting = RUNNING, not record
+
+    def go(function: Callable[..., Any], *until: Any, **options: Any) -> Any:
+        nonlocal solve, steps, status, waiting
+        solve, news, *rows = arguments.call(function, *until, spare=solve, **options)
+        steps, status, waiting = np.asarray(news).tolist()
+        return rows
+
+    def look() -> Any:
+        return arguments.call(_result, solve, ended=status != RUNNING)
+
+    steps, status, waiting = 0, RUNNING, False
     with Legs("minimize", solver.goal.max_steps, progress, page) as legs:
         if not record:
             with arguments.preparing(_step, np.int32(0), spare=solve):
-                solve, news = arguments.call(_examine, spare=solve)
-            _, status, waiting = np.asarray(news).tolist()
+                go(_examine)
         while status == RUNNING:
-            first = steps = legs.steps
+            first, until = steps, legs.next(None if callback is None else every)
             if record:  # a page begins with the entry that ended the last
-                until, options = legs.next(callback and every), {"fields": record, "page": page}
-                solve, news, rows = arguments.call(_record, until, spare=solve, **options)
-                steps, status, waiting = np.asarray(news).tolist()
+                (rows,) = go(_record, until, fields=record, page=page)
                 part = slice(1 if pages else 0, steps - first + 1)
                 pages.append(jax.tree.map(lambda a, part=part: np.array(np.asarray(a)[part]), rows))
             elif not waiting:
-                solve, news = arguments.call(_step, legs.next(callback and every), spare=solve)
-                steps, status, waiting = np.asarray(news).tolist()
+                go(_step, until)
             legs.reach(steps, solve.residual)
             while waiting:
-                solve, news = arguments.call(_examine, spare=solve)
-                _, status, waiting = np.asarray(news).tolist()
-            due = steps > first and steps % every == 0
-            if (
-                due
-                and callback
-                and callback(arguments.call(_result, solve, ended=status != RUNNING))
-            ):
+                go(_examine)
+            if callback is not None and steps > first and steps % every == 0 and callback(look()):
                 break
-    result: Result = arguments.call(_result, solve, ended=status != RUNNING)
     history = (
         jax.tree.map(lambda *rows: jax.device_put(np.concatenate(rows)), *pages) if record else None
     )
-    return dataclasses.replace(result, history=history)
+    return dataclasses.replace(look(), history=history)

@@ -1,5 +1,6 @@
 """The record of a solve whose length is not known ahead."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -36,8 +37,9 @@ def blank(solver: Any, solve: Any, fields: frozenset[str], length: int) -> Histo
 def noted(history: History, solver: Any, solve: Any, first: Any = 0) -> History:
     """The history, which begins at step `first`, with the entry of a solve."""
     fields = frozenset(name for name, rows in history._asdict().items() if rows is not None)
-    new, place = entry(solver, solve, fields), solve.steps - first
-    written: History = jax.tree.map(
-        lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, place, 0), history, new
-    )
-    return written
+    return with_entry(history, entry(solver, solve, fields), solve.steps - first)
+
+
+def with_entry(history: History, new: History, place: Any) -> History:
+    write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=place, axis=0)
+    return History(*jax.tree.map(write, history, new))

@@ -162,9 +162,11 @@ class Prober(NamedTuple):
         # A slope that promises a clear fall, and meets neither that nor any curvature, is noise.
         flat = abs(slope) > jnp.maximum(_DROWN * jnp.maximum(margin, -rise), abs(curvature))
 
-        room = self.reach / 2 / abs(probes.move)  # a stop on the way, where a plateau may end
-        even = jnp.where(weak, jnp.where(room > 2, jnp.minimum(room, _LONGER), _LONGER), 1.0)
-        longer = jnp.where(curvature > 0, jnp.clip(2 * wanted / curvature, 4, _LONGER), _LONGER)
+        # Up to half its reach, where a plateau may end, a variable takes its length in one go.
+        room, ratio = self.reach / 2 / abs(probes.move), jnp.max(work, initial=0) / work
+        even = jnp.where(weak, jnp.where(room > 2, jnp.minimum(room, ratio**0.5), _LONGER), 1.0)
+        most = jnp.maximum(jnp.where(scaling, jnp.min(room, initial=jnp.inf), 0), _LONGER)
+        longer = jnp.where(curvature > 0, jnp.clip(2 * wanted / curvature, 4, most), _LONGER)
         factor = jnp.where(wall, 1 / _DROWN, jnp.where(curvature > wanted, even, longer))
         stage = jnp.where(flat & ~wall | spent, DONE, probes.stage)
         again = probes._replace(stage=stage, move=factor * probes.move)

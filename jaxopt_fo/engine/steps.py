@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxopt_fo.backend.memory import is_light
 from jaxopt_fo.backend.xla import explicitly_sharded
 from jaxopt_fo.core import tree
-from jaxopt_fo.core.oracle import noise
+from jaxopt_fo.core.oracle import noise, rise
 from jaxopt_fo.core.rule import Move, next_move
 from jaxopt_fo.engine.solve import ALARM, STEPPING, STUCK, Check, Report, Solve
 from jaxopt_fo.engine.stopping import Goal, slack
@@ -71,22 +71,30 @@ def arrive(
     alarm |= position.stalled | goal.reached(value) | goal.is_spent(steps)
     phase = jnp.where(alarm, jnp.int32(ALARM), STEPPING)
     if goal.examined:
-        last, flat = solve.position, noise(point._replace(value=value))
-        stuck = (
-            due & (tree.scalar(check.value - value, flat) <= flat) & (residual > check.residual / 2)
-        )
-        if walker.rule.searches:
-            fall = tree.scalar(last.tested.value - point.value, flat)
-            frozen = stuck & (check.value - value <= slack(value))
-            frozen &= abs(residual - check.residual) <= residual / 100
-            stuck |= (position.evaluations - last.evaluations >= _LONG) & (abs(fall) <= flat)
-            position = position._replace(stalled=position.stalled | frozen)
+        stuck, frozen = _lack_of_progress(walker, solve, position, value, residual)
+        position = position._replace(stalled=position.stalled | frozen)
         phase = jnp.where(stuck, STUCK, phase)
     later = position.evaluations + 4 + position.evaluations // 2  # so checks cost and waste little
     check = tree.where(due, Check(later, value, residual), check)
     return solve._replace(
         position=position, steps=steps, phase=phase, residual=residual, best=best, check=check
     )
+
+
+def _lack_of_progress(
+    walker: Walker, solve: Solve, new: Position, value: Any, residual: Any
+) -> Any:
+    """Whether rounding may be holding a solve up, and whether a search is going in circles."""
+    check, old, flat = solve.check, solve.position, noise(new.tested._replace(value=value))
+    stuck = (new.evaluations >= check.due) & (residual > check.residual / 2)
+    stuck &= tree.scalar(check.value - value, flat) <= flat
+    if not walker.rule.searches:
+        return stuck, False
+    same = (check.value - value <= slack(value)) & (
+        abs(residual - check.residual) <= residual / 100
+    )
+    long = new.evaluations - old.evaluations >= _LONG
+    return stuck | long & (abs(rise(old.tested, new.tested)) <= flat), stuck & same
 
 
 def _skim(
