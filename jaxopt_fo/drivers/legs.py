@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxopt_fo.backend.pace import Pace
-from jaxopt_fo.engine.progress import open_bar
+from jaxopt_fo.drivers.progress import open_bar
 
 
 class Legs:

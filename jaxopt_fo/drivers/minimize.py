@@ -16,12 +16,12 @@ from jaxopt_fo.core import checks
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result, with_model
 from jaxopt_fo.drivers.lanes import batchable
+from jaxopt_fo.drivers.progress import Bar, check_progress
 from jaxopt_fo.drivers.task import Task, begin, one_prox
 from jaxopt_fo.drivers.watched import solve_watched
 from jaxopt_fo.engine import history
 from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.engine.loop import advance
-from jaxopt_fo.engine.progress import Bar, check_progress
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.implicit.derivatives import differentiable
 

@@ -17,10 +17,10 @@ from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import History, Result, Status, first_status, with_model
 from jaxopt_fo.core.rule import solution_of
 from jaxopt_fo.drivers.legs import Legs
+from jaxopt_fo.drivers.progress import Bar, check_progress
 from jaxopt_fo.drivers.task import Task
 from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.engine.history import check_fields, with_entry
-from jaxopt_fo.engine.progress import Bar, check_progress
 from jaxopt_fo.engine.walk import Position, SolverState, Walker
 
 _NO_REVERSE = (

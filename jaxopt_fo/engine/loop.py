@@ -6,7 +6,6 @@ import jax
 
 from jaxopt_fo.core.result import RUNNING, History
 from jaxopt_fo.engine import history as histories
-from jaxopt_fo.engine.progress import Bar
 
 
 def turn(solver: Any, solve: Any, until: Any, lockstep: bool) -> Any:
@@ -22,7 +21,7 @@ def advance(
     until: Any = 2**31 - 1,
     *,
     first: Any = 0,
-    bar: Bar | None = None,
+    bar: Any = None,
     lockstep: bool = False,
 ) -> tuple[Any, History | None]:
     """Go on until there is a status, or until step `until`. The history begins at step `first`."""

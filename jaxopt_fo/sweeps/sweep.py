@@ -19,10 +19,10 @@ from jaxopt_fo.core import checks
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.result import Result
 from jaxopt_fo.drivers.lanes import best_width
+from jaxopt_fo.drivers.progress import check_progress, open_bar
 from jaxopt_fo.drivers.task import Task, one_prox
 from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.engine.history import check_fields
-from jaxopt_fo.engine.progress import check_progress, open_bar
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.sweeps import devices
 from jaxopt_fo.sweeps.checkpoint import Checkpoint
