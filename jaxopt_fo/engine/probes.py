@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
+from jaxopt_fo.core.oracle import noise as noise_of
 from jaxopt_fo.engine.stopping import accuracy, slack
 from jaxopt_fo.engine.walk import Walker
 
@@ -147,7 +148,8 @@ class Prober(NamedTuple):
         wanted, value = _DROWN * (abs(slope) + abs(noise)), self.value(self.base)
         # Only rounding makes the value of a short move differ from what the gradients say.
         miss = abs(rise - slope - curvature / 2)
-        blur = jnp.where(first & (miss > wanted + abs(curvature)) & (miss < jnp.inf), miss, 0.0)
+        rounded = first & (miss > wanted + abs(curvature)) & (miss <= noise_of(self.base))
+        blur = jnp.where(rounded, miss, 0.0)
         probes = probes._replace(
             blur=jnp.maximum(probes.blur, blur),
             hidden=jnp.maximum(probes.hidden, jnp.where(scaling | first, 0.0, wanted / _DROWN)),
