@@ -200,6 +200,7 @@ class Lagrangian(NamedTuple):
     def _solver(self, round: Round, opening: Any = False) -> Solver:
         """The solver of a round."""
         outer = round.outer
+        own: Any
 
         def evaluate(x: Tree) -> Point:
             known = opening is not False and opening & round.known
@@ -212,6 +213,15 @@ class Lagrangian(NamedTuple):
             parts = _Parts(f._replace(x=None), c, c - s, multipliers)
             return Point(x, value, tree.add(f.grad, pull(multipliers)), parts)
 
+        def residuals(x: Tree) -> jax.Array:
+            """Near x, each term is half the square of its multiplier over √ρ."""
+            terms = (
+                self._shift(outer, self.terms.c(x))[1] / outer.weights / (2 * outer.penalty) ** 0.5
+            )
+            return jnp.concatenate([tree.scalar(own(x), terms), terms])
+
+        if (own := getattr(self.walker.evaluate, "residuals", None)) is not None:
+            evaluate.residuals = residuals  # type: ignore[attr-defined]
         budget = jnp.asarray(self.goal.max_steps, jnp.int32) - round.steps
         budget = budget if self.walker.rule.searches else jnp.minimum(budget, _PATIENCE)
         tol = jnp.maximum(outer.inner_tol, self._final_tol(outer, round.start.x))

@@ -1,6 +1,7 @@
 """A rule as an optax transformation."""
 
 import contextvars
+import dataclasses
 import functools
 import inspect
 from typing import Any, NamedTuple, Self
@@ -12,8 +13,16 @@ import optax
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree, read_parts
-from jaxopt_fo.core.oracle import Oracle, Point, evaluator, read_objective
+from jaxopt_fo.core.oracle import (
+    Oracle,
+    Point,
+    evaluator,
+    read_objective,
+    read_residuals,
+    with_residuals,
+)
 from jaxopt_fo.core.rule import Rule, looks_ahead, prox_of, solution_of, whole_step
+from jaxopt_fo.core.squares import SumOfSquares
 
 
 class SearchReport(NamedTuple):
@@ -113,27 +122,34 @@ def _update(
         )
     if rule.follows_direction and extra.get("grad") is None:
         raise ValueError("A line search in a chain needs the gradient: pass `grad=grads`.")
-    known, args = (extra["value"], extra.get("grad")), (value_fn, _forwarded(value_fn, extra))
-    if checks.traced((updates, params, known, args)):
-        return _transition(rule, updates, state, params, *known, evaluator(_with_keywords, args))
+    known, fun = (extra["value"], extra.get("grad")), _objective(value_fn, extra)
+    if checks.traced((updates, params, known, fun)):
+        objective = evaluator(fun, ())
+        if objective.residuals is None:  # a driver hands them to a chain in this way
+            residuals = getattr(getattr(value_fn, "func", None), "residuals", None)
+            objective = dataclasses.replace(objective, residuals=residuals)
+        return _transition(rule, updates, state, params, *known, objective)
     x = checks.parameters("params", params)
-    objective = read_objective(_with_keywords, args, False, x)
+    objective = read_objective(fun, (), False, x)
+    if rule.needs_residuals:
+        objective = dataclasses.replace(objective, residuals=read_residuals(fun, (), x))
     return Arguments(read_parts(rule, x), updates, state, x, *known, objective).call(_transition)
-
-
-def _with_keywords(x: Tree, value_fn: Any, keywords: dict[str, Any]) -> Any:
-    return value_fn(x, **keywords)
 
 
 def _is_masked(item: Any) -> bool:
     return isinstance(item, optax.MaskedNode)
 
 
-def _forwarded(value_fn: Any, extra: dict[str, Any]) -> dict[str, Any]:
-    """The extras that `value_fn` names after its first parameter, as in optax."""
+def _objective(value_fn: Any, extra: dict[str, Any]) -> Any:
+    """`value_fn` with the extras that it names after its first parameter, as in optax."""
+    bound: dict[str, Any] = {}
+    if isinstance(getattr(value_fn, "func", None), SumOfSquares) and not value_fn.args:
+        value_fn, bound = value_fn.func, value_fn.keywords  # it was a partial
     others = extra.keys() - {"value", "grad", "value_fn"}
-    names = list(inspect.signature(value_fn).parameters)[1:] if others else []
-    return {name: extra[name] for name in names if name in others}
+    named = value_fn.residuals if isinstance(value_fn, SumOfSquares) else value_fn
+    names = list(inspect.signature(named).parameters)[1:] if others else []
+    keywords = {name: extra[name] for name in names if name in others}
+    return with_residuals(value_fn, lambda f, keywords, x: f(x, **bound | keywords), keywords)
 
 
 def _transition(

@@ -1,5 +1,6 @@
 """The objective as methods see it: a map from a point to its value and gradient."""
 
+import dataclasses
 import functools
 import re
 from collections.abc import Callable
@@ -8,10 +9,12 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 
-from jaxopt_fo.backend.traces import has_lost_rules, read, unread
-from jaxopt_fo.core import tree
+from jaxopt_fo.backend.traces import has_lost_rules, read, read_differentiable, unread
+from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.squares import SumOfSquares
 
 
 class Point(NamedTuple):
@@ -91,6 +94,7 @@ class Objective:
     """A map to points. It is traced once however often it is used."""
 
     function: Callable[[Tree], Any]  # gives the value and aux, and perhaps the gradient in between
+    residuals: Callable[[Tree], jax.Array] | None = None  # weighted, of a sum of squares
     differentiated: bool = static(default=False)
 
     @functools.cached_property
@@ -106,7 +110,36 @@ class Objective:
 
 def evaluator(fun: Callable[..., Any], args: tuple[Any, ...], has_aux: bool = False) -> Objective:
     """`fun(x, *args)` as a map to points, for any x."""
-    return Objective(unread(functools.partial(_checked, has_aux), (fun, args)))
+    residuals = unread(_weighted, (fun, args)) if isinstance(fun, SumOfSquares) else None
+    return Objective(unread(functools.partial(_checked, has_aux), (fun, args)), residuals)
+
+
+def _weighted(x: Tree, fun: SumOfSquares, args: tuple[Any, ...]) -> jax.Array:
+    return fun.weighted(x, *args)
+
+
+def read_residuals(fun: Any, args: tuple[Any, ...], x: Tree) -> Any:
+    """The weighted residuals of a sum of squares as they are now, and else None."""
+    return (
+        read_differentiable(_weighted, x, given=(fun, args))
+        if isinstance(fun, SumOfSquares)
+        else None
+    )
+
+
+def with_residuals(fun: Any, wrap: Callable[..., Any], *data: Any) -> Any:
+    """`wrap(fun, *data, x, *args)` as an objective. A sum of squares wraps its residuals."""
+    if isinstance(fun, SumOfSquares):
+        return dataclasses.replace(fun, residuals=Partial(wrap, fun.residuals, *data))
+    return Partial(wrap, fun, *data)
+
+
+def for_numbers(fun: Any, model: Tree, name: str) -> tuple[Any, Tree]:
+    """The objective as a function of the numbers in a model, and those numbers."""
+    x, whole = checks.numbers_of(model)
+    if len(jax.tree.leaves(x)) < len(jax.tree.leaves(model)):
+        fun = with_residuals(fun, lambda fun, x, *args: fun(whole(x), *args))
+    return fun, checks.parameters(name, x)
 
 
 def read_objective(fun: Any, args: tuple[Any, ...], has_aux: bool, x: Tree) -> Objective:
@@ -117,7 +150,9 @@ def read_objective(fun: Any, args: tuple[Any, ...], has_aux: bool, x: Tree) -> O
     checked = functools.partial(_checked, has_aux)
     if not has_lost_rules(function := read(checked, x, given=(fun, args))):
         return Objective(function)
-    return Objective(read(functools.partial(_with_gradient, checked), x, given=(fun, args)), True)
+    return Objective(
+        read(functools.partial(_with_gradient, checked), x, given=(fun, args)), None, True
+    )
 
 
 def noise(point: Point) -> jax.Array:

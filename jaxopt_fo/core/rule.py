@@ -49,6 +49,11 @@ class Rule(abc.ABC):
         """Whether the value never rises, so that the last point is the best."""
         return False
 
+    @property
+    def needs_residuals(self) -> bool:
+        """Whether steps use `oracle.evaluate.residuals`."""
+        return False
+
     @abc.abstractmethod
     def init(self, x: Tree) -> Tree:
         """The state before the first step."""
@@ -64,6 +69,10 @@ class Rule(abc.ABC):
     def finish(self, move: Move, here: Point) -> Move:
         """What need be done only once, after the last trial."""
         return move
+
+    def newton_step(self, state: Any, here: Point) -> Tree:
+        """The way to the minimiser by the rule's own model, if that is fit to judge by."""
+        return None
 
     def rescaled(self, state: Any, sizes: Tree) -> Any:
         """A fresh state that measures each variable by its size, or None if the rule has none."""

@@ -49,6 +49,12 @@ def _last_link(state: Tree) -> Tree:
     return state.search if isinstance(state, MethodState) else state
 
 
+def _value_fn(value: Callable[[Tree], jax.Array], objective: Any) -> Partial:
+    """optax's `value_fn`, with any residuals for a method of ours to find."""
+    value.residuals = getattr(objective, "residuals", None)  # type: ignore[attr-defined]
+    return Partial(value)
+
+
 def _update(method: Any, state: Tree, x: Tree, value: jax.Array, g: Tree, value_fn: Any) -> Any:
     value = value.astype(jax.eval_shape(value_fn, x).dtype)
     extras = {"value": value, "grad": optax.tree.conj(g), "value_fn": value_fn}
@@ -75,7 +81,7 @@ class Foreign(Rule):
 
     def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
         inner = state.inner if isinstance(state, ChainState) else state
-        value_fn = Partial(lambda x: oracle.evaluate(x).value)
+        value_fn = _value_fn(lambda x: oracle.evaluate(x).value, oracle.evaluate)
         updates, new = self.update(inner, x, jnp.asarray(oracle.here.value, float), g, value_fn)
         carried = ChainState(new) if isinstance(state, ChainState) else new
         move = Move(optax.apply_updates(x, updates), carried)
@@ -115,7 +121,13 @@ def as_rule(method: Any, objective: Objective, x: Tree) -> Rule:
     start = read(lambda x: tree.cast_like(*[method.init(x)] * 2), x)
     state, token = jax.eval_shape(lambda x: start(x), x), REACHED.set(rules)
     try:
-        examples = state, x, jax.ShapeDtypeStruct((), jnp.result_type(float)), x, Partial(value_fn)
+        examples = (
+            state,
+            x,
+            jax.ShapeDtypeStruct((), jnp.result_type(float)),
+            x,
+            _value_fn(value_fn, objective),
+        )
         update = read(lambda *args: _update(method, *args), *examples)
         if not isinstance(update, Trace):
             jax.eval_shape(lambda *args: update(*args), *examples)

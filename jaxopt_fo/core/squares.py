@@ -1,0 +1,115 @@
+"""An objective that is a sum of squares, and knows its residuals."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.node import Scalar, Tree, node, static
+
+_PASSES = 32  # rows of a Jacobian that reverse mode finds at once, which bounds its memory
+
+
+def _huber(z: jax.Array) -> jax.Array:
+    return jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.maximum(z, 1)) - 1)
+
+
+# ρ(z) and ρ′(z).
+_LOSSES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    "linear": (lambda z: z, jnp.ones_like),
+    "huber": (_huber, lambda z: jnp.maximum(z, 1) ** -0.5),
+    "soft_l1": (lambda z: 2 * z / (jnp.sqrt(1 + z) + 1), lambda z: (1 + z) ** -0.5),
+    "cauchy": (jnp.log1p, lambda z: 1 / (1 + z)),
+    "arctan": (jnp.arctan, lambda z: 1 / (1 + z**2)),
+}
+
+
+@node
+class SumOfSquares:
+    residuals: Callable[..., Tree]
+    scale: Scalar
+    loss: str = static()
+
+    def __call__(self, x: Tree, *args: Any, **keywords: Any) -> jax.Array:
+        r = self._evaluate(x, *args, **keywords)
+        if self.loss == "linear":
+            return tree.dot(r, r)
+        scale, rho = tree.scalar(self.scale, r), _LOSSES[self.loss][0]
+        return scale**2 * tree.sums(lambda r: (rho(self._square(r)),), r)[0]
+
+    def weighted(self, x: Tree, *args: Any, **keywords: Any) -> jax.Array:
+        """The residuals as one real vector, each times √ρ′, which counts as a constant."""
+        r, slope = self._evaluate(x, *args, **keywords), _LOSSES[self.loss][1]
+        if self.loss != "linear":
+            weight = jax.tree.map(lambda a: slope(self._square(a)) ** 0.5, jax.lax.stop_gradient(r))
+            r = tree.entrywise(jnp.multiply, r, jax.lax.stop_gradient(weight))
+        return tree.ravel(r)[0]
+
+    def _square(self, r: jax.Array) -> jax.Array:
+        r = r / jnp.asarray(self.scale, r.dtype)
+        return tree.product(r, r)
+
+    def _evaluate(self, x: Tree, *args: Any, **keywords: Any) -> Tree:
+        r = self.residuals(x, *args, **keywords)
+        if not jax.tree.leaves(r):
+            raise TypeError(f"`residuals` must return an array or a pytree of arrays, not {r!r}.")
+        if getattr(r, "ndim", 1) == 0:
+            warnings.warn(
+                "`residuals` returns one number, which will be squared. If that is already a sum, "
+                "return its terms unsquared; if not, return it in an array of shape (1,).",
+                stacklevel=3,
+            )
+        return checks.parameters("residuals(x)", r)
+
+
+def sum_of_squares(
+    residuals: Callable[..., Tree], *, loss: str = "linear", scale: Scalar = 1.0
+) -> Callable[..., jax.Array]:
+    """The objective `fun(x, *args)` = Σ scale²·ρ(|r|²/scale²), for r = `residuals(x, *args)`.
+
+    It is an ordinary objective, for every method and driver, which also knows its residuals. So
+    `minimize` can choose `levenberg_marquardt` for it, and `covariance` can use their Jacobian.
+    Its value is twice the `cost` of SciPy's `least_squares`.
+
+    Args:
+        residuals: Returns an array or a pytree, real or complex.
+        loss: ρ(z). "linear" is z; "huber" z up to 1, and then 2√z − 1; "soft_l1" 2(√(1 + z) − 1);
+            "cauchy" ln(1 + z); and "arctan" arctan z.
+        scale: The size of a residual from which on it counts as an outlier.
+
+    >>> t, y = jnp.arange(3.0), jnp.array([8.0, 4.0, 2.0])
+    >>> decay = fo.sum_of_squares(lambda p: p[0] * p[1] ** t - y)
+    >>> fo.minimize(decay, [1.0, 1.0]).x.round(3).tolist()
+    [8.0, 0.5]
+    """
+    checks.function("residuals", residuals)
+    loss = checks.choice("loss", loss, _LOSSES)
+    return SumOfSquares(residuals, checks.positive("scale", scale), loss)
+
+
+def has_forward_mode(function: Callable[[Any], Any], x: Tree) -> bool:
+    """Whether JAX can push a batch of tangents through a function. A `custom_vjp` stops it."""
+    try:
+        pushes = jax.vmap(lambda dx, x: jax.jvp(function, (x,), (dx,))[1], (0, None))
+        jax.eval_shape(lambda x: pushes(jax.tree.map(lambda a: a[None], x), x), x)
+    except (TypeError, NotImplementedError):
+        return False
+    return True
+
+
+def jacobian(function: Callable[[Tree], jax.Array], x: Tree) -> jax.Array:
+    """Jᵀ of a function to vectors, with a row for each entry of `tree.ravel(x)`."""
+    point, unravel = tree.ravel(x)
+
+    def flat(v: jax.Array) -> jax.Array:
+        return tree.scalar(function(unravel(v)), v)
+
+    if has_forward_mode(flat, point):
+        eye = jnp.eye(point.size, dtype=point.dtype)
+        return jax.vmap(lambda dv: jax.jvp(flat, (point,), (dv,))[1])(eye)
+    r, pull = jax.vjp(flat, point)
+    rows = jnp.arange(r.size, dtype=jnp.int32)
+    return jax.lax.map(lambda i: pull((rows == i).astype(r.dtype))[0], rows, batch_size=_PASSES).T
