@@ -41,9 +41,11 @@ def test_a_folder_imports_only_from_those_before_it_and_nothing_private():
                 assert not name.startswith("jaxopt_fo") or name.split(".")[1] in LAYERS[: index + 1]
 
 
-def test_drivers_know_no_method_but_the_default():
+def test_drivers_know_no_method_but_the_defaults():
     names = {name for path in (ROOT / "drivers").glob("*.py") for name in imported(path)}
-    assert {name for name in names if ".methods" in name} == {"jaxopt_fo.methods.lbfgs.lbfgs"}
+    assert {name for name in names if ".methods" in name} == {
+        f"jaxopt_fo.methods.{name}.{name}" for name in ("lbfgs", "levenberg_marquardt")
+    }
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

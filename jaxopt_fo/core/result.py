@@ -44,8 +44,9 @@ _MESSAGES = {
         "progress is slow, centre and scale the data."
     ),
     Status.NONFINITE: (
-        "The value or the gradient became NaN or infinite. Check the objective's domain, give "
-        "bounds, or try another start; with a fixed step, use a smaller one or a larger L."
+        "The value or the gradient became NaN or infinite. Check the data for NaN. Check the "
+        "objective's domain, give bounds, or try another start; with a fixed step, use a smaller "
+        "one or a larger L."
     ),
     Status.STALLED: (
         "No step makes progress, and the point could not be shown to be a minimiser. {precision}"

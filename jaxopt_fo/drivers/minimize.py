@@ -57,7 +57,8 @@ def minimize(
         x0: The start: any pytree of real or complex arrays. A list of numbers is one array.
             Leaves that are no numbers, such as the activations of a model, pass through.
         method: One of our methods, or any optax optimizer. By default `lbfgs`, with a memory
-            that suits the number of variables.
+            that suits the number of variables; for a `sum_of_squares` with a small Jacobian,
+            `levenberg_marquardt`.
         args: Further arguments of `fun`.
         tol: An absolute bound on the residual. By default 1e-8 (6e-6 in float32) times
             min(1, first residual), and a few probes must confirm that the point is near a

@@ -1,27 +1,31 @@
 """What is to be solved, and by which method: the arguments that the drivers share."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxopt_fo.backend.traces import reading
+from jaxopt_fo.backend.traces import Trace, reading, split
 from jaxopt_fo.constrained.lagrangian import Lagrangian
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import evaluator, read_objective
+from jaxopt_fo.core.oracle import evaluator, for_numbers, read_objective, read_residuals
 from jaxopt_fo.core.result import Result, Status
+from jaxopt_fo.core.squares import has_forward_mode
 from jaxopt_fo.drivers.bounds import as_box
 from jaxopt_fo.engine.foreign import Foreign, as_rule
 from jaxopt_fo.engine.solver import Solver
 from jaxopt_fo.engine.walk import Walker
 from jaxopt_fo.methods.lbfgs import lbfgs
+from jaxopt_fo.methods.levenberg_marquardt import levenberg_marquardt
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
 _STATE_ENTRIES = 300_000  # of the moves in memory, up to which a step costs little
+_COLUMNS, _ENTRIES = 64, 2**24  # of a Jacobian that pays, and that is small beside any memory
 
 
 def default_method(x: Tree, prox: Prox | None = None) -> Method:
@@ -31,6 +35,18 @@ def default_method(x: Tree, prox: Prox | None = None) -> Method:
     if not (prox is None or isinstance(prox, Box)):  # its step grows with the memory squared
         memory = min(memory, max(_STATE_ENTRIES // 100 // max(n, 1), 10))
     return lbfgs(memory=memory, prox=prox, scaling="diagonal")
+
+
+def _pays(residuals: Any, x: Tree) -> bool:
+    """Whether there are residuals, whose Jacobian is small and to be had in forward mode."""
+    if residuals is None:
+        return False
+    rows = jax.eval_shape(lambda x: residuals(x), x).size
+    # A program that has been read to the end holds no rule that could refuse.
+    plain = isinstance(residuals, Trace) and not any(split(residuals)[1])
+    return rows * tree.size(x) <= _ENTRIES and (
+        plain or has_forward_mode(lambda x: residuals(x), x)
+    )
 
 
 def one_prox(bounds: Any, prox: Any, x: Tree) -> Prox | None:
@@ -69,13 +85,18 @@ class Task(NamedTuple):
 
     def walker(self, x0: Tree, name: str = "x0") -> tuple[Walker, Tree]:
         """The method and the objective as they are now, and the numbers of the start."""
-        x, whole = checks.numbers_of(x0)
-        x = checks.parameters(name, x)
-        fun, args = self.fun, self.args
-        if len(jax.tree.leaves(x)) < len(jax.tree.leaves(x0)):
-            fun, args = (lambda x, fun, *args: fun(whole(x), *args)), (fun, *args)
+        (fun, x), args, method = for_numbers(self.fun, x0, name), self.args, self.method
         objective = read_objective(fun, args, self.has_aux, x)
-        rule = as_rule(self.method_for(x), evaluator(fun, args, self.has_aux), x)
+        if method is None and self.terms is None and tree.size(x) <= _COLUMNS:
+            residuals = read_residuals(fun, args, x)
+            boxed = self.prox is None or isinstance(self.prox, Box)
+            method = levenberg_marquardt() if boxed and _pays(residuals, x) else None
+        elif isinstance(method, Method) and method.rule.needs_residuals:
+            residuals = read_residuals(fun, args, x)
+        real = evaluator(fun, args, self.has_aux)
+        rule = as_rule(self._replace(method=method).method_for(x), real, x)
+        if rule.needs_residuals:
+            objective = dataclasses.replace(objective, residuals=residuals)
         return Walker(rule, objective), x
 
     def solver(self, x0: Tree, name: str = "x0") -> tuple[Solver | Lagrangian, Tree]:

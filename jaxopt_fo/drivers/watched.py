@@ -65,6 +65,7 @@ def solve_watched(
     solve, row = arguments.call(_begin, x, state, record=record)
     page = int(np.clip(_PAGE_BYTES // max(nbytes(row), 1), 1, _PAGE_STEPS)) if record else 2**30
     pages: list[History] = []
+    steps, status, waiting = 0, RUNNING, False
 
     def go(function: Callable[..., Any], *until: Any, **options: Any) -> Any:
         nonlocal solve, steps, status, waiting
@@ -75,7 +76,6 @@ def solve_watched(
     def look() -> Any:
         return arguments.call(_result, solve, ended=status != RUNNING)
 
-    steps, status, waiting = 0, RUNNING, False
     with Legs("minimize", solver.goal.max_steps, progress, page) as legs:
         if not record:
             with arguments.preparing(_step, np.int32(0), spare=solve):

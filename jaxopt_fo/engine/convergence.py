@@ -28,7 +28,7 @@ class Finding(NamedTuple):
 
 
 def conclude(
-    prober: Prober, probes: Probes, residual: Any, small: Any, stalled: Any, last: Any
+    prober: Prober, probes: Probes, newton: Tree, residual: Any, small: Any, stalled: Any, last: Any
 ) -> Finding:
     """The conditions for success. At the `last` chance, a gain that no value can show is none."""
     walker, point, (x, restore) = prober.walker, prober.base, tree.real_form(prober.base.x)
@@ -43,6 +43,9 @@ def conclude(
     thorough = (probes.directions > 2 * x.size) & (walker.prox is None)
     rest = probes.scaled(probes.slope) * jnp.where(thorough, 1 / eta, 1)
     distance, gain = abs(probes.newton) + abs(rest), probes.gain + jnp.sum(rest * probes.slope) / 2
+    if newton is not None:  # the method's own estimate, which has seen every direction
+        distance = jnp.maximum(distance, abs(tree.real_form(newton)[0]))
+        gain = jnp.maximum(gain, -tree.dot(newton, point.grad) / 2)
 
     at_floor = probes.at_floor(residual) & (probes.directions > 0)
     stationary = small | at_floor
@@ -50,7 +53,7 @@ def conclude(
     x_converged = jnp.all(distance <= eta * sizes + 2 * probes.grain)
     f_converged = gain <= jnp.where(at_floor & last, margin, allowance)
     lowest = fall <= margin + 2 * gain
-    resolved = probes.hidden <= _HIDDEN * abs(value)
+    resolved = (probes.hidden <= _HIDDEN * abs(value)) | (newton is not None)
     resolved |= abs(value) <= _VANISHING * (allowance + gain)
     if walker.prox is not None:  # it may be all that decides x, in directions that no probe tried
         own = tree.sub(walker.mapping(point, walker.mapping_step(point)), point.grad)

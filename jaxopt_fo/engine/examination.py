@@ -67,6 +67,7 @@ class Examination(NamedTuple):
             n = tree.real_form(x)[0].size
             usual = jnp.clip(solve.steps // 4, 2 + (n > 2), min(n + 1, DIRECTIONS))
             budget = jnp.where(small, usual, min(2 * n + 2, DIRECTIONS))
+            budget = jnp.minimum(budget, 2) if self.walker.rule.needs_residuals else budget
             wanted &= jnp.isfinite(residual)
             return self._prober(solve, base).begin(wanted, budget, small | position.stalled)
 
@@ -113,10 +114,9 @@ class Examination(NamedTuple):
         rescales = self.walker.rule.rescaled(position.carried, _sizes(x)) is not None
         found = Finding(small | self.goal.reached(value), position.stalled, _sizes(x), x)
         if probes is not None:
-            last = ~earned | (not rescales)
-            found = conclude(
-                self._prober(solve, point), probes, residual, small, position.stalled, last
-            )
+            newton = self.walker.rule.newton_step(position.carried, point)
+            flags = small, position.stalled, ~earned | (not rescales)
+            found = conclude(self._prober(solve, point), probes, newton, residual, *flags)
 
         good = finite & (found.good | small & self.provisional)
         again = finite & ~good & earned & (found.lower | found.halted & rescales)

@@ -1,0 +1,232 @@
+"""The method of Levenberg and Marquardt, free or in a box.
+
+The model of f is gᵀd + ‖Rd‖², where RᵀR = JᵀJ comes from an orthogonal factorisation of J. A trial
+minimises that plus λ‖Dd‖², with the largest norms that the columns of J have had as D (Moré).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.backend.memory import require_room
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.method import Method
+from jaxopt_fo.core.node import Tree, node
+from jaxopt_fo.core.oracle import Oracle, Point, rise
+from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.core.squares import jacobian
+from jaxopt_fo.prox.base import Prox, check_prox
+from jaxopt_fo.prox.bounds import Box
+
+_FIRST = 1e-3  # λ, which is relative to columns of length one
+_ACCEPTED = 1e-4  # the share of the predicted fall that a step must deliver
+_TRIALS = 30  # refusals in a row, by which λ has outgrown any dtype
+_SLOW, _BRISK = 0.02, 0.5  # shares of the value, below which a fall may call for a secant
+_MISFIT = 0.3  # the error in the curvature of a step, as a share, from which it does
+_FEW = 16  # variables, up to which a loop of our own is quicker than LAPACK
+
+
+class LevenbergMarquardtState(NamedTuple):
+    """Its arrays are real and flat, as `tree.ravel` makes them."""
+
+    damping: jax.Array  # λ
+    least: jax.Array  # the λ that rounding calls for
+    scales: jax.Array  # D
+    sizes: Tree  # of the variables, if a restart has given them in place of D; else zero
+    factor: jax.Array  # R, though a secant leaves it full
+    move: jax.Array  # the last step, if the value fell slowly in it; else zero
+    change: jax.Array  # of the gradient, in that step
+
+
+class _Search(NamedTuple):
+    growth: jax.Array  # the factor on λ after the next refusal
+    rounding: jax.Array  # of the value
+    contradicted: jax.Array  # the last values that could tell rose where the slopes fell
+    trials: jax.Array
+
+
+def _orthogonalised(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Qᵀ and R of the matrix with these columns, by modified Gram-Schmidt."""
+    places = jnp.arange(len(rows), dtype=jnp.int32)
+
+    def step(rows: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row = jax.lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
+        products = tree.matmul(rows, row)
+        inverse = tree.ratio(1.0, tree.root(products[k]))
+        line = jnp.where(places >= k, products * inverse, 0.0)
+        rest = jnp.where(places[:, None] == k, 0.0, rows)
+        return rest - jnp.where(places == k, -1.0, line)[:, None] * (inverse * row)[None, :], line
+
+    return jax.lax.scan(step, rows, places)
+
+
+def _triangle(rows: jax.Array) -> jax.Array:
+    n, m = rows.shape
+    if n <= _FEW:
+        return _orthogonalised(rows)[1]
+    return jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - m, 0)))).T, mode="r")
+
+
+@node
+class LevenbergMarquardt(Rule):
+    prox: Box | None
+
+    @property
+    def searches(self) -> bool:
+        return True
+
+    @property
+    def descends(self) -> bool:
+        return True
+
+    @property
+    def needs_residuals(self) -> bool:
+        return True
+
+    def init(self, x: Tree) -> LevenbergMarquardtState:
+        zero = jnp.zeros_like(tree.ravel(x)[0])
+        square = jax.ShapeDtypeStruct((zero.size, zero.size), zero.dtype)
+        require_room(f"The factor for {zero.size:,} variables", square, 8, "Use fo.lbfgs.")
+        factor = jnp.zeros(square.shape, square.dtype)
+        first = tree.scalar(_FIRST, x)
+        return LevenbergMarquardtState(
+            first,
+            first,
+            zero,
+            jax.tree.map(lambda a: jnp.zeros_like(a.real), x),
+            factor,
+            zero,
+            zero,
+        )
+
+    def rescaled(self, state: LevenbergMarquardtState, sizes: Tree) -> LevenbergMarquardtState:
+        return state._replace(
+            damping=jnp.ones_like(state.damping), sizes=sizes, move=0 * state.move
+        )
+
+    def newton_step(self, state: LevenbergMarquardtState, here: Point) -> Tree:
+        undamped = state._replace(damping=state.least, scales=jnp.linalg.norm(state.factor, axis=0))
+        return tree.sub(self._trial(undamped, here), here.x)
+
+    def with_prox(self, prox: Prox) -> Rule:
+        if not isinstance(prox, Box):
+            raise ValueError(
+                "The `prox` of levenberg_marquardt must be a box. For another, leave `method` out."
+            )
+        return super().with_prox(prox)
+
+    def step(self, state: LevenbergMarquardtState, x: Tree, g: Tree, oracle: Oracle) -> Move:
+        if (residuals := getattr(oracle.evaluate, "residuals", None)) is None:
+            raise TypeError(
+                "levenberg_marquardt needs the residuals of its objective. Make `fun`, or "
+                "`value_fn`, with fo.sum_of_squares(residuals)."
+            )
+        columns = jacobian(residuals, x)
+        require_room("The Jacobian", columns, 3, "Use fo.lbfgs, which needs none.")
+        columns = jnp.where(jnp.isfinite(columns), columns, 0.0)  # as it may be on a bound
+        lengths = jnp.sqrt(jnp.sum(columns**2, axis=1))
+        both = jax.tree.map(lambda a, x: a * (1 + 1j) if jnp.iscomplexobj(x) else a, state.sizes, x)
+        sizes = tree.ravel(both)[0]
+        even = tree.ratio(jnp.max(lengths * sizes, initial=0), sizes)
+        scales = jnp.where(even > 0, even, jnp.maximum(state.scales, lengths))
+        factor = _triangle(tree.ratio(columns, lengths[:, None])) * lengths[None, :]
+        state = state._replace(scales=scales, factor=_corrected(factor, state))
+
+        r = tree.root(abs(tree.scalar(oracle.here.value, x)))
+        terms = tree.quick_norm(lengths * tree.ravel(x)[0]) + r
+        # Rounding in g, over λ, must not carry x far along a direction that the data leave open.
+        least = tree.eps(x) * (tree.eps(x) + tree.ratio(r, terms))
+        state = state._replace(damping=jnp.maximum(state.damping, least), least=least)
+        no, rounding = jnp.array(False), 4 * tree.eps(x) * r * terms
+        search = _Search(tree.scalar(2, x), rounding, no, jnp.int32(0))
+        return Move(self._trial(state, oracle.here), state, search=search)
+
+    def observe(self, move: Move, here: Point, trial: Point) -> Move:
+        state, search = move.state, move.search
+        s, before, after = (
+            tree.ravel(v)[0] for v in (tree.sub(trial.x, here.x), here.grad, trial.grad)
+        )
+        before, after = (jnp.where(s == 0, 0.0, g) for g in (before, after))  # it may be infinite
+        image = tree.matmul(state.factor, s)
+        predicted = -tree.dot(before, s) - tree.dot(image, image)
+        # Where the values cancel, the trapezoid rule on the slopes gives their difference.
+        by_values, by_slopes = -rise(here, trial), -tree.dot(before + after, s) / 2
+        cancel = jnp.maximum(abs(by_values), predicted) <= search.rounding
+        contradicted = jnp.where(cancel, search.contradicted, (by_values < 0) & (by_slopes > 0))
+        fall = jnp.where(cancel & ~contradicted, by_slopes, by_values)
+        share = tree.ratio(fall, predicted)
+        passed = (predicted > 0) & (share > _ACCEPTED) & jnp.isfinite(by_values + by_slopes)
+        failed = ~passed & (jnp.all(s == 0) | (search.trials + 1 >= _TRIALS))
+        factor = jnp.where(passed, jnp.maximum(0.1, 1 - (2 * share - 1) ** 3), search.growth)
+        damping = jnp.where(failed, _FIRST, factor * state.damping)
+
+        # While λ must stay large, it stands in for curvature that JᵀJ lacks: a secant comes sooner.
+        brisk = jnp.where(state.damping > _FIRST, _BRISK, _SLOW) * tree.scalar(here.value, s)
+        slow = passed & ~cancel & (fall < brisk)
+        slow |= passed & cancel & jnp.any(state.move != 0)
+        change = jnp.nan_to_num(tree.ravel(tree.sub(trial.grad, here.grad))[0], posinf=0, neginf=0)
+        ended = state._replace(move=jnp.where(slow, s, 0.0), change=change)
+        state = tree.where(passed | failed, ended, state)
+        state, end = state._replace(damping=damping), tree.where(passed, trial, here)
+        x = jax.lax.cond(passed | failed, lambda: end.x, lambda: self._trial(state, here))
+        search = _Search(2 * search.growth, search.rounding, contradicted, search.trials + 1)
+        return Move(x, state, end, stalled=failed, search=search, done=passed | failed)
+
+    def _trial(self, state: LevenbergMarquardtState, here: Point) -> Tree:
+        """The damped step. An entry stays on its bound if g or the step presses it there."""
+        (x, unravel), g = tree.ravel(here.x), tree.ravel(here.grad)[0]
+        eye = jnp.eye(x.size, dtype=x.dtype)
+
+        def solve(free: Any) -> jax.Array:
+            units = jnp.where(free, tree.ratio(1.0, state.scales), 0.0)
+            rows = state.factor.T * (units * jax.lax.rsqrt(state.damping))[:, None]
+            inverse = _orthogonalised(jnp.hstack([rows, eye]))[0][:, x.size :]  # a root of it
+            slope = jnp.where(free, units * g, 0.0) / state.damping / 2
+            return -units * tree.matmul(tree.matmul(inverse, slope), inverse)
+
+        if self.prox is None:
+            d = solve(True)
+        else:
+            lower, upper = (tree.ravel(limit)[0] for limit in self.prox.limits(here.x))
+
+            def pressed(d: jax.Array) -> jax.Array:
+                return (x <= lower) & (d < 0) | (x >= upper) & (d > 0)
+
+            def hold(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+                d = solve(~carry[0])
+                return carry[0] | pressed(d), d, jnp.any(pressed(d))
+
+            d = jax.lax.while_loop(lambda c: c[2], hold, (pressed(-g), 0 * x, jnp.array(True)))[1]
+        landed = unravel(x + jnp.where(jnp.isfinite(d), d, 0.0))
+        return landed if self.prox is None else self.prox(landed)
+
+
+def _corrected(factor: jax.Array, state: LevenbergMarquardtState) -> jax.Array:
+    """The factor of JᵀJ; or, where that has missed the curvature of a slow step, the BFGS update
+    of the last one (after Fletcher and Xu). Large residuals would else make the method crawl."""
+    s, y = state.move, state.change / 2
+    sy, image, old = tree.dot(s, y), tree.matmul(factor, s), tree.matmul(state.factor, s)
+    misfit = (sy > 0) & (abs(tree.dot(image, image) - sy) > _MISFIT * sy) & jnp.any(old != 0)
+    v = tree.ratio(old, tree.root(tree.dot(old, old)))
+    row = y / tree.root(jnp.where(misfit, sy, 1.0)) - tree.matmul(v, state.factor)
+    return jnp.where(misfit, state.factor + v[:, None] * row[None, :], factor)
+
+
+def levenberg_marquardt(*, prox: Prox | None = None) -> Method:
+    """Levenberg and Marquardt's method for a `sum_of_squares`: d minimises ‖r + Jd‖² + λ‖Dd‖².
+
+    D scales each variable by its column of the Jacobian J, so that no units matter, and λ follows
+    how well the last step was predicted. Where large residuals make JᵀJ a poor model, secants
+    correct it. Each step forms J, which `evaluations` does not count. A trial that is not finite is
+    refused. In a training loop, pass the objective as `value_fn`.
+
+    Args:
+        prox: A box from `fo.prox`, outside which the objective is never evaluated.
+
+    >>> valley = fo.sum_of_squares(lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]))
+    >>> fo.minimize(valley, [-1.2, 1.0], fo.levenberg_marquardt()).x.round(3).tolist()
+    [1.0, 1.0]
+    """
+    free = LevenbergMarquardt(None)
+    return Method(free if check_prox(prox) is None else free.with_prox(prox))  # type: ignore[arg-type]
