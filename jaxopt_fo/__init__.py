@@ -5,6 +5,8 @@ from jaxopt_fo import plot, problems, prox, theory
 from jaxopt_fo.constrained.terms import Constraint, Penalty
 from jaxopt_fo.core.method import Method, solution
 from jaxopt_fo.core.result import History, Result, Status
+from jaxopt_fo.core.squares import sum_of_squares
+from jaxopt_fo.drivers.covariance import covariance, standard_errors
 from jaxopt_fo.drivers.linear_cg import linear_cg
 from jaxopt_fo.drivers.minimize import minimize
 from jaxopt_fo.drivers.run import run
@@ -18,6 +20,7 @@ from jaxopt_fo.methods.conjugate_gradient import conjugate_gradient
 from jaxopt_fo.methods.gradient_descent import gradient_descent
 from jaxopt_fo.methods.heavy_ball import heavy_ball
 from jaxopt_fo.methods.lbfgs import lbfgs
+from jaxopt_fo.methods.levenberg_marquardt import levenberg_marquardt
 from jaxopt_fo.methods.nesterov import nesterov
 from jaxopt_fo.methods.optimized_gradient import optimized_gradient, triple_momentum
 from jaxopt_fo.sweeps.condition import ConditionSweep, condition_sweep
@@ -39,10 +42,12 @@ __all__ = [
     "chebyshev",
     "condition_sweep",
     "conjugate_gradient",
+    "covariance",
     "exact_line_search",
     "gradient_descent",
     "heavy_ball",
     "lbfgs",
+    "levenberg_marquardt",
     "linear_cg",
     "minimize",
     "nesterov",
@@ -53,6 +58,8 @@ __all__ = [
     "run",
     "silver_schedule",
     "solution",
+    "standard_errors",
+    "sum_of_squares",
     "sweep",
     "theory",
     "triple_momentum",

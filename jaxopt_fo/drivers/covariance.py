@@ -1,0 +1,88 @@
+"""The uncertainty of a fit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.backend.store import compiled
+from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import evaluator, for_numbers
+from jaxopt_fo.core.squares import SumOfSquares, jacobian
+
+_ROUNDING = 16  # times eps, up to which a singular value or an eigenvalue is as good as zero
+
+
+def _covariance(fun: Any, x: Tree, args: tuple[Any, ...], scaled: bool) -> jax.Array:
+    """Either matrix is first given a unit diagonal, so that no units decide its rank."""
+    objective, eps = evaluator(fun, args), tree.eps(x)
+    if isinstance(fun, SumOfSquares):
+        r, columns = fun.weighted(x, *args), jacobian(lambda x: fun.weighted(x, *args), x)
+        lengths = jax.vmap(tree.norm)(columns)
+        unit = tree.ratio(columns, lengths[:, None])
+        square = jnp.pad(unit, ((0, 0), (0, max(len(unit) - r.size, 0))))
+        vectors, spectrum, _ = jnp.linalg.svd(square, full_matrices=False)
+        known, values = spectrum > _ROUNDING * eps * spectrum[0], spectrum**2
+        freedom = tree.scalar(r.size - jnp.sum(known), x)
+        variance = tree.ratio(tree.scalar(tree.dot(r, r), x), freedom, jnp.inf) if scaled else 1.0
+    else:
+        hessian = jacobian(lambda x: tree.ravel(objective(x).grad)[0], x)
+        lengths, variance = jnp.sqrt(abs(jnp.diag(hessian))), 1.0
+        unit = tree.ratio(tree.ratio(hessian, lengths[:, None]), lengths[None, :])
+        values, vectors = jnp.linalg.eigh(unit)
+        known = values > _ROUNDING * eps * jnp.max(abs(values))
+    weights = jnp.where(known, tree.ratio(1.0, values), 0.0)
+    inverse = tree.matmul(vectors * weights[None, :], vectors.T)
+    inverse = variance * tree.ratio(tree.ratio(inverse, lengths[:, None]), lengths[None, :])
+    loose = jnp.sum(jnp.where(known[None, :], 0.0, vectors**2), axis=1) > eps**0.75
+    inverse = jnp.where(loose[:, None] | loose[None, :], jnp.inf, inverse)
+    return jnp.where(tree.finite(unit), inverse, jnp.nan)
+
+
+def covariance(
+    fun: Callable[..., Any], x: Tree, *, args: tuple[Any, ...] = (), scaled: bool = True
+) -> jax.Array:
+    """The covariance of the parameters at a minimiser x, in the order of `ravel_pytree`.
+
+    For a `sum_of_squares` it is (JᵀJ)⁻¹, with the rows weighted as the loss weights them. Any other
+    objective is read as a negative log-likelihood, and gives its inverse Hessian. A parameter that
+    the data do not determine has infinity in its row and column, and the others keep their values.
+
+    Args:
+        fun: The objective, `fun(x, *args)`.
+        x: The fitted parameters, a pytree of real arrays.
+        args: Further arguments of `fun`.
+        scaled: Whether to multiply (JᵀJ)⁻¹ by the residuals' variance, ‖r‖²/(rows − rank). Pass
+            False if each residual has been divided by its true standard deviation.
+
+    >>> fo.covariance(lambda x: x @ x / 8, jnp.zeros(2)).tolist()
+    [[4.0, 0.0], [0.0, 4.0]]
+    """
+    checks.objective(fun, args)
+    fun, x = for_numbers(fun, checks.as_array(x), "x")
+    if tree.is_complex(x):
+        raise TypeError("`x` must be real for a covariance. Fit the real and imaginary parts.")
+    matrix: jax.Array = compiled(_covariance, given=(fun, x, args, bool(scaled)))()
+    return matrix
+
+
+def standard_errors(
+    fun: Callable[..., Any], x: Tree, *, args: tuple[Any, ...] = (), scaled: bool = True
+) -> Tree:
+    """The roots of the diagonal of `covariance`, in the structure of x.
+
+    Args:
+        fun: As in `covariance`.
+        x: Likewise.
+        args: Likewise.
+        scaled: Likewise.
+
+    >>> mean = fo.sum_of_squares(lambda m: jnp.array([1.0, 3.0]) - m)
+    >>> round(float(fo.standard_errors(mean, 2.0)), 4)
+    1.0
+    """
+    variances = jnp.diag(covariance(fun, x, args=args, scaled=scaled))
+    numbers = checks.parameters("x", checks.numbers_of(checks.as_array(x))[0])
+    return tree.ravel(numbers)[1](jnp.sqrt(variances))
