@@ -1,0 +1,233 @@
+"""Sums of squares, Levenberg and Marquardt's method, and standard errors."""
+
+import functools
+import pathlib
+import pickle
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from battery import Spy, close, identical, no_compilation, optax_step, train
+from jax import export
+
+import jaxopt_fo as fo
+from jaxopt_fo import Status
+from jaxopt_fo.backend.versions import enable_x64
+
+pytestmark = pytest.mark.x64
+LM, T, X0 = fo.levenberg_marquardt(), np.linspace(0, 4, 30), np.array([1.0, 1.0, 0.0])
+TIGHT = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
+
+
+def decay(p, xp=jnp):
+    return p[0] * xp.exp(-p[1] * T) + p[2]
+
+
+Y = decay([3, 1.5, 0.5], np) + np.random.default_rng(0).normal(size=30) / 20
+FIT = fo.sum_of_squares(lambda p, y=Y: decay(p) - y)
+BEST, COVARIANCE = scipy.optimize.curve_fit(lambda _, *p: decay(p, np), T, Y, X0, **TIGHT)
+
+
+@pytest.mark.parametrize("loss", ["linear", "huber", "soft_l1", "cauchy", "arctan"])
+@pytest.mark.parametrize("upper", [np.inf, 1.2])
+def test_losses_and_bounds_agree_with_scipy(loss, upper):
+    y, bounds = Y + (np.arange(30) % 9 == 4), ([0, 0, 0.3], [9, upper, 9])
+    x0, errors = np.array([2.9, 1.1, 0.45]), lambda p, xp=np: decay(p, xp) - y
+    peer = scipy.optimize.least_squares(errors, x0, "cs", bounds, loss=loss, f_scale=0.2, **TIGHT)
+    fun = fo.sum_of_squares(lambda p: errors(p, jnp), loss=loss, scale=0.2)
+    result = fo.minimize(fun, x0, bounds=bounds)
+    assert result.success and result.steps < 30
+    close((result.x, result.value), (peer.x, 2 * peer.cost), 1e-6)
+
+
+def test_it_counts_its_evaluations_resumes_records_and_compiles_once():
+    options, seen = {"tol": 1e-7, "record": "value"}, []
+    whole = fo.minimize(FIT, X0, callback=seen.append, **options)
+    assert (
+        whole.success and len(seen) == whole.steps and np.all(np.diff(whole.history.value) < 1e-15)
+    )
+    close(whole.x, BEST, 1e-6)
+    with no_compilation():
+        part = fo.minimize(fo.sum_of_squares(lambda p: decay(p) - Y), X0, max_steps=2, **options)
+    assert fo.minimize(FIT, X0, state=part.state, **options).steps == whole.steps - 2
+
+
+def test_it_is_an_optax_transformation():
+    trace = fo.run(FIT, X0, LM, 3)
+    close(train(optax.chain(optax.identity(), LM), FIT, X0, 3)[0], trace.x)
+    close(fo.run(FIT, X0, optax.chain(optax.identity(), LM), 3).x, trace.x)
+    given = fo.sum_of_squares(lambda p, y: decay(p) - y)
+    first = optax_step(LM, functools.partial(given, y=Y))(X0, LM.init(X0))[0]
+    value, grad = jax.value_and_grad(given)(X0, Y)
+    updates, _ = LM.update(grad, LM.init(X0), X0, value=value, value_fn=given, y=Y)
+    close((first, X0 + updates), (fo.run(FIT, X0, LM, 1).x,) * 2)
+
+
+def test_a_stored_state_goes_on():
+    path = pathlib.Path(__file__).parent / "stored" / "levenberg-marquardt-3.pickle"
+    method, params, state, following = pickle.loads(path.read_bytes())
+    close(jax.jit(optax_step(method, FIT))(params, state)[0], following)
+
+
+def test_mixed_trees_keep_their_dtypes_and_models_their_functions():
+    x0 = {"narrow": jnp.zeros((2, 2), "float32"), "complex": jnp.full(2, 2j), "empty": jnp.zeros(0)}
+    result = fo.minimize(fo.sum_of_squares(lambda x: jax.tree.map(lambda a: a - 1, x)), x0, LM)
+    assert result.success
+    close(result.x, optax.tree.ones_like(x0), 1e-5)
+    assert jax.tree.map(jnp.result_type, result.x) == jax.tree.map(jnp.result_type, x0)
+
+    model = eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(0))
+    fun = fo.sum_of_squares(lambda m: jax.vmap(m)(T[:3, None])[:, 0] - T[:3] ** 2)
+    fitted = fo.minimize(fun, model, target=1e-12)
+    assert fitted.success and fitted.steps < 40 and fitted.x.activation is jnp.tanh
+
+
+def test_it_lowers_for_accelerators():
+    solve = jax.jit(lambda x: fo.minimize(FIT, x, bounds=(0, 9)).x)
+    text = export.export(solve, platforms=["cuda", "tpu"])(X0.astype("float32")).mlir_module()
+    assert "custom_call" not in text and "dot_general" in text
+
+
+def test_it_stays_in_its_box_and_backs_off_from_nan():
+    spy = Spy(lambda x: jnp.log(x) - np.log([1e-3, 5]))
+    boxed = fo.minimize(fo.sum_of_squares(spy), [1.0, 1.0], bounds=(1e-4, 2))
+    assert np.min(spy.points) >= 1e-4 and np.max(spy.points) <= 2
+    free = fo.minimize(fo.sum_of_squares(spy.fun), [1.0, 1.0])
+    assert boxed.success and free.success
+    close((boxed.x, free.x), (np.array([1e-3, 2]), np.array([1e-3, 5])), 1e-7)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_redundant_underdetermined_and_exact_fits_succeed_and_a_saddle_is_left(x64):
+    line = np.polyfit(T, Y, 1, full=True)[1][0]
+    cases = [
+        (lambda p: p[0] * p[1] + p[2] * T - Y, X0, line),
+        (lambda p: jnp.array([p @ p - 9, p[0] - 2 * p[1]]), X0, 0),
+        (lambda p: decay(p) - decay([3, 1.5, 0.5], np), X0, 0),
+        (lambda p: p**2 - 1, 0 * X0, 0),
+    ]
+    with enable_x64(x64):
+        for residuals, x0, least in cases:
+            result = fo.minimize(fo.sum_of_squares(residuals), x0)
+            assert result.success and np.abs(result.x).max() < 10
+            assert abs(result.value - least) <= 1e-5 * least + 1e-9
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_no_units_or_origin_change_the_outcome(x64):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        scale, units = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-6, 6, 3)
+        origin = units * rng.choice([0, 30, -30], 3)
+        fun = fo.sum_of_squares(lambda x: scale * (decay((x - origin) / units) - Y))
+        with enable_x64(x64):
+            result = fo.minimize(fun, origin + units * X0)
+        assert result.success
+        close((np.asarray(result.x, float) - origin) / units, BEST, 1e-6 if x64 else 5e-4)
+
+
+def test_large_residuals_do_not_make_it_crawl():
+    """Brown and Dennis's function, on which plain Levenberg-Marquardt takes hundreds of steps."""
+    t = np.arange(1, 21) / 5
+    terms = lambda x: (
+        (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
+    )
+    result = fo.minimize(fo.sum_of_squares(terms), [25.0, 5, -5, -1])
+    assert result.success and result.steps < 60
+    close(result.value, 85822.2, 1e-6)
+
+
+@jax.custom_vjp
+def backwards(p):
+    return decay(p)
+
+
+backwards.defvjp(lambda p: (decay(p), p), lambda p, dy: jax.vjp(decay, p)[1](dy))
+
+
+def test_the_default_is_chosen_by_the_jacobian():
+    def method_of(fun, x0, **options):
+        state = jax.eval_shape(lambda: fo.minimize(fun, x0, **options).state)
+        return type(state.carried).__name__.removesuffix("State")
+
+    shifted = fo.sum_of_squares(lambda x: x - 1)
+    assert method_of(FIT, X0) == method_of(FIT, X0, bounds=(0, 9)) == "LevenbergMarquardt"
+    assert method_of(shifted, np.zeros(10**5)) == "Lbfgs"
+    assert method_of(fo.sum_of_squares(lambda x: jnp.tile(x, 10**7)), X0) == "Lbfgs"
+    assert method_of(FIT, X0, prox=fo.prox.l1(1.0)) == "ProximalLbfgs"
+
+
+@pytest.mark.parametrize("method", [None, LM])
+def test_residuals_with_no_forward_mode(method):
+    fun = fo.sum_of_squares(lambda p: backwards(p) - Y)
+    result = fo.minimize(fun, X0, method)
+    assert result.success
+    close(result.x, BEST, 1e-6)
+    close(fo.covariance(fun, result.x), COVARIANCE, 1e-6)
+
+
+def test_many_variables_and_a_constraint():
+    A = np.random.default_rng(0).normal(size=(50, 20))
+    fun = fo.sum_of_squares(lambda x: A @ x - 1)
+    result = fo.minimize(fun, np.zeros(20), LM, constraints=fo.Constraint(jnp.sum, 5, 5), tol=1e-9)
+    system = np.block([[2 * A.T @ A, np.ones((20, 1))], [np.ones(20), 0]])
+    assert result.success
+    close(result.x, np.linalg.solve(system, np.append(2 * A.sum(0), 5))[:20], 1e-7)
+
+
+def test_a_sweep_with_a_checkpoint_and_its_errors_under_vmap(tmp_path):
+    data = np.array([Y, 2 * Y])
+    first, second = (fo.sweep(FIT, X0[None], None, data, checkpoint=tmp_path) for _ in range(2))
+    identical(first, second)
+    errors = jax.vmap(lambda x, y: fo.standard_errors(FIT, x, args=(y,)))(first.x[:, 0], data)
+    factors = np.array([[1, 1, 1], [2, 1, 2]])
+    close((first.x[:, 0], errors), (factors * BEST, factors * np.diag(COVARIANCE) ** 0.5), 1e-6)
+
+
+def test_the_derivative_of_a_fitted_line():
+    A = np.column_stack([T, np.ones(30)])
+    line = fo.sum_of_squares(lambda p, y: A @ p - y)
+    slope = lambda y: fo.minimize(line, np.zeros(2), args=(y,)).x[0]
+    close(jax.jit(jax.grad(slope))(Y), np.linalg.pinv(A)[0], 1e-7)
+
+
+def test_standard_errors_have_the_certified_digits():
+    """NIST's data set DanWood, from Daniel and Wood (1980)."""
+    x = np.array([1.309, 1.471, 1.490, 1.565, 1.611, 1.680])
+    y = np.array([2.138, 3.421, 3.597, 4.340, 4.882, 5.660])
+    fun = fo.sum_of_squares(lambda b: b["size"] * x ** b["power"] - y)
+    errors = fo.standard_errors(fun, fo.minimize(fun, {"size": 1.0, "power": 5.0}).x)
+    close(errors, {"size": 1.8281973860e-2, "power": 5.1726610913e-2}, 1e-8)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_undetermined_parameters_get_infinity_and_the_others_keep_their_errors(x64):
+    fun = fo.sum_of_squares(lambda p: p[0] * p[1] + p[2] * T - Y)
+    (slope, level), known = np.polyfit(T, Y, 1, cov=True)
+    with enable_x64(x64):
+        errors = fo.standard_errors(fun, [3.0, level / 3, slope, 1.0])
+    close(errors, [np.inf, np.inf, known[0, 0] ** 0.5, np.inf], 1e-5)
+
+
+def test_the_errors_of_a_likelihood_and_of_known_noise():
+    normal = lambda p: 30 * jnp.log(p[1]) + jnp.sum((Y - p[0]) ** 2) / p[1] ** 2 / 2
+    close(fo.standard_errors(normal, [Y.mean(), Y.std()]), Y.std() / np.sqrt([30, 60]))
+    mean = fo.sum_of_squares(lambda m: (Y - m) / 0.3)
+    close(fo.standard_errors(mean, Y.mean(), scaled=False), 0.3 / 30**0.5)
+
+
+def test_misuse_is_named():
+    with pytest.warns(UserWarning, match="one number"):
+        fo.sum_of_squares(lambda x: jnp.sum(x**2))(X0)
+    with pytest.raises(ValueError, match="linear, huber, soft_l1, cauchy, arctan"):
+        fo.sum_of_squares(decay, loss="tukey")
+    with pytest.raises(TypeError, match="sum_of_squares"):
+        fo.minimize(jnp.sum, X0, LM)
+    with pytest.raises(ValueError, match="must be a box"):
+        fo.minimize(FIT, X0, LM, prox=fo.prox.l1())
+    result = fo.minimize(FIT, X0, args=(np.where(T > 3, np.nan, Y),))
+    assert result.status == Status.NONFINITE and "data for NaN" in result.message
