@@ -53,8 +53,9 @@ def test_format_1_opens_and_nothing_is_computed_again(saved):
     assert stamps(saved) == before
 
 
-def test_format_2_opens_and_nothing_is_computed_again(tmp_path):
-    folder = shutil.copytree(STORED.with_name("sweep-format-2"), tmp_path / "saved")
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_formats_open_and_nothing_is_computed_again(tmp_path, version):
+    folder = shutil.copytree(STORED.with_name(f"sweep-format-{version}"), tmp_path / "saved")
     before, result = stamps(folder), sweep(folder, bounds=(1, [5, 9]), record="value", max_steps=30)
     assert stamps(folder) == before and result.history.value.shape == (4, 3, 31)
     identical(result.x, np.ones((4, 3, 2)))

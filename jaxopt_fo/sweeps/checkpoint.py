@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_fo.sweeps.identity import FORMAT, differences, is_comparable
+from jaxopt_fo.sweeps.identity import differences, is_comparable
+
+FORMAT = 3
 
 
 class Checkpoint:

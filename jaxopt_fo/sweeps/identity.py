@@ -5,8 +5,10 @@ release of JAX. Where it is lacking, every stored solution is evaluated again.
 """
 
 import dataclasses
+import functools
 import hashlib
 import numbers
+import pathlib
 import re
 from typing import Any
 
@@ -17,14 +19,13 @@ import optax
 
 from jaxopt_fo.backend.memory import nbytes
 from jaxopt_fo.backend.store import Arguments
-from jaxopt_fo.backend.traces import is_data, split
+from jaxopt_fo.backend.traces import is_data, is_unread, split
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
 from jaxopt_fo.sweeps.job import Grid, Solvers, plain_keys
 
-FORMAT = 3  # of a checkpoint
 _CHUNK = 1024  # stored lanes that are evaluated in one call
 _WORDS = {
     "columns": "shapes or dtypes",
@@ -59,27 +60,31 @@ def _settings(part: Any) -> list[Any]:
     return [part] if isinstance(part, str) else []
 
 
-def _in_words(trace: Any) -> str:
-    """A program as text that is the same in every process. Its outputs hold further programs."""
-    text = repr((trace.program, trace.places, trace.structure, trace.static_outputs))
-    return re.sub(r" at 0x[0-9a-f]+", "", text)
-
-
 def _is_number(leaf: Any) -> bool:
-    return np.ndim(leaf) == 0 and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    return (
+        is_data(leaf) and not np.ndim(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    )
+
+
+@functools.cache
+def _versions() -> list[str]:
+    """Of optax and our own code. Like JAX's, they may change the words that describe a program."""
+    files = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
+    return [optax.__version__, _digest([np.frombuffer(f.read_bytes(), np.uint8) for f in files])]
 
 
 def _description(solvers: Solvers) -> dict[str, Any]:
     """What the functions compute, and the data and numbers that they read, if that is known."""
-    rest = split(solvers)[1]
-    if not all(isinstance(leaf, (bool, str, type(None))) for leaf in rest):
+    _, rest, structure = split(solvers)
+    words = re.sub(r" at 0x[0-9a-f]+", "", repr((structure, rest)))
+    if any(map(is_unread, rest)) or "callback" in words:
         return {}
-    stores = solvers.of.stores  # type: ignore[attr-defined]
-    arrays, scalars = plain_keys(stores[0]), [*stores[1:], *(a for a in stores[0] if _is_number(a))]
+    alone, *packed = solvers.of.stores  # type: ignore[attr-defined]
+    scalars = [*packed, *filter(_is_number, alone)]
     return {
-        "versions": [jax.__version__, optax.__version__, FORMAT],
-        "program": _digest(_in_words(solvers.of)),
-        "data": _digest([a for a in arrays if not _is_number(a)]),
+        "versions": [jax.__version__, *_versions()],
+        "program": _digest(words),
+        "data": _digest([a for a in plain_keys(alone) if not _is_number(a)]),
         "numbers": [float(n) for part in scalars for n in np.nan_to_num(np.ravel(part).real)],
     }
 

@@ -91,7 +91,7 @@ def work(
         places = jnp.where(fresh, jnp.minimum(waiting, inputs.lanes - 1), pool.places)
         slots = places, fresh, (pool.solves, pool.histories)
         if lockstep:
-            age = jnp.mean(jnp.where(free, 0.0, pool.solves.steps)).astype(jnp.int32)
+            age = jnp.mean(jnp.where(free, 0, pool.solves.steps).astype(float)).astype(jnp.int32)
             stride = jnp.minimum(_TURN + age // 8, steps)
             state, outcomes, done = jax.vmap(advance, (0, 0, 0, None))(*slots, stride)
         else:
