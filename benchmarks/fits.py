@@ -1,5 +1,7 @@
 """Many small curve fits at once, and a solve that a callback watches."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ import jaxopt_fo as fo
 from benchmarks.measure import heading, race, same_point
 from benchmarks.solvers import TOL, problems
 
-T = np.linspace(0, 10, 50)
+T = np.linspace(0, 10, 60)
 LOWER, UPPER = np.array([0, 0, 0.1, 0]), np.array([10.0, 10, 5, 5])
 
 
@@ -18,8 +20,7 @@ def residuals(p, y, np=jnp):
     return p[0] * np.exp(-(((T - p[1]) / p[2]) ** 2) / 2) + p[3] - y
 
 
-def squares(p, y):
-    return jnp.sum(residuals(p, y) ** 2)
+squares = fo.sum_of_squares(residuals)
 
 
 def peaks(count):
@@ -49,26 +50,47 @@ def bounded():
     one = lambda p, y: (
         scipy.optimize.least_squares(errors, p, jacobian, (LOWER, UPPER), args=(y,)).x
     )
-    marquardt = optimistix.LevenbergMarquardt(1e-8, 1e-8)
-    free = lambda p, y: optimistix.least_squares(residuals, marquardt, p, y, throw=False).value
-    by_optimistix = jax.jit(jax.vmap(free))
     contenders = {
         "ours": lambda: fo.sweep(squares, guess, None, Y, bounds=(LOWER, UPPER)).x[:, 0],
         "a loop of SciPy's `least_squares`": lambda: np.array(list(map(one, starts, Y))),
-        "optimistix under `vmap`, which has no bounds": lambda: by_optimistix(starts, Y),
     }
-    inside = np.all(np.asarray(contenders["ours"]()) > LOWER, axis=1)
-    race("2,000 bounded fits", contenders, lambda a, b: agree(a[inside], b[inside]), 0)
+    race("2,000 bounded fits", contenders, agree, 0)
 
 
 def many():
-    Y, start = peaks(20_000), np.array([3.0, 5, 1, 0.5])
-    by_vmap = jax.jit(jax.vmap(lambda y: fo.minimize(squares, start, args=(y,)).x))
-    contenders = {
-        "ours": lambda: fo.sweep(squares, start[None], None, Y).x[:, 0],
-        "`minimize` under `vmap`": lambda: by_vmap(Y),
+    Y, start = jnp.asarray(peaks(20_000)), jnp.array([3.0, 5, 1, 0.5])
+    marquardt = optimistix.LevenbergMarquardt(1e-8, 1e-8)
+    peer = lambda y: optimistix.least_squares(residuals, marquardt, start, y, throw=False).value
+    ours = lambda y: fo.minimize(squares, start, args=(y,)).x
+    one = jax.jit(peer)
+    race("one fit", {"ours": lambda: ours(Y[0]), "optimistix": lambda: one(Y[0])}, agree, 1)
+
+    forms = {
+        "`minimize` under `vmap`": jax.vmap(ours),
+        "optimistix under `vmap`": jax.vmap(peer),
+        "optimistix under `lax.map`": lambda Y: jax.lax.map(peer, Y),
+        "the same, 100 at a time": lambda Y: jax.lax.map(peer, Y, batch_size=100),
     }
-    race("20,000 fits", contenders, agree, 0)
+    contenders = {"ours": lambda: fo.sweep(squares, start[None], None, Y).x[:, 0]}
+    contenders |= {name: functools.partial(jax.jit(form), Y) for name, form in forms.items()}
+    race("20,000 fits", contenders, lambda a, b: agree(abs(a), abs(b)), 0)
+
+
+def line():
+    """Where the Jacobian ceases to pay: one neuron, with more and more inputs."""
+    rng = np.random.default_rng(0)
+    for n in (16, 64, 256):
+        X = rng.normal(size=(2000, n)) / n**0.5
+        for name, A in (("even", X), ("correlated", np.cumsum(X, axis=1) / n**0.5)):
+            y = np.tanh(A @ rng.normal(size=n)) + rng.normal(size=2000) / 9
+            fun, x0 = fo.sum_of_squares(lambda w: jnp.tanh(A @ w) - y), jnp.zeros(n)
+            methods = {"Levenberg-Marquardt": fo.levenberg_marquardt(), "L-BFGS": None}
+            plain = lambda w: fun(w)  # which hides the residuals from the default
+            contenders = {
+                label: lambda m=m: fo.minimize(fun if m else plain, x0, m).value
+                for label, m in methods.items()
+            }
+            race(f"2,000 × {n}, {name} columns", contenders, agree, 0)
 
 
 def watched():
@@ -84,6 +106,7 @@ def watched():
 
 def main():
     heading("Peak fits with four parameters, and a callback")
-    bounded()
     many()
+    bounded()
+    line()
     watched()

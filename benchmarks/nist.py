@@ -1,4 +1,4 @@
-"""NIST's certified nonlinear regressions, as plain sums of squares with all defaults.
+"""NIST's certified nonlinear regressions, with all defaults.
 
 Run `python -m benchmarks.nist FOLDER`, where the folder holds the .dat files of NIST's Statistical
 Reference Datasets for nonlinear regression. Each of the 26 with one predictor is solved from both
@@ -92,14 +92,21 @@ def outcomes(model, path, dtype):
     residuals = jax.jit(lambda b, x, y: model(b, x) - y)
     squares, jacobian = (lambda *a: jnp.sum(residuals(*a) ** 2)), jax.jit(jax.jacfwd(residuals))
     for start in np.vstack([official, official[1] * (1 + 0.05 * noise)]).astype(dtype):
-        ours = fo.minimize(squares, start, args=data)
-        with np.errstate(all="ignore"):
-            peer = scipy.optimize.least_squares(
-                lambda b: np.asarray(residuals(b.astype(dtype), *data), float),
-                start.astype(float),
-                lambda b: np.asarray(jacobian(b.astype(dtype), *data), float),
-            )
-        found = {"ours": (ours, ours.evaluations), "SciPy `least_squares`": (peer, peer.nfev)}
+        found = {
+            "`sum_of_squares`": fo.minimize(fo.sum_of_squares(residuals), start, args=data),
+            "a plain sum": fo.minimize(squares, start, args=data),
+        }
+        found = {name: (result, result.evaluations) for name, result in found.items()}
+        for name, tol in (("SciPy `least_squares`", 1e-8), ("the same, tight", 1e-15)):
+            with np.errstate(all="ignore"):
+                peer = scipy.optimize.least_squares(
+                    lambda b: np.asarray(residuals(b.astype(dtype), *data), float),
+                    start.astype(float),
+                    lambda b: np.asarray(jacobian(b.astype(dtype), *data), float),
+                    **dict.fromkeys(("ftol", "xtol", "gtol"), tol),
+                    max_nfev=None if tol == 1e-8 else 10_000,
+                )
+            found[name] = peer, peer.nfev
         for name, (result, cost) in found.items():
             right = np.allclose(result.x, certified, rtol=1e-4, atol=0)
             false = bool(result.success) and not right and is_false(model, result.x, x, y, eps)
@@ -119,7 +126,7 @@ def main():
                 rows = list(outcomes(model, options.folder / f"{name}.dat", dtype))
                 for solver, row in rows:
                     table[dtype, solver].append(row)
-                marks = (f"{'wR'[r]}{'-+'[s]}{'FALSE' * f}{n}" for _, (r, s, f, n) in rows[::2])
+                marks = (f"{'wR'[r]}{'-+'[s]}{'FALSE' * f}{n}" for _, (r, s, f, n) in rows[::4])
                 print(dtype, name, *marks, flush=True)
     print(
         "\n| Precision | Solver | Right | Successes | False | Right, called a failure "
