@@ -5,6 +5,7 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
@@ -104,7 +105,7 @@ def first_move(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
     if move.search is None:
         return move
     answer = here if rule.answers else None
-    move = move._replace(point=here, answer=answer, evaluations=0, done=oracle.idle)
+    move = move._replace(point=here, answer=answer, evaluations=jnp.int32(0), done=oracle.idle)
     return tree.cast_like(move, move)
 
 
