@@ -11,6 +11,7 @@ linear model.
 
 import argparse
 import collections
+import functools
 import pathlib
 import re
 
@@ -84,13 +85,22 @@ def is_false(model, b, x, y, eps):
     return bool(r @ r - after @ after > max(r @ r / 10, rounding))
 
 
-def outcomes(model, path, dtype):
+def as_one(sets, dtype):
+    """The residuals of several data sets, by their index. So all of a size compile only once."""
+    rows = max(len(y) for _, (*_, y) in sets)
+
+    def residuals(model, x, y, b):
+        return jnp.pad(model(b, x.astype(dtype)) - y.astype(dtype), (0, rows - len(y)))
+
+    branches = [functools.partial(residuals, model, *data[2:]) for model, data in sets]
+    return jax.jit(lambda b, index: jax.lax.switch(index, branches, b))
+
+
+def outcomes(model, numbers, residuals, jacobian, index, dtype):
     """For each start and solver: whether it is right, claims success, and falsely; its cost."""
-    official, certified, x, y = read(path)
+    official, certified, x, y = numbers
     noise = np.random.default_rng(0).normal(size=(3, len(certified)))
-    data, eps = (x.astype(dtype), y.astype(dtype)), np.finfo(dtype).eps
-    residuals = jax.jit(lambda b, x, y: model(b, x) - y)
-    squares, jacobian = (lambda *a: jnp.sum(residuals(*a) ** 2)), jax.jit(jax.jacfwd(residuals))
+    data, eps, squares = (index,), np.finfo(dtype).eps, lambda *a: jnp.sum(residuals(*a) ** 2)
     for start in np.vstack([official, official[1] * (1 + 0.05 * noise)]).astype(dtype):
         found = {
             "`sum_of_squares`": fo.minimize(fo.sum_of_squares(residuals), start, args=data),
@@ -104,7 +114,7 @@ def outcomes(model, path, dtype):
                     start.astype(float),
                     lambda b: np.asarray(jacobian(b.astype(dtype), *data), float),
                     **dict.fromkeys(("ftol", "xtol", "gtol"), tol),
-                    max_nfev=None if tol == 1e-8 else 10_000,
+                    max_nfev=None if tol == 1e-8 else 5000,
                 )
             found[name] = peer, peer.nfev
         for name, (result, cost) in found.items():
@@ -118,12 +128,18 @@ def main():
     parser.add_argument("folder", type=pathlib.Path)
     parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
     options = parser.parse_args()
-    table = collections.defaultdict(list)
+    table, groups = collections.defaultdict(list), collections.defaultdict(dict)
+    for names, model in FAMILIES.items():
+        for name in names.split():
+            numbers = read(options.folder / f"{name}.dat")
+            groups[len(numbers[1])][name] = model, numbers
     for dtype in options.dtypes:
         jax.config.update("jax_enable_x64", dtype == "float64")
-        for names, model in FAMILIES.items():
-            for name in names.split():
-                rows = list(outcomes(model, options.folder / f"{name}.dat", dtype))
+        for group in groups.values():
+            residuals = as_one(list(group.values()), dtype)
+            jacobian = jax.jit(jax.jacfwd(residuals))
+            for index, (name, problem) in enumerate(group.items()):
+                rows = list(outcomes(*problem, residuals, jacobian, index, dtype))
                 for solver, row in rows:
                     table[dtype, solver].append(row)
                 marks = (f"{'wR'[r]}{'-+'[s]}{'FALSE' * f}{n}" for _, (r, s, f, n) in rows[::4])
