@@ -40,7 +40,9 @@ def family(kind, seed, dtype, n=5):
     both = scipy.optimize.minimize(
         split, np.zeros(2 * n), jac="cs", bounds=[(0, limit)] * 2 * n, tol=1e-15
     ).x
-    scale, units = 10 ** rng.uniform(-8, 8), 10 ** rng.uniform(-3, 3, n)
+    # The step of a prox has one length for all variables, so it cannot make up for far-apart units.
+    spread = 1 if kind == "prox" else 3
+    scale, units = 10 ** rng.uniform(-8, 8), 10 ** rng.uniform(-spread, spread, n)
     digits = 2 if dtype == "float32" else 7
     origin = units * rng.choice([0, 1, -1], n) * 10 ** rng.uniform(0, digits, n) * (kind != "prox")
     fun = lambda x: scale * convex((x - origin) / units, A, centre)
@@ -67,8 +69,7 @@ def test_no_units_or_origin_change_the_outcome_and_a_success_stays_put(kind, dty
             for again in (solve(result.x), solve(result.x, tol=0.0, max_steps=200)):
                 assert np.abs(natural(again.x) - natural(result.x)).max() <= accuracy, seed
                 assert abs(again.value - result.value) <= accuracy * scale / 10, seed
-    # The step of a prox has one length for all variables, so it cannot make up for their units.
-    assert np.mean(solved) >= (0.5 if kind == "prox" else 1), np.flatnonzero(~np.array(solved))
+    assert np.mean(solved) >= (0.7 if kind == "prox" else 1), np.flatnonzero(~np.array(solved))
 
 
 def test_a_peak_far_from_the_origin(dtype):

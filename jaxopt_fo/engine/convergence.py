@@ -11,6 +11,7 @@ from jaxopt_fo.engine.probes import Prober, Probes
 from jaxopt_fo.engine.stopping import accuracy
 
 _HIDDEN = 1e-3  # the share of the value that a valley too flat to measure may hold
+_LOOSER = 10  # times the accuracy, that must do where rounding allows no more
 _VANISHING = 32  # times the gain, up to which a value is on its way to zero
 _FAINT, _FELT = 1e-2, 0.1  # the share of a value, and of a slope, from which a penalty counts
 
@@ -46,15 +47,18 @@ def conclude(
     if newton is not None:  # the method's own estimate, which has seen every direction
         distance = jnp.maximum(distance, abs(tree.real_form(newton)[0]))
         gain = jnp.maximum(gain, -tree.dot(newton, point.grad) / 2)
+        gain = jnp.minimum(gain, abs(value))  # a sum of squares has no more to lose
 
     at_floor = probes.at_floor(residual) & (probes.directions > 0)
     stationary = small | at_floor
     sizes = jnp.minimum(prober.travel, jnp.maximum(abs(x), 1))
-    x_converged = jnp.all(distance <= eta * sizes + 2 * probes.grain)
+    x_converged = jnp.all(
+        distance <= jnp.where(at_floor & last, _LOOSER, 1) * eta * sizes + 2 * probes.grain
+    )
     f_converged = gain <= jnp.where(at_floor & last, margin, allowance)
     lowest = fall <= margin + 2 * gain
     resolved = (probes.hidden <= _HIDDEN * abs(value)) | (newton is not None)
-    resolved |= abs(value) <= _VANISHING * (allowance + gain)
+    resolved |= abs(value) <= 4 * allowance + jnp.where(small, _VANISHING * gain, 0)
     if walker.prox is not None:  # it may be all that decides x, in directions that no probe tried
         own = tree.sub(walker.mapping(point, walker.mapping_step(point)), point.grad)
         faint = walker.prox.value(point.x) <= _FAINT * abs(tree.scalar(point.value, x))

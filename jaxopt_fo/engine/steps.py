@@ -93,6 +93,7 @@ def _lack_of_progress(
     same = (check.value - value <= slack(value)) & (
         abs(residual - check.residual) <= residual / 100
     )
+    same &= getattr(walker.rule, "scaled", False)  # other steps may still be growing from tiny
     long = new.evaluations - old.evaluations >= _LONG
     return stuck | long & (abs(rise(old.tested, new.tested)) <= flat), stuck & same
 
