@@ -54,6 +54,6 @@ bench: .venv-bench/installed
 # SciPy's idle BLAS threads would spin on the cores that the objective needs.
 cutest: export OPENBLAS_NUM_THREADS = 1
 cutest: .venv-bench/installed
-	.venv-bench/bin/python -m benchmarks.cutest unconstrained bounded constrained --profile docs/images/cutest.png
+	.venv-bench/bin/python -m benchmarks.cutest unconstrained bounded constrained
 	.venv-bench/bin/python -m benchmarks.cutest cg
 	.venv-bench/bin/python -m benchmarks.cutest float32
