@@ -68,12 +68,12 @@ class Scaling(NamedTuple):
         """
 
         def terms(s: jax.Array, y: jax.Array, d: Any = None) -> tuple[jax.Array, ...]:
-            h = self.number.astype(s.real.dtype)
+            h = self.number.astype(y.dtype)
             both = tree.product(s, y), tree.product(h * y, y)
             if d is None:
                 return both
             ss = tree.product(s, s)
-            return *both, ss, tree.product(d.real * y, y), ss / d.real
+            return *both, ss, tree.product(d * y, y), ss / d.real
 
         sy, *squares = tree.sums(terms, s, y, *[self.diagonal] * (self.merit is not None))
         sy = _sound(sy, *squares)
@@ -87,7 +87,8 @@ class Scaling(NamedTuple):
             """The diagonal of the BFGS update of H₀⁻¹, after scaling H₀ to the pair."""
             a, b, c = (number.astype(d.dtype) for number in (curvature, ydy, 1 / sds))
             rest = jnp.maximum(1 - tree.product(s, s) / d * c, tree.eps(d))
-            return jnp.where(sy > 0, d * (a / (b * rest + tree.product(d * y, y))), d)
+            own = tree.product(d.astype(y.dtype) * y, y)
+            return jnp.where(sy > 0, d * (a / (b * rest + own)), d)
 
         gain = jnp.where(sy > 0, yhy / ydy * (ss / self.number / sds), 1.0)
         merit = self.merit * (gain / self.merit) ** 0.1
