@@ -55,7 +55,8 @@ def refined(
         )
         x = jnp.where(solved, last.x + correction, last.x)
         rest, whole = b - system(x), tree.norm(x / units)
-        allowed = eps**0.4 * (abs(b) + _magnitudes(system, x)) + eps**1.3 * whole / units
+        # An entry of A that is zero only by cancellation leaves the rounding of the whole row.
+        allowed = eps**0.4 * (abs(b) + _magnitudes(system, x)) + eps**0.8 * whole / units
         # Each test is a share of what is allowed, and a sound answer has all below 1.
         left = tree.ratio(tree.norm(units * rest), tree.norm(units * b))
         moved = jnp.where(solved, tree.ratio(tree.norm(correction / units), _DOUBT * whole), 0.0)
