@@ -130,18 +130,54 @@ def test_a_soft_variable_gets_its_derivative(x64, soft):
         close(jax.jacfwd(solve)(1.0), [1, 1], 1e-4)
 
 
-def test_a_fit_whose_objective_has_no_forward_mode():
-    """y′ = −ky from 1 must reach d at time 1, so k = −log d."""
+AROUND = pytest.mark.parametrize("around", [jax.jit, lambda f: f], ids=["jit", "bare"])
 
-    def solve(d):
-        end = lambda k: odeint(
-            lambda y, t: -k * y, 1.0, jnp.array([0.0, 1.0]), rtol=1e-11, atol=1e-11
-        )[1]
+
+@AROUND
+def test_a_fit_whose_objective_has_no_forward_mode(around):
+    """y′ = −cky from a must reach d at time 1, so k = log(a/d)/c."""
+
+    def solve(a, c, d):
+        times = jnp.array([0.0, 1.0])
+        end = lambda k: odeint(lambda y, t: -c * k * y, a, times, rtol=1e-11, atol=1e-11)[1]
         fun = lambda k: (end(k) - d) ** 2 + d**2
         result = fo.minimize(fun, 0.7, fo.gradient_descent(2.0), tol=1e-8)
         return jnp.array([result.x, result.value])
 
-    close(jax.jit(jax.jacrev(solve))(0.5), [-2, 1], 1e-5)
+    slopes = around(jax.jacrev(solve, (0, 1, 2)))(1.0, 1.0, 0.5)
+    close(np.array(slopes), np.array([[1, 0], [-np.log(2), 0], [-2, 1]]), 1e-5)
+
+
+@AROUND
+def test_the_derivative_of_the_value_needs_no_hessian(around):
+    host = lambda f, x: jax.pure_callback(f, x, x, vmap_method="sequential")
+    cosh = jax.custom_vjp(lambda x: host(np.cosh, x))
+    cosh.defvjp(lambda x: (cosh(x), x), lambda x, dy: (dy * host(np.sinh, x),))
+    solve = lambda t: fo.minimize(lambda x: cosh(x) - t * x, 0.0, fo.gradient_descent(0.5))
+    with enable_x64(False):
+        close(around(jax.grad(lambda t: solve(t).value))(0.5), -np.arcsinh(0.5))
+        with pytest.raises(ValueError, match="second derivatives"):
+            around(jax.grad(lambda t: solve(t).x))(0.5)
+
+
+def columns(kind, rng):
+    """A matrix whose AᵀA is of a kind. Where that has zeros, they come by cancellation."""
+    Q, R = np.linalg.qr(rng.normal(size=(60, 6)))[0], np.triu(rng.uniform(0.2, 0.5, (6, 6)), 1)
+    kept = {"diagonal": 0, "block": np.kron(np.eye(2), np.ones((3, 3))), "sparse": np.eye(6, k=1)}
+    return Q @ (np.eye(6) + R * kept.get(kind, 1)) * 10 ** rng.uniform(-1, 1, 6)
+
+
+@AROUND
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_linear_fit_has_the_pseudo_inverse_as_its_derivative(x64, mode, around):
+    fun, rng = (lambda x, A, y: jnp.sum((A @ x - y) ** 2)), np.random.default_rng(0)
+    with enable_x64(x64):
+        slopes = around(mode(lambda y, A: fo.minimize(fun, np.zeros(6), args=(A, y)).x))
+        for kind in ("diagonal", "block", "sparse", "dense") * 3:
+            A = columns(kind, rng)
+            rows = np.linalg.norm(A, axis=0)[:, None]
+            close(rows * np.asarray(slopes(rng.normal(size=60), A)), rows * np.linalg.pinv(A))
 
 
 def test_a_search_in_run_has_forward_mode_and_says_so():

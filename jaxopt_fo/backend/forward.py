@@ -20,14 +20,19 @@ mlir.register_lowering(_mark, lambda _, x, **__: [x])
 batching.fancy_primitive_batchers[_mark] = lambda _, xs, axes, **p: (_mark.bind(*xs, **p), axes[0])
 
 
+def forward_only_tangent(tangents: Any, message: str) -> Any:
+    """Tangents, unchanged, whose use in reverse mode raises a ValueError with this message."""
+    return jax.tree.map(lambda leaf: _mark.bind(leaf, message=message), tangents)
+
+
 def forward_only(outputs: Any, message: str) -> Any:
-    """A tree, unchanged, through which reverse mode raises a ValueError with this message."""
+    """Likewise for a tree of results."""
 
     @jax.custom_jvp
     def marked(leaf: jax.Array) -> jax.Array:
         return leaf
 
-    marked.defjvp(lambda x, dx: (marked(*x), _mark.bind(*dx, message=message)))
+    marked.defjvp(lambda x, dx: (marked(*x), forward_only_tangent(*dx, message)))
     return jax.tree.map(
         lambda a: marked(a) if jax.dtypes.issubdtype(a.dtype, jax.numpy.inexact) else a, outputs
     )

@@ -107,6 +107,11 @@ class Objective:
     def __call__(self, x: Tree) -> Point:
         return Point(x, *self._jitted(x))
 
+    def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:
+        """The value and aux alone, whose derivative needs no Hessian."""
+        value, *_, aux = self.function(x)
+        return value, aux
+
 
 def evaluator(fun: Callable[..., Any], args: tuple[Any, ...], has_aux: bool = False) -> Objective:
     """`fun(x, *args)` as a map to points, for any x."""

@@ -167,5 +167,5 @@ class Walker(NamedTuple):
 
     def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:
         """The value and aux that a result reports for x."""
-        point = self.evaluate(x)
-        return self.value(point), point.aux
+        value, aux = self.evaluate.outputs(x)  # type: ignore[attr-defined]
+        return self.value(Point(x, value, None)), aux

@@ -16,12 +16,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jaxopt_fo.backend.closures import hoist, without_derivative
+from jaxopt_fo.backend.forward import forward_only_tangent
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.implicit.linear import balance, refined
 from jaxopt_fo.implicit.minres import Operator, minres
+
+_NO_HESSIAN = (
+    "The derivative of a solution's `x` needs second derivatives of the objective, and JAX cannot "
+    "differentiate its gradient. That of its `value` needs none."
+)
 
 
 class Conditions(NamedTuple):
@@ -49,30 +56,49 @@ def differentiable(conditions: Conditions, z: Tree, outputs: Tree, solved: jax.A
     ]
     functions = tuple(function for function, _ in pairs)
 
-    def bind(values: list[Any]) -> Conditions:
-        bound = (f and functools.partial(f, v) for f, v in zip(functions, values, strict=True))
-        return Conditions(*bound)  # type: ignore[arg-type]
+    values, structure = jax.tree.flatten([values for _, values in pairs])
 
     @jax.custom_jvp
     def attach(values: list[Any], z: Tree, outputs: Tree, solved: jax.Array) -> Tree:
         return z, outputs
 
-    @attach.defjvp
+    @functools.partial(attach.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
-        values, solved, change = primals[0], primals[3], tangents[0]
         z, outputs = attach(*primals)  # so that this rule has a derivative too
-        dz = _tangent(bind, values, change, z)
-        daux = jax.jvp(lambda v, z: bind(v).outputs(z)[1], (values, z), (change, dz))[1]
-        dvalue = _value_tangent(bind, values, change, z)
+        # The other values stay constants: a custom rule may have no derivative in them.
+        change = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
+        moving = {i: primals[0][i] for i in change}
+
+        def bind(moving: dict[int, Any]) -> Conditions:
+            values: Any = structure.unflatten(moving.get(*pair) for pair in enumerate(primals[0]))
+            bound = (f and functools.partial(f, v) for f, v in zip(functions, values, strict=True))
+            return Conditions(*bound)  # type: ignore[arg-type]
+
+        dvalue = _value_tangent(bind, moving, change, z)
+        if _has_derivative(lambda m, z: bind(m).field(z), moving, z):
+            dz = _tangent(bind, moving, change, z)
+        else:
+            unknown = jax.tree.map(lambda a: jnp.nan * a * dvalue.astype(a.dtype), z)
+            dz = forward_only_tangent(unknown, _NO_HESSIAN)
+        daux = jax.jvp(lambda m, z: bind(m).outputs(z)[1], (moving, z), (change, dz))[1]
 
         def trusted(leaf: Any) -> Any:
             if leaf.dtype == jax.dtypes.float0:
                 return leaf
-            return leaf * jnp.where(solved, 1.0, jnp.nan).astype(leaf.dtype)
+            return leaf * jnp.where(primals[3], 1.0, jnp.nan).astype(leaf.dtype)
 
         return (z, outputs), jax.tree.map(trusted, (dz, (dvalue, daux)))
 
-    return attach([values for _, values in pairs], z, outputs, solved)
+    return attach(values, z, outputs, solved)
+
+
+def _has_derivative(function: Callable[..., Tree], *args: Any) -> bool:
+    """Whether JAX can differentiate a function. One that calls back to the host, it cannot."""
+    try:
+        jax.eval_shape(lambda: jax.linearize(function, *args)[0])
+    except (ValueError, NotImplementedError):
+        return False
+    return True
 
 
 def _value_tangent(bind: Callable[[Any], Conditions], values: Any, change: Any, z: Tree) -> Tree:
