@@ -97,7 +97,8 @@ class Foreign(Rule):
         # What a search has cached is for the new parameters only if nothing comes after it.
         if isinstance(last, _REPORTS) and last.grad is not None and oracle.here.aux is None:
             point = Point(move.params, last.value, optax.tree.conj(last.grad))
-            point = tree.cast_like(point, oracle.here)
+            # One that has failed and stayed where it was may have kept its last trial.
+            point = tree.where(~tree.equal(move.params, x), point, oracle.here)
         else:
             point, evaluations = oracle.evaluate(move.params), evaluations + 1
         # A long search that has lowered neither the value nor the gradient has failed.
