@@ -115,7 +115,7 @@ def test_trains_in_flax_without_extras(make):
 @each(SEARCHING)
 def test_names_the_extras_that_it_lacks(make):
     tx = make(4.0, 1.0)
-    with pytest.raises(ValueError, match="lacks `value` and `value_fn`"):
+    with pytest.raises(ValueError, match=r"lacks `value` and `value_fn`.*minibatches"):
         tx.update(start(), tx.init(start()), start())
 
 

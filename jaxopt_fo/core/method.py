@@ -112,8 +112,9 @@ def _update(
         raise ValueError(
             f"This method evaluates the objective, and lacks {' and '.join(missing)}. Call "
             "update(grads, state, params, value=value, grad=grads, value_fn=loss). Where no "
-            "extras can be passed, as in flax's TrainState, give a fixed `step` or `L`, or use "
-            "fo.adaptive_gradient()."
+            "extras can be passed, as in flax's TrainState, or gradients come from minibatches, "
+            "use a given step, as in fo.nesterov(0.01, momentum=0.9). With exact gradients "
+            "alone, fo.adaptive_gradient() finds its own."
         )
     if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
         raise ValueError(
