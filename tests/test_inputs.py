@@ -29,6 +29,7 @@ def near_five(x):
         ([(0, 7), (1, 2)], [5, 2]),
         ([(0, 1)], [1]),
         (([0, 6], [1, 9]), [1, 6]),
+        (((0, 0, None), (1, 2, 9)), [1, 2, 5]),
     ],
 )
 def test_bounds_as_scipy_users_write_them(bounds, expected):
@@ -36,6 +37,14 @@ def test_bounds_as_scipy_users_write_them(bounds, expected):
         fo.minimize(near_five, np.zeros(len(expected)), DESCENT, bounds=bounds).x.tolist()
         == expected
     )
+
+
+def test_a_tuple_may_hold_the_bounds_of_one_leaf():
+    x0, upper = {"w": np.zeros(2), "b": 0.0}, {"w": (1, 9), "b": 2}
+    x = fo.minimize(
+        lambda x: near_five(x["w"]) + near_five(x["b"]), x0, DESCENT, bounds=(0, upper)
+    ).x
+    assert (x["w"].tolist(), x["b"]) == ([1, 5], 2)
 
 
 def test_bounds_with_two_readings():

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxopt_fo.backend.traces import read, read_differentiable
 from jaxopt_fo.core import checks, tree
@@ -76,16 +77,15 @@ class _Read(Prox):
 def spread(name: str, numbers: Tree, x: Tree) -> Tree:
     """Numbers given for a whole tree, for its branches or by entry, in the shapes of x."""
 
-    if isinstance(numbers, list) and isinstance(
-        x, jax.Array
-    ):  # of JAX scalars, which may be traced
-        numbers = jnp.array(numbers)
-
-    def fit(number: Any, leaf: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(jnp.asarray(number, tree.scalar_dtype(leaf)), leaf.shape)
+    def fit(given: Any, part: Tree) -> Tree:
+        if isinstance(part, (jax.Array, np.ndarray)):  # for which a list or tuple has the entries
+            return jnp.broadcast_to(jnp.asarray(given, tree.scalar_dtype(part)), part.shape)
+        if jax.tree_util.all_leaves([given]):
+            return jax.tree.map(lambda leaf: fit(given, jnp.asarray(leaf)), part)
+        return jax.tree.map(fit, given, part, is_leaf=lambda item: item is not given)
 
     try:
-        return jax.tree.map(lambda n, part: jax.tree.map(lambda a: fit(n, a), part), numbers, x)
+        return fit(numbers, x)
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"`{name}` has shapes {jax.tree.map(jnp.shape, numbers)}, which do not fit parameters "
