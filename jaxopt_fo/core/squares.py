@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 
 _PASSES = 32  # rows of a Jacobian that reverse mode finds at once, which bounds its memory
@@ -65,6 +66,7 @@ class SumOfSquares:
         return checks.parameters("residuals(x)", r)
 
 
+@with_hints
 def sum_of_squares(
     residuals: Callable[..., Tree], *, loss: str = "linear", scale: Scalar = 1.0
 ) -> Callable[..., jax.Array]:

@@ -59,5 +59,5 @@ def as_box(bounds: Any, x: Tree) -> Prox:
     ):
         if not ours:
             raise ValueError(_BOTH.format("Both fit."))
-        warnings.warn(_BOTH.format("It is read as the first."), stacklevel=4)
+        warnings.warn(_BOTH.format("It is read as the first."), stacklevel=5)
     return by_side

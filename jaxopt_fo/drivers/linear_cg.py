@@ -14,6 +14,7 @@ from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.backend.traces import is_data, read
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
 from jaxopt_fo.drivers.legs import Legs
@@ -21,6 +22,7 @@ from jaxopt_fo.engine.stopping import precision
 from jaxopt_fo.implicit.derivatives import Conditions, differentiable
 
 
+@with_hints
 def linear_cg(
     A: Any,
     b: Tree,

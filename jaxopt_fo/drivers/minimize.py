@@ -13,6 +13,7 @@ from jaxopt_fo.backend.traces import reading
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result, with_model
 from jaxopt_fo.drivers.lanes import batchable
@@ -26,6 +27,7 @@ from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.implicit.derivatives import differentiable
 
 
+@with_hints
 def minimize(
     fun: Callable[..., Any],
     x0: Tree,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle
@@ -48,6 +49,7 @@ class AdaptiveGradient(Rule):
         return Move(landed, AdaptiveState(g, tree.root(tree.dot(s, s)), size, growth))
 
 
+@with_hints
 def adaptive_gradient(*, prox: Prox | None = None, initial: Scalar | None = None) -> Method:
     """Proximal gradient descent with a step from the local curvature (Malitsky and Mishchenko).
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
@@ -68,6 +69,7 @@ class Bfgs(Descent):
         return state._replace(grad=state.grad + tree.ravel(change)[0]) if self.searches else None
 
 
+@with_hints
 def bfgs(step: Any = None, *, self_scaled: bool = True) -> Method:
     """BFGS with the whole inverse Hessian H: x ← x − αHg. For up to a few thousand variables.
 

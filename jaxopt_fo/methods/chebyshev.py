@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle
@@ -34,6 +35,7 @@ class Chebyshev(Rule):
         return Move(tree.add(x, velocity), new)
 
 
+@with_hints
 def chebyshev(*, L: Scalar, mu: Scalar) -> Method:
     """Chebyshev's method, for quadratics whose Hessian has its spectrum in [mu, L].
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.tree import dot, ratio
@@ -58,6 +59,7 @@ class ConjugateGradient(Descent):
         return ConjugateGradientState(direction, g, step.memory)
 
 
+@with_hints
 def conjugate_gradient(step: Any = None, *, rule: str = "polak_ribiere") -> Method:
     """Nonlinear conjugate gradients: p ← −g + βp, x ← x + αp.
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
@@ -19,6 +20,7 @@ class GradientDescent(Descent):
         return tree.negate(g), state, True
 
 
+@with_hints
 def gradient_descent(
     step: Any = None, *, L: Scalar | None = None, mu: Scalar | None = None, prox: Prox | None = None
 ) -> Method:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle, Point
@@ -88,6 +89,7 @@ class HeavyBall(SteppedRule):
         return tree.add(x, velocity), HeavyBallState(velocity, memory)
 
 
+@with_hints
 def heavy_ball(
     step: Any = None,
     momentum: Any = None,

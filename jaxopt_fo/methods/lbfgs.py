@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.rule import Rule
@@ -104,6 +105,7 @@ class Lbfgs(Descent):
         return secants, tree.negate(_without(blocked(newton), newton))
 
 
+@with_hints
 def lbfgs(
     step: Any = None, *, memory: int = 10, prox: Prox | None = None, scaling: str = "scalar"
 ) -> Method:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node
 from jaxopt_fo.core.oracle import Oracle, Point, rise
@@ -213,6 +214,7 @@ def _corrected(factor: jax.Array, state: LevenbergMarquardtState) -> jax.Array:
     return jnp.where(misfit, state.factor + v[:, None] * row[None, :], factor)
 
 
+@with_hints
 def levenberg_marquardt(*, prox: Prox | None = None) -> Method:
     """Levenberg and Marquardt's method for a `sum_of_squares`: d minimises ‖r + Jd‖² + λ‖Dd‖².
 

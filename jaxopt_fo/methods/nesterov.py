@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle
@@ -47,6 +48,7 @@ class Nesterov(SteppedRule):
         return Move(tree.add(step.x, lead), NesterovState(lead, phase, step.memory))
 
 
+@with_hints
 def nesterov(
     step: Any = None,
     momentum: Any = None,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.oracle import Oracle
@@ -61,6 +62,7 @@ class OptimizedGradient(Rule):
         return Move(y, OptimizedState(tree.scale(beta, spread), w, 1 - tree.ratio(share, beta)))
 
 
+@with_hints
 def optimized_gradient(*, L: Scalar, mu: Scalar = 0) -> Method:
     """Kim and Fessler's optimized gradient method; where mu > 0, Taylor and Drori's ITEM.
 
@@ -76,6 +78,7 @@ def optimized_gradient(*, L: Scalar, mu: Scalar = 0) -> Method:
     return Method(OptimizedGradient(*checks.constants(L, mu, "L", "mu"), stationary=False))
 
 
+@with_hints
 def triple_momentum(*, L: Scalar, mu: Scalar) -> Method:
     """Van Scoy, Freeman and Lynch's triple momentum method: ITEM with its limiting coefficients.
 
