@@ -121,6 +121,20 @@ def test_progress_is_shown_throttled_on_each_call(drive, shown, capsys):
         assert shown in printed and printed.count("\r") < 100
 
 
+@pytest.mark.parametrize("drive", [fo.minimize, lambda *args, **o: fo.run(*args, 40, **o)])
+def test_a_batch_has_one_bar(drive, capsys):
+    one = lambda x: drive(jnp.square, x, fo.gradient_descent(0.3), progress=True).x
+    close(jax.vmap(one)(jnp.array([1.0, 5, 90])), [0, 0, 0], 1e-4)
+    jax.effects_barrier()
+    assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_a_linear_system_at_the_end_of_the_range():
+    result = fo.linear_cg(4 * np.eye(2), np.array([2e38, 0], "float32"))
+    assert result.success
+    close(result.x / 1e37, [5, 0], 1e-6)
+
+
 def test_linear_cg_by_hand():
     result = fo.linear_cg(np.diag([1.0, 2, 3]), np.ones(3), max_steps=1)
     assert result.status == Status.MAX_STEPS

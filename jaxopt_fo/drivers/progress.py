@@ -23,6 +23,18 @@ def open_bar(name: str, total: int, unit: str) -> Any:
     return tqdm(total=total, desc=name, unit=unit, dynamic_ncols=True)
 
 
+@jax.custom_batching.custom_vmap
+def _furthest(news: Any) -> Any:
+    """The numbers of a report; under `vmap`, the largest of all lanes, so that there is one bar."""
+    return news
+
+
+@_furthest.def_vmap
+def _of_lanes(size: int, batched: Any, news: Any) -> Any:
+    news = _furthest(jax.tree.map(lambda a, many: a.max(0) if many else a, news, batched[0]))
+    return news, jax.tree.map(lambda _: False, news)
+
+
 class Bar:
     """The bar of one compiled program. It opens at the first report of each call."""
 
@@ -32,6 +44,7 @@ class Bar:
 
     def report(self, steps: jax.Array, total: Any, residual: jax.Array | None = None) -> None:
         """Report the first 32 steps, then 16 for each doubling, but at least every 0.5 %."""
+        steps, total, residual = _furthest(jax.lax.stop_gradient((steps, total, residual)))
         stride = jnp.left_shift(1, jnp.maximum(27 - jax.lax.clz(steps), 0))
         stride = jnp.clip(jnp.asarray(total, jnp.int32) // 200, 1, stride)
         jax.lax.cond(
@@ -42,7 +55,7 @@ class Bar:
 
     def finish(self, steps: jax.Array, total: Any, residual: jax.Array) -> None:
         """Show the last step, and close."""
-        jax.debug.callback(self._close, steps, total, residual)
+        jax.debug.callback(self._close, *_furthest(jax.lax.stop_gradient((steps, total, residual))))
 
     def _show(self, steps: Any, total: Any, residual: Any) -> None:
         if self._bar is None:
