@@ -2,6 +2,7 @@
 
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -49,6 +50,29 @@ def test_other_quantities(quantity, value):
     method, constants = fo.gradient_descent(L=3), Constants(3, 0.3 * (quantity == "distance"), 2)
     worst = worst_case(method, constants, 4, quantity)
     close((worst.value, attained(worst, method, 4, quantity)), (value, value), 1e-4)
+
+
+@pytest.mark.parametrize(("kappa", "steps"), [(1.2, 6), (2, 10), (4, 20)])
+def test_a_worst_case_may_be_tiny(kappa, steps):
+    """The exact rates of descent, after Taylor, Hendrickx and Glineur (2018)."""
+    mu = 1 / kappa
+    for told, rate in ((None, 1 - mu), (mu, (kappa - 1) / (kappa + 1))):
+        method = fo.gradient_descent(L=1, mu=told)
+        worst = worst_case(method, Constants(1, mu, 1), steps, "distance")
+        assert worst.value == pytest.approx(rate**steps, rel=1e-5)
+    worst = worst_case(OWN, Constants(1, mu, gap=1), steps)
+    assert worst.value == pytest.approx((1 - mu) ** (2 * steps), rel=1e-5, abs=0)
+
+
+@pytest.mark.x64
+def test_the_hessian_of_a_worst_function_is_the_change_of_its_gradient():
+    """It is Huber's function along the path, which has no curvature there."""
+    problem = worst_case(OWN, UNIT, 3).problem
+    x, slope = 0.9 * problem.x0, jax.grad(problem)
+    assert problem.x0 @ jax.hessian(problem)(x) @ problem.x0 < 1e-6
+    x = x + np.random.default_rng(0).normal(size=x.size)
+    differences = [(slope(x + h) - slope(x - h)) / 2e-6 for h in 1e-6 * np.eye(x.size)]
+    close(jax.hessian(problem)(x), np.array(differences), 1e-5)
 
 
 @pytest.mark.x64

@@ -1,8 +1,9 @@
 """Exact worst cases, by performance estimation (Drori and Teboulle; Taylor, Hendrickx and Glineur).
 
-With L = 1, the unknowns are the Gram matrix G of x₀ − x*, g₀, ..., g_N and the values f₀, ..., f_N.
-A function of the class has them just when each ordered pair of points, x* among them, meets one
-inequality that is linear in the unknowns. So the worst case is a semidefinite program.
+With L = 1 and μ = r, f is (r/2)‖x‖² plus a convex φ whose gradient u is (1 − r)-Lipschitz. The
+unknowns are the Gram matrix G of x₀ − x*, u₀, ..., u_N and the values φ₀, ..., φ_N. Such a φ exists
+just when each ordered pair of points, x* among them, meets one inequality that is linear in the
+unknowns. So the worst case is a semidefinite program.
 """
 
 import dataclasses
@@ -20,6 +21,7 @@ from jaxopt_fo.theory.guarantees import QUANTITIES
 from jaxopt_fo.theory.interpolant import Interpolant
 
 _MOST_STEPS = 63  # the time grows like N⁵ or so
+_BENDS = np.geomspace(1e-4, 1, 200)  # of the quadratics φ that set the units, as shares of 1 − r
 _SOLVED = 1e-4  # the share by which the solver's lower and upper bounds may differ
 _ATTAINED = 5e-4  # and by which a run on the function that it found may
 
@@ -59,11 +61,25 @@ def _maximise(objective: np.ndarray, rows: np.ndarray, limits: np.ndarray, order
     ).solve()
 
 
+def _points(H: np.ndarray, curvatures: Any, first: np.ndarray, u: Any) -> np.ndarray:
+    """The rows x_k of a method that meets the gradients curvatures·x_k + u_k."""
+    x = np.zeros((len(H), len(first)))
+    for k, row in enumerate(H):
+        x[k] = first - row @ (curvatures * x + u)[:-1]
+    return x
+
+
 def _worst_points(H: np.ndarray, r: float, start: tuple[float, float], quantity: str) -> Any:
-    """For L = 1: the worst value, and the points, gradients and values, with x* = 0 last."""
-    n = len(H)
-    x = np.vstack([np.column_stack([np.ones(n), -H, np.zeros(n)]), np.zeros(n + 1)])
-    g, f = np.eye(n + 1, k=1), np.eye(n + 1, n)
+    """For L = 1: the worst value, and the points with φ's gradients and values, with x* = 0 last.
+
+    They may shrink by many orders of magnitude on the way, so each unknown is measured by the
+    largest size that it has on a quadratic.
+    """
+    n, bends = len(H), (1 - r) * _BENDS[None, :]
+    sizes = abs(_points(H, r + bends, np.ones(bends.size), 0.0))
+    u = np.eye(n + 1, k=1) * np.append(np.max(bends * sizes, 1), 0)[:, None]
+    phi = np.eye(n + 1, n) * np.append(np.max(bends * sizes**2, 1), 0)[:, None]
+    x = np.vstack([_points(H, r, np.eye(n + 1)[0], u[:-1]), np.zeros(n + 1)])
     low, high = np.tril_indices(n + 1)
     weights = np.where(low == high, 1.0, math.sqrt(2))
 
@@ -72,10 +88,10 @@ def _worst_points(H: np.ndarray, r: float, start: tuple[float, float], quantity:
         gram = (a[..., low] * b[..., high] + a[..., high] * b[..., low]) * weights / 2
         return np.concatenate([np.zeros((*a.shape[:-1], n)), gram], axis=-1)
 
-    f = np.column_stack([f, np.zeros((n + 1, len(low)))])
-    i, j = np.nonzero(1 - np.eye(n + 1))
-    d, e = x[i] - x[j], g[i] - g[j]
-    pairs = f[j] - f[i] + inner(g[j], d) + (inner(e, e) + r * inner(d - 2 * e, d)) / (2 * (1 - r))
+    values, g = np.column_stack([phi, np.zeros((n + 1, len(low)))]), r * x + u
+    f, (i, j) = values + r * inner(x, x) / 2, np.nonzero(1 - np.eye(n + 1))
+    d, e = x[i] - x[j], u[i] - u[j]
+    pairs = values[j] - values[i] + inner(u[j], d) + inner(e, e) / (2 * (1 - r))
     known = [
         (row, top)
         for row, top in ((inner(x[0], x[0]), start[0] ** 2), (f[0], start[1]))
@@ -84,16 +100,17 @@ def _worst_points(H: np.ndarray, r: float, start: tuple[float, float], quantity:
     rows = np.vstack([pairs, *(row for row, _ in known)])
     limits = np.append(np.zeros(len(pairs)), [top for _, top in known])
     objective = {"gap": f[-2], "distance": inner(x[-2], x[-2]), "gradient": inner(g[-2], g[-2])}
-    solved = _maximise(objective[quantity], rows, limits, n + 1)
+    unit, lengths = np.max(abs(objective[quantity])), np.max(abs(rows), axis=1)
+    solved = _maximise(objective[quantity] / unit, rows / lengths[:, None], limits / lengths, n + 1)
 
-    value, status = -solved.obj_val, str(solved.status)
-    if "Solved" not in status or not abs(value + solved.obj_val_dual) <= _SOLVED * value:
+    value, status = -unit * solved.obj_val, str(solved.status)
+    if "Solved" not in status or not abs(value + unit * solved.obj_val_dual) <= _SOLVED * value:
         raise _unsolved(f"the solver ended with {status}, near {value:.1e} in units of L and R")
     G = np.zeros((n + 1, n + 1))
     G[low, high] = solved.x[n:] / weights
     spectrum, vectors = np.linalg.eigh(G)
     basis = vectors * np.sqrt(np.maximum(spectrum, 0))
-    return value, x @ basis, g @ basis, np.append(solved.x[:n], 0)
+    return value, x @ basis, u @ basis, phi @ solved.x[:n]
 
 
 def _unsolved(what: str) -> RuntimeError:
@@ -108,7 +125,7 @@ def _attained(function: Interpolant, x0: np.ndarray, H: np.ndarray, quantity: st
     gradients = np.zeros((H.shape[1] + 1, len(x0)))
     for k, row in enumerate(H):
         x = x0 - row @ gradients[:-1]
-        value, gradients[k] = function.value_and_gradient(x)
+        value, gradients[k], _ = function.expansion(x)
     return float(
         value
         if quantity == "gap"
@@ -147,11 +164,10 @@ def worst_case(
         raise ValueError("`constants` needs a positive `distance` or `gap`.")
 
     H = coefficients(check_method(method), int(steps))
-    value, x, g, f = _worst_points(L * H, c.mu / L, (distance / R, gap / (L * R**2)), quantity)
-    value = {"gap": L * R**2 * value, "distance": R * value**0.5, "gradient": L * R * value**0.5}[
-        quantity
-    ]
-    function = Interpolant.through(R * x, L * R * g, L * R**2 * f, L, c.mu)
+    value, x, u, phi = _worst_points(L * H, c.mu / L, (distance / R, gap / (L * R**2)), quantity)
+    unit = {"gap": L * R**2, "distance": R, "gradient": L * R}[quantity]
+    value = unit * (value if quantity == "gap" else value**0.5)
+    function = Interpolant.through(R * x, L * R * u, L * R**2 * phi, L, c.mu)
     x0 = R * x[0]
     if not abs((found := _attained(function, x0, H, quantity)) - value) <= _ATTAINED * value:
         raise _unsolved(f"the solver says {value:.4e}, and a run on its function gives {found:.4e}")

@@ -50,19 +50,20 @@ class Interpolant:
     __name__ = "worst_case"
 
     @classmethod
-    def through(cls, x: np.ndarray, g: np.ndarray, f: np.ndarray, L: float, mu: float) -> Self:
-        """The function with the gradients g and the values f at the rows of x, if there is one."""
-        u = g - mu * x
-        offsets = f - mu * np.sum(x**2, 1) / 2 - np.sum(u**2, 1) / (2 * (L - mu))
-        return cls(L, mu, x - u / (L - mu), offsets)
+    def through(cls, x: np.ndarray, u: np.ndarray, phi: np.ndarray, L: float, mu: float) -> Self:
+        """The function whose second term has the gradients u and the values φ at the rows of x."""
+        return cls(L, mu, x - u / (L - mu), phi - np.sum(u**2, 1) / (2 * (L - mu)))
 
-    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+    def expansion(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The value, gradient and Hessian. Along the face of the centres in use, only μ is left."""
         if not np.all(np.isfinite(x)):
-            return np.nan, np.full_like(x, np.nan)
+            return np.nan, np.full_like(x, np.nan), np.full((x.size, x.size), np.nan)
         rows, bend = x - self.centres, self.L - self.mu
         w = _least_on_simplex(rows, self.offsets / bend)
-        d = w @ rows
-        return (self.mu * x @ x + bend * d @ d) / 2 + w @ self.offsets, self.mu * x + bend * d
+        d, face = w @ rows, rows[w > 0] - rows[np.argmax(w)]
+        value = (self.mu * x @ x + bend * d @ d) / 2 + w @ self.offsets
+        hessian = self.L * np.eye(x.size) - bend * np.linalg.pinv(face) @ face
+        return value, self.mu * x + bend * d, hessian
 
     def __call__(self, x: jax.Array) -> jax.Array:
         fixed = jax.lax.stop_gradient(tree.scalar(x, x))
@@ -70,11 +71,13 @@ class Interpolant:
         # The numbers travel as bytes: the callback's thread may not have float64 turned on.
         def on_host(data: Any) -> np.ndarray:
             point = np.frombuffer(np.asarray(data).tobytes(), fixed.dtype).astype(float)
-            numbers = np.append(*self.value_and_gradient(point)).astype(fixed.dtype)
+            numbers = np.hstack([np.ravel(a) for a in self.expansion(point)]).astype(fixed.dtype)
             return numbers.view(np.uint8).reshape(len(numbers), -1)
 
-        shape = jax.ShapeDtypeStruct((fixed.size + 1, fixed.dtype.itemsize), np.uint8)
+        n = fixed.size
+        shape = jax.ShapeDtypeStruct((1 + n + n**2, fixed.dtype.itemsize), np.uint8)
         data = jax.lax.bitcast_convert_type(fixed, np.uint8)
         answer = jax.pure_callback(on_host, shape, data, vmap_method="sequential")
         numbers, d = jax.lax.bitcast_convert_type(answer, fixed.dtype), x - fixed
-        return numbers[0] + jnp.sum((numbers[1:] + self.L / 2 * d) * d)
+        value, slope, hessian = jnp.split(numbers, [1, 1 + n])
+        return value[0] + jnp.sum((slope + tree.matmul(hessian.reshape(n, n), d) / 2) * d)
