@@ -56,10 +56,8 @@ class Arguments:
         The options are static. `spare` is a last argument whose memory the result may take.
         """
         program, inputs = self._program(function, options)[0], self._inputs(more, spare)
-        if is_tracing():
-            return program(*inputs)
         with _unchecked():
-            return jax.block_until_ready(program(*inputs))
+            return program(*inputs) if is_tracing() else jax.block_until_ready(program(*inputs))
 
     @contextlib.contextmanager
     def preparing(self, function: Any, *more: Any, spare: Any = None) -> Iterator[None]:

@@ -76,7 +76,8 @@ def minimize(
         state: The `state` of an earlier result, to go on from. `x0` then gives only the shapes,
             and the counts and `max_steps` are this call's.
         record: The fields of `History` to keep, as in `run`. Each has `steps + 1` entries; under
-            `jit`, `vmap` or `grad` it has `max_steps + 1`, with NaN after the last step.
+            `jit`, `vmap` or `grad` it has `max_steps + 1`, with NaN after the last step, or
+            infinity under `jax.debug_nans`.
         callback: Gets the `Result` of the present point, whose status is `STOPPED` unless the
             solve has ended, and stops the solve by returning a true value. Not under `jit`.
         callback_every: The steps from one call of `callback` to the next.
@@ -117,6 +118,7 @@ def minimize(
             plain = task.solver(x0)[0]
         length = task.goal.max_steps + 1 if fields else 0
         options = {"record": fields, "length": length, "progress": progress}
+        options["padding"] = "inf" if jax.config.jax_debug_nans else "nan"
         return with_model(Arguments(solver, plain, x, state).call(_minimize, **options), whole)
 
     shown = callback and (lambda result: callback(with_model(result, whole)))
@@ -126,7 +128,15 @@ def minimize(
 
 
 def _minimize(
-    solver: Any, plain: Any, x: Tree, state: Any, *, record: Any, length: int, progress: bool
+    solver: Any,
+    plain: Any,
+    x: Tree,
+    state: Any,
+    *,
+    record: Any,
+    length: int,
+    padding: str,
+    progress: bool,
 ) -> Result:
     """The whole solve as one program, with its derivatives."""
     bar = Bar("minimize") if progress else None
@@ -136,7 +146,7 @@ def _minimize(
         if record:
             row = jax.eval_shape(lambda: history.entry(solver, first, record))
             require_room("The history", row, length, "Record fewer fields, or lower `max_steps`.")
-            rows = history.blank(solver, first, record, length)
+            rows = history.blank(solver, first, record, length, float(padding))
         last, rows = advance(solver, first, rows, bar=bar, lockstep=lockstep)
         return dataclasses.replace(solver.result(last), history=rows)
 

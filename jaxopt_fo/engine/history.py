@@ -23,11 +23,13 @@ def entry(solver: Any, solve: Any, fields: frozenset[str]) -> History:
     return History(**{f: now.state.params if f == "params" else getattr(now, f) for f in fields})
 
 
-def blank(solver: Any, solve: Any, fields: frozenset[str], length: int) -> History:
-    """A history with no entries: NaN, or zero where a dtype has no NaN."""
+def blank(
+    solver: Any, solve: Any, fields: frozenset[str], length: int, none: float = jnp.nan
+) -> History:
+    """A history with no entries. Integers are filled with zero."""
 
     def rows(leaf: Any) -> jax.Array:
-        filler = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
+        filler = none if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
         return jnp.full((length, *leaf.shape), filler, leaf.dtype)
 
     empty: History = jax.tree.map(rows, jax.eval_shape(lambda: entry(solver, solve, fields)))
