@@ -67,3 +67,12 @@ def present_settings() -> Callable[[], Any]:
             yield
 
     return context
+
+
+def varying_axes(value: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` over which a value varies."""
+    kind: Any = jax.typeof(value)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+mark_varying = vars(jax.lax).get("pvary") or functools.partial(jax.lax.pcast, to="varying")

@@ -20,6 +20,8 @@ def either(condition: Any, value: Callable[[], jax.Array], otherwise: jax.Array)
     """A choice of numbers. A CPU gains by skipping one; other devices would ask the host."""
     if not isinstance(condition, jax.core.Tracer):
         return value() if condition else otherwise
+    if jax.sharding.get_abstract_mesh().manual_axes:  # the branches might differ in type
+        return jnp.where(condition, value(), otherwise)
     return jax.lax.platform_dependent(
         cpu=lambda: jax.lax.cond(condition, value, lambda: otherwise),
         default=lambda: jnp.where(condition, value(), otherwise),

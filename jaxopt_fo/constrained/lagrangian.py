@@ -19,7 +19,7 @@ from jaxopt_fo.backend.xla import once
 from jaxopt_fo.constrained.outer import SETUP, Outer
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.violation import is_least
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
@@ -119,7 +119,7 @@ class Lagrangian(NamedTuple):
         inner = self._solver(solve.round, opening).examine(solve.inner)
         first = jnp.where(opening, inner.residual, solve.first_residual)
         solve = solve._replace(inner=inner, first_residual=first)
-        return jax.lax.cond(inner.status == RUNNING, lambda s: s, self._next_round, solve)
+        return flow.cond(inner.status == RUNNING, lambda s: s, self._next_round, solve)
 
     def result(self, solve: Rounds) -> Result:
         return self._result(solve, self._solver(solve.round).result(solve.inner))
@@ -204,7 +204,7 @@ class Lagrangian(NamedTuple):
 
         def evaluate(x: Tree) -> Point:
             known = opening is not False and opening & round.known
-            f = jax.lax.cond(known, lambda _: round.start, self.walker.evaluate, x)
+            f = flow.cond(known, lambda _: round.start, self.walker.evaluate, x)
             c, pull = self.terms.linearise(x)
             s, multipliers = self._shift(outer, c)
             extra = self.terms.value(s) + jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
@@ -258,7 +258,7 @@ class Lagrangian(NamedTuple):
         unfit = (self._stray(round, x, parts.gap) > 0.5) | swings | broken
         unfit &= ~inner.success & (inner.steps > 0)
         suspect = ~setup & ~unfit & ~feasible & (gap > 0.9 * last_gap)
-        trapped = jax.lax.cond(
+        trapped = flow.cond(
             suspect, lambda: is_least(terms, self.walker, x, weights), lambda: suspect
         )
         lost = trapped & (least < now / 2)  # it has been nearer to feasible, so go back there

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.backend.traces import read_differentiable
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree, node, read_parts, static
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
@@ -204,7 +204,7 @@ class Terms:
     def linearise(self, x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
         """c(x), and the map from v to the gradient of vᵀc."""
         c, vjp = jax.vjp(self.c, x)
-        return c, lambda v: optax.tree.conj(vjp(v)[0])
+        return c, lambda v: optax.tree.conj(vjp(flow.like(v, c))[0])
 
     def rows(self, x: Tree) -> tuple[jax.Array, jax.Array]:
         """The length of each entry's gradient, and the size of the terms ∂c/∂xⱼ·xⱼ in it."""

@@ -12,7 +12,7 @@ import optax
 from jax.tree_util import Partial
 
 from jaxopt_fo.backend.traces import has_lost_rules, read, read_differentiable, unread
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.squares import SumOfSquares
 
@@ -39,7 +39,7 @@ class Oracle(NamedTuple):
     def at(self, x: Tree) -> tuple[Point, jax.Array]:
         """The point x and the evaluations that it cost: none if it is the current one."""
         needed = ~tree.equal(x, self.here.x)
-        point = jax.lax.cond(needed, lambda: self.evaluate(x), lambda: self.here)
+        point = flow.cond(needed, lambda: self.evaluate(x), lambda: self.here)
         return point, needed.astype(jnp.int32)
 
 

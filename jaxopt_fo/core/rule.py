@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Oracle, Point
 
@@ -120,7 +120,7 @@ def whole_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
     move = first_move(rule, state, g, oracle)
     if move.search is None:
         return move
-    move = jax.lax.while_loop(lambda m: ~m.done, lambda m: next_move(rule, m, oracle), move)
+    move = flow.while_loop(lambda m: ~m.done, lambda m: next_move(rule, m, oracle), move)
     return rule.finish(move, oracle.here)
 
 

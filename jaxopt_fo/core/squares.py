@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 
@@ -110,8 +110,8 @@ def jacobian(function: Callable[[Tree], jax.Array], x: Tree) -> jax.Array:
         return tree.scalar(function(unravel(v)), v)
 
     if has_forward_mode(flat, point):
-        eye = jnp.eye(point.size, dtype=point.dtype)
+        eye = flow.like(jnp.eye(point.size, dtype=point.dtype), point)
         return jax.vmap(lambda dv: jax.jvp(flat, (point,), (dv,))[1])(eye)
     r, pull = jax.vjp(flat, point)
-    rows = jnp.arange(r.size, dtype=jnp.int32)
+    rows = flow.like(jnp.arange(r.size, dtype=jnp.int32), r)
     return jax.lax.map(lambda i: pull((rows == i).astype(r.dtype))[0], rows, batch_size=_PASSES).T

@@ -16,6 +16,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_fo.backend import xla
+from jaxopt_fo.core import flow
 from jaxopt_fo.core.node import Scalar, Tree
 
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -222,4 +223,4 @@ def signs(like: Tree, seed: Any) -> Tree:
     for _ in range(2):  # a multiplicative hash: far less to compile than jax.random
         bits = (bits ^ (bits >> 16)) * np.uint32(0x45D9F3B)
     size = 1 + ((bits >> 8) & 255).astype(flat.dtype) / 1024  # so that equal terms cannot cancel
-    return restore(jnp.where(bits >> 31 == 0, size, -size))
+    return restore(flow.like(jnp.where(bits >> 31 == 0, size, -size), flat))

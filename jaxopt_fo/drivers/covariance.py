@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.backend.store import compiled
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator, for_numbers
 from jaxopt_fo.core.squares import SumOfSquares, jacobian
@@ -18,6 +18,7 @@ _ROUNDING = 16  # times eps, up to which a singular value or an eigenvalue is as
 def _covariance(fun: Any, x: Tree, args: tuple[Any, ...], scaled: bool) -> jax.Array:
     """Either matrix is first given a unit diagonal, so that no units decide its rank."""
     objective, eps = evaluator(fun, args), tree.eps(x)
+    x = flow.like(x, objective.outputs(x))
     if isinstance(fun, SumOfSquares):
         r, columns = fun.weighted(x, *args), jacobian(lambda x: fun.weighted(x, *args), x)
         lengths = jax.vmap(tree.norm)(columns)

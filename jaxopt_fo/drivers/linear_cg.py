@@ -13,7 +13,7 @@ from jaxopt_fo.backend.closures import without_derivative
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.backend.traces import is_data, read
 from jaxopt_fo.backend.versions import is_tracing
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
@@ -60,6 +60,8 @@ def linear_cg(
         if jax.tree.map(jnp.shape, x0) != jax.tree.map(jnp.shape, b):
             raise ValueError("`x0` must have the structure and the shapes of `b`.")
         x0 = tree.cast_like(x0, b)
+    if jax.sharding.get_abstract_mesh().manual_axes:  # the solution varies wherever A does
+        b = flow.varying(b, flow.axes_of((_operator("A", A, b)(b), M, x0, tol, max_steps)))
     limit = min(10 * tree.size(b), 2**31 - 1) if max_steps is None else max_steps
     system = _System(
         A=_operator("A", A, b),
@@ -177,12 +179,12 @@ class _System(NamedTuple):
             return new._replace(ended=~(self._going(new, goal) & (new.confirmed < k.confirmed / 2)))
 
         def cycle(k: _Iterate) -> _Iterate:
-            k = jax.lax.while_loop(
+            k = flow.while_loop(
                 lambda k: self._going(k, goal) & (k.steps < until) & ~k.ended, self._step, k
             )
-            return jax.lax.cond(self._going(k, goal), lambda k: k, confirm, k)
+            return flow.cond(self._going(k, goal), lambda k: k, confirm, k)
 
-        k = jax.lax.while_loop(lambda k: ~k.ended & (k.steps < until), cycle, k)
+        k = flow.while_loop(lambda k: ~k.ended & (k.steps < until), cycle, k)
         residual, eps = tree.norm(k.r), tree.eps(b)
         if self.tol is None:
             floor = jnp.minimum(4 * eps * k.largest * tree.norm(k.x), eps ** (1 / 3))

@@ -11,7 +11,7 @@ from jaxopt_fo.backend.forward import forward_only
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.backend.versions import is_tracing
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import History, Result, Status, first_status, with_model
@@ -116,7 +116,7 @@ class _Run:
         walker, confirm = self.walker, bool(self.record & {"value", "residual", "aux"})
         position, _, cost, entry = self._observe(self._arrive(carry, count), confirm)
         if walker.rule.searches:  # after a stall, the same search would fail again
-            return jax.lax.cond(position.stalled, lambda p: p, walker.step, position), entry
+            return flow.cond(position.stalled, lambda p: p, walker.step, position), entry
         return (walker.leave(position), carry[1] + cost), entry
 
     def begin(self, x: Tree, state: SolverState | None, *, steps: int) -> tuple[Any, History]:
@@ -135,7 +135,7 @@ class _Run:
             carry, entry = self._step(both[0], count)
             return carry, with_entry(both[1], entry, count)
 
-        carry, history = jax.lax.fori_loop(first, until, step, both)
+        carry, history = flow.fori_loop(first, until, step, both)
         return (carry, history), jax.tree.map(lambda rows: rows[until - 1], history.residual)
 
     def end(self, carry: Any, history: History, *, steps: int) -> Result:
@@ -168,7 +168,7 @@ class _Run:
                 bar.report(count, steps, entry.residual)
             return carry, entry
 
-        carry, entries = jax.lax.scan(step, carry, jnp.arange(steps, dtype=jnp.int32))
+        carry, entries = flow.scan(step, carry, jnp.arange(steps, dtype=jnp.int32))
         history = jax.tree.map(lambda head, rows: jnp.concatenate([head, rows[-1:]]), entries, room)
         result = self.end(carry, history, steps=steps)
         if progress:

@@ -9,7 +9,7 @@ import jax
 from jaxopt_fo.backend.traces import Trace, reading, split
 from jaxopt_fo.constrained.lagrangian import Lagrangian
 from jaxopt_fo.constrained.terms import Terms
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator, for_numbers, read_objective, read_residuals
@@ -86,6 +86,8 @@ class Task(NamedTuple):
     def walker(self, x0: Tree, name: str = "x0") -> tuple[Walker, Tree]:
         """The method and the objective as they are now, and the numbers of the start."""
         (fun, x), args, method = for_numbers(self.fun, x0, name), self.args, self.method
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            x = flow.varying(x, self._axes(fun, x, checks.numbers_of(x0)[1]))
         objective = read_objective(fun, args, self.has_aux, x)
         if method is None and self.terms is None and tree.size(x) <= _COLUMNS:
             residuals = read_residuals(fun, args, x)
@@ -98,6 +100,18 @@ class Task(NamedTuple):
         if rule.needs_residuals:
             objective = dataclasses.replace(objective, residuals=residuals)
         return Walker(rule, objective), x
+
+    def _axes(self, fun: Any, x: Tree, whole: Any) -> frozenset[Any]:
+        """The axes of a `shard_map` over which the problem varies. If x did not vary with it, JAX
+        would add up the gradients of all devices."""
+        value = evaluator(fun, self.args, self.has_aux).outputs(x)[0]
+        c = self.terms and Terms.of(self.terms, self.args, x, whole).c(x)
+        if self.goal is not None and flow.axes_of(x) - flow.axes_of((value, c)):
+            raise ValueError(
+                "Inside shard_map each device needs all of `x0`, but this objective sums over its "
+                "parts. Call minimize outside, on the sharded array."
+            )
+        return flow.axes_of((x, value, c, self.method, self.goal, self.prox, self.terms))
 
     def solver(self, x0: Tree, name: str = "x0") -> tuple[Solver | Lagrangian, Tree]:
         """Likewise with the goal and the terms."""

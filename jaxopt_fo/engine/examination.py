@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, Status, first_status
@@ -36,7 +36,7 @@ class Examination(NamedTuple):
         position = solve.position._replace(evaluations=solve.position.evaluations + count)
         solve, residual = solve._replace(position=position), self.goal.residual(self.walker, point)
         report = Report(point.x, self.walker.value(point), residual, point.aux)
-        solve, again, sizes = jax.lax.cond(
+        solve, again, sizes = flow.cond(
             solve.phase == START,
             lambda: (self._start(solve, point, report), jnp.array(False), _sizes(point.x)),
             lambda: self._judge(solve, point, report, probes),
@@ -56,7 +56,7 @@ class Examination(NamedTuple):
             x = tree.where(starting, x, solution_of(position.carried, x))
             unknown |= ~tree.equal(x, position.tested.x) & tree.finite(x)
         if not self.goal.examined:
-            point = jax.lax.cond(unknown, self.walker.evaluate, lambda _: position.tested, x)
+            point = flow.cond(unknown, self.walker.evaluate, lambda _: position.tested, x)
             return point, None, unknown.astype(jnp.int32)
 
         def begin(base: Point) -> Probes:
@@ -75,12 +75,12 @@ class Examination(NamedTuple):
             base, probes, count = carry
             prober, opening = self._prober(solve, base), count < 0
             trial, wanted = tree.where(opening, x, prober.trial(probes)), unknown | ~opening
-            point = jax.lax.cond(wanted, self.walker.evaluate, lambda _: base, trial)
-            probes = jax.lax.cond(opening, begin, lambda p: prober.observe(probes, p), point)
+            point = flow.cond(wanted, self.walker.evaluate, lambda _: base, trial)
+            probes = flow.cond(opening, begin, lambda p: prober.observe(probes, p), point)
             return tree.where(opening, point, base), probes, count + 1
 
         blank = optax.tree.zeros_like(jax.eval_shape(begin, position.tested))
-        point, probes, count = jax.lax.while_loop(
+        point, probes, count = flow.while_loop(
             lambda carry: carry[1].stage != DONE, turn, (position.tested, blank, jnp.int32(-1))
         )
         return point, probes, count + unknown.astype(jnp.int32)

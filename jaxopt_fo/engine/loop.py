@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from jaxopt_fo.core import flow
 from jaxopt_fo.core.result import RUNNING, History
 from jaxopt_fo.engine import history as histories
 
@@ -11,7 +12,7 @@ from jaxopt_fo.engine import history as histories
 def turn(solver: Any, solve: Any, until: Any, lockstep: bool) -> Any:
     """Step until something alarms, and examine. `lockstep` is for lanes that run side by side."""
     solve = solver.take_steps(solve, until, lockstep)
-    return jax.lax.while_loop(solver.is_waiting, solver.examine, solve)
+    return flow.while_loop(solver.is_waiting, solver.examine, solve)
 
 
 def advance(
@@ -38,4 +39,4 @@ def advance(
             bar.report(solve.steps, solver.goal.max_steps, solve.residual)
         return solve, None if history is None else histories.noted(history, solver, solve, first)
 
-    return jax.lax.while_loop(going, watched, (solve, history))
+    return flow.while_loop(going, watched, (solve, history))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.oracle import noise as noise_of
@@ -113,7 +113,7 @@ class Prober(NamedTuple):
         y, rise = self._mapping(trial, step) - slope, value - self.value(self.base)
         lowest = tree.where(value < probes.lowest[0], (value, _real(trial.x)), probes.lowest)
         probes = probes._replace(step=step, tries=probes.tries + 1, lowest=lowest)
-        return jax.lax.cond(
+        return flow.cond(
             first,
             lambda: self._rounded(probes._replace(slope=slope), trial, s, y, rise),
             lambda: self._curved(probes, s, y, rise),
@@ -187,7 +187,7 @@ class Prober(NamedTuple):
 
         # With no slope left, the change of gradient leads on, as in Lanczos's method.
         seed = -probes.scaled(jnp.where(jnp.any(rest != 0), rest, y))
-        p = jax.lax.fori_loop(0, jnp.minimum(count, len(moves)), conjugated, seed)
+        p = flow.fori_loop(0, jnp.minimum(count, len(moves)), conjugated, seed)
         length, before = (jnp.max(abs(v) / probes.lengths, initial=0) for v in (p, seed))
         return probes._replace(
             stage=jnp.where(count < probes.budget, jnp.int32(_CONJUGATE), DONE),

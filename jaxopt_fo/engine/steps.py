@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.backend.memory import is_light
 from jaxopt_fo.backend.xla import explicitly_sharded
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.oracle import noise, rise
 from jaxopt_fo.core.rule import Move, next_move
 from jaxopt_fo.engine.solve import ALARM, STEPPING, STUCK, Check, Report, Solve
@@ -50,9 +50,9 @@ def _loop(going: Callable[[T], jax.Array], step: Callable[[T], T], first: T, loc
     """A while loop. In lockstep, where each test is a vote of all lanes, it tests seldom."""
 
     def several(carry: T) -> T:
-        return jax.lax.fori_loop(0, _VOTE, lambda _, c: tree.where(going(c), step(c), c), carry)
+        return flow.fori_loop(0, _VOTE, lambda _, c: tree.where(going(c), step(c), c), carry)
 
-    return jax.lax.while_loop(going, several if lockstep else step, first)
+    return flow.while_loop(going, several if lockstep else step, first)
 
 
 def arrive(
@@ -116,7 +116,7 @@ def _skim(
         if index is None:
             return tree.quick_norm(slope, goal.norm) <= tol
         entry = jax.lax.dynamic_index_in_dim(jax.tree.leaves(slope)[leaf].ravel(), index, 0, False)
-        return jax.lax.cond(tree.scalar(abs(entry), tol) <= tol, is_small, lambda _: False, state)
+        return flow.cond(tree.scalar(abs(entry), tol) <= tol, is_small, lambda _: False, state)
 
     def going(carry: tuple[SolverState, jax.Array]) -> jax.Array:
         return (carry[1] < most) & ~is_small(carry[0], index)
@@ -144,4 +144,4 @@ def _by_evaluations(walker: Walker, goal: Goal, solve: Solve, until: Any) -> Sol
     def going(carry: tuple[Solve, Move]) -> jax.Array:
         return (carry[0].phase == STEPPING) & (carry[0].steps < until)
 
-    return jax.lax.while_loop(going, turn, (solve, first))[0]
+    return flow.while_loop(going, turn, (solve, first))[0]

@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxopt_fo.backend.closures import hoist, without_derivative
 from jaxopt_fo.backend.forward import forward_only_tangent
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.implicit.linear import balance, refined
 from jaxopt_fo.implicit.minres import Operator, minres
@@ -48,7 +48,7 @@ def differentiable(conditions: Conditions, z: Tree, outputs: Tree, solved: jax.A
 
     They are NaN unless the problem was solved and the linear system has a solution.
     """
-    one = tree.scalar(1, z)
+    one = flow.like(tree.scalar(1, z), z)
     examples = ((z,), (z,), (z, one), (z,), (z, z, one))
     pairs = [
         (None, []) if function is None else hoist(function, *example)
@@ -127,7 +127,7 @@ def _tangent(bind: Callable[[Any], Conditions], values: Any, change: Any, z: Tre
     field, bend = _linearised(flat(conditions.field), point, sign)
     # With t near 1/L, the scaled system does not depend on the scale of f.
     probe = jnp.where(primal, jnp.cos(jnp.arange(point.size, dtype=point.dtype) ** 2), 0.0)
-    curvature = tree.norm(jnp.where(primal, bend(probe), 0.0))
+    curvature = tree.norm(jnp.where(primal, bend(flow.like(probe, point)), 0.0))
     t = jax.lax.stop_gradient(tree.ratio(tree.norm(probe), curvature, 1.0))
     steps = jnp.where(primal, t, 1 / t)
     unit = jnp.sqrt(steps)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.implicit.minres import Operator
 
 _SAMPLES = 3  # products with random signs that stand for one with absolute values
@@ -27,7 +27,7 @@ def balance(apply: Operator, like: jax.Array) -> jax.Array:
         rows = units * _magnitudes(apply, units)
         return units * jnp.where(rows > 0, rows, 1.0) ** -0.5
 
-    units: jax.Array = jax.lax.fori_loop(0, _BALANCINGS, improve, jnp.ones_like(like))
+    units: jax.Array = flow.fori_loop(0, _BALANCINGS, improve, jnp.ones_like(like))
     return units
 
 
@@ -67,5 +67,5 @@ def refined(
         )
 
     start = _Refinement(jnp.zeros_like(b), b, tree.scalar(jnp.inf, b), jnp.int32(0))
-    end = jax.lax.while_loop(lambda r: (r.fault > 1) & (r.rounds < _REFINEMENTS), refine, start)
+    end = flow.while_loop(lambda r: (r.fault > 1) & (r.rounds < _REFINEMENTS), refine, start)
     return jnp.where(end.fault <= 1, length * end.x, jnp.nan)

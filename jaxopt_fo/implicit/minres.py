@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 
 Operator: TypeAlias = Callable[[jax.Array], jax.Array]
 
@@ -58,6 +58,6 @@ def minres(
         *(none, length, (none, first), conditioned, zero),
         *((one, zero, one, zero), (none, none), zero, jnp.int32(0)),
     )
-    return jax.lax.while_loop(
+    return flow.while_loop(
         lambda k: (jnp.abs(k.residual) > precision * length) & (k.steps < max_steps), step, start
     ).x

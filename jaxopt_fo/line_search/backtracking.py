@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Point, noise, rise
@@ -58,7 +58,7 @@ class Backtracking(StepRule):
         end = tree.where(passed, trial, ray.start)
         return Step(
             size=jnp.where(passed, size, jnp.where(done, 0.0, shrink * size)),
-            x=jax.lax.cond(done, lambda: end.x, lambda: ray.at(shrink * size)),
+            x=flow.cond(done, lambda: end.x, lambda: ray.at(shrink * size)),
             memory=following,
             search=Trials(shrink * size, contradicted, search.reductions + 1),
             point=end,

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.oracle import Point, noise, rise
@@ -158,7 +158,7 @@ class Wolfe(StepRule):
 
         unmoved = (shift == 0) & (jnp.isfinite(search.high.size) | ~better)
         search = search._replace(contradicted=contradicted)
-        search, done, failed = jax.lax.cond(
+        search, done, failed = flow.cond(
             accepted & ~unmoved,
             lambda: (search, jnp.array(True), jnp.array(False)),
             lambda: _narrowed(search, new, better, unmoved, tiny),

@@ -3,6 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from jaxopt_fo.core import flow
+
 
 def solve(matrix: jax.Array, b: jax.Array) -> jax.Array:
     """matrix⁻¹·b by Gauss and Jordan's elimination, for a matrix that needs no pivoting."""
@@ -14,7 +16,7 @@ def solve(matrix: jax.Array, b: jax.Array) -> jax.Array:
         here = jnp.arange(n, dtype=k.dtype)[:, None] == k
         return jnp.where(here, row[None, :], table - column[:, None] * row[None, :])
 
-    table: jax.Array = jax.lax.fori_loop(
+    table: jax.Array = flow.fori_loop(
         jnp.int32(0), jnp.int32(n), eliminate, jnp.hstack([matrix, b])
     )
     return table[:, n:]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle, Point, noise
 from jaxopt_fo.core.rule import Move
@@ -73,7 +73,7 @@ class Fista(SteppedRule):
             return lambda: handle(move.state, move.search, here, trial)
 
         stages = [self._tried, self._looked_ahead] + [self._moved_start] * self._moves_start
-        new: Move = jax.lax.switch(move.search.stage, [stage(handle) for handle in stages])
+        new: Move = flow.switch(move.search.stage, [stage(handle) for handle in stages])
         return new
 
     def _extrapolate(

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.backend.memory import require_room
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node
@@ -59,7 +59,7 @@ def _orthogonalised(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         rest = jnp.where(places[:, None] == k, 0.0, rows)
         return rest - jnp.where(places == k, -1.0, line)[:, None] * (inverse * row)[None, :], line
 
-    return jax.lax.scan(step, rows, places)
+    return flow.scan(step, rows, places)
 
 
 def _triangle(rows: jax.Array) -> jax.Array:
@@ -170,7 +170,7 @@ class LevenbergMarquardt(Rule):
         ended = state._replace(move=jnp.where(slow, s, 0.0), change=change)
         state = tree.where(passed | failed, ended, state)
         state, end = state._replace(damping=damping), tree.where(passed, trial, here)
-        x = jax.lax.cond(passed | failed, lambda: end.x, lambda: self._trial(state, here))
+        x = flow.cond(passed | failed, lambda: end.x, lambda: self._trial(state, here))
         search = _Search(2 * search.growth, search.rounding, contradicted, search.trials + 1)
         return Move(x, state, end, stalled=failed, search=search, done=passed | failed)
 
@@ -198,7 +198,7 @@ class LevenbergMarquardt(Rule):
                 d = solve(~carry[0])
                 return carry[0] | pressed(d), d, jnp.any(pressed(d))
 
-            d = jax.lax.while_loop(lambda c: c[2], hold, (pressed(-g), 0 * x, jnp.array(True)))[1]
+            d = flow.while_loop(lambda c: c[2], hold, (pressed(-g), 0 * x, jnp.array(True)))[1]
         landed = unravel(x + jnp.where(jnp.isfinite(d), d, 0.0))
         return landed if self.prox is None else self.prox(landed)
 

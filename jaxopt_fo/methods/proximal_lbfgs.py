@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.backend.xla import with_row
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Oracle, Point, noise, rise
 from jaxopt_fo.core.rule import Move, Rule
@@ -134,7 +134,7 @@ class ProximalLbfgs(Rule):
         failed |= ~passed & ~empty & (promised <= 0)
         share = jnp.clip(jnp.nan_to_num(promised / (2 * (promised - fall)), nan=0.1), 0.1, 0.5)
         end, done, size = tree.where(passed, trial, here), passed | failed, search.size * share
-        following = jax.lax.cond(
+        following = flow.cond(
             done,
             lambda: end.x,
             lambda: self.prox(unravel(x + size * (search.target - x)), size / state.delta),
@@ -252,14 +252,14 @@ def _least(
         steps = jnp.where(better, k.steps + 1, k.steps)
         steps = jnp.where(better & (miss <= _SOLVED * size), _NEWTON_STEPS, steps)
         onward = better & (steps < _NEWTON_STEPS)
-        move = jax.lax.cond(onward, direction, lambda _: k.move / 2, new)
+        move = flow.cond(onward, direction, lambda _: k.move / 2, new)
         return Newton(
             tree.where(better, new, k.best), move, steps, jnp.where(better, 0, k.halvings + 1)
         )
 
     zero = jnp.zeros(2 * m, x.dtype)
     start = Newton(_Guess(zero, x, x, zero, delta), zero, jnp.int32(-1), jnp.int32(0))
-    end = jax.lax.while_loop(
+    end = flow.while_loop(
         lambda k: (k.steps < _NEWTON_STEPS) & (k.halvings < _HALVINGS), attempt, start
     )
     return end.best.target

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 
 _TRUSTED = 1e30  # a merit that takes some forty pairs to wear off
@@ -49,7 +49,7 @@ class Scaling(NamedTuple):
             length = tree.root(tree.dot(h, self.apply(h)) / self.number)
             return tree.ratio(unit / self.number, length, 1.0)
 
-        k = jax.lax.cond(now, factor, lambda: jnp.ones_like(self.number))
+        k = flow.cond(now, factor, lambda: jnp.ones_like(self.number))
         return self._replace(number=k * self.number, diagonal=tree.scale(k, self.diagonal))
 
     def apply(self, v: Tree) -> Tree:
