@@ -161,6 +161,6 @@ def test_saved_states_go_on(name, tmp_path):
 def test_a_failed_search_of_optax_leaves_no_value_of_its_trial():
     fun, search = (lambda x: 1e5 * (x - jnp.log(x))), optax.scale_by_backtracking_linesearch
     method = optax.chain(optax.sgd(1.0), search(15, store_grad=True))
-    for result in (fo.minimize(fun, 2.0, method), fo.run(fun, 2.0, method, 2)):
+    for result in (fo.minimize(fun, 2.0, method, tol=1e-3), fo.run(fun, 2.0, method, 2)):
         assert (result.status, result.x) == (fo.Status.STALLED, 2)
         close((result.value, result.residual), (fun(2.0), 5e4))
