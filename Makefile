@@ -55,5 +55,5 @@ bench: .venv-bench/installed
 cutest: export OPENBLAS_NUM_THREADS = 1
 cutest: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.cutest unconstrained bounded constrained
-	.venv-bench/bin/python -m benchmarks.cutest cg
+	.venv-bench/bin/python -m benchmarks.cutest cg verdicts bounded-verdicts
 	.venv-bench/bin/python -m benchmarks.cutest float32

@@ -7,6 +7,8 @@ The returned point is judged here, whatever a solver says of it.
   gradient).
 - With them: within 50,000 steps they hold to 1e-6, and the value is at most the problem's
   expected one plus 1e-4 × max(1, |expected|).
+- At the default tolerance, "solved" is the status. A success is false if SciPy, going on from it in
+  float64, removes a share of the value that rounding does not explain: 1e-6, or in float32 a tenth.
 """
 
 import argparse
@@ -23,12 +25,12 @@ from jax.flatten_util import ravel_pytree
 from matplotlib.figure import Figure
 
 import jaxopt_fo as fo
-from benchmarks.peers import scipy_solver
+from benchmarks.peers import optax_lbfgs, scipy_solver
 from jaxopt_fo.backend.versions import enable_x64
 
 HERE = pathlib.Path(__file__).parent
 LISTS = tomllib.loads((HERE / "cutest.toml").read_text())
-STEPS = 5000
+STEPS, MEMORY = 5000, 30  # the peers get the longest memory that our default has
 
 
 class Outcome(NamedTuple):
@@ -41,7 +43,7 @@ class Case:
     def __init__(self, name, bounded):
         import sif2jax  # takes a minute
 
-        self.problem = getattr(sif2jax.cutest, name)()
+        self.name, self.problem = name, getattr(sif2jax.cutest, name)()
         self.fun = lambda x, args=self.problem.args: self.problem.objective(x, args)
         self.bounds = getattr(self.problem, "bounds", None) if bounded else None
         self.box = [np.asarray(limit, float) for limit in self.bounds or (-np.inf, np.inf)]
@@ -69,12 +71,37 @@ class Case:
         return self.judge(result.x, result.evaluations, result.success)
 
     def scipy(self, method):
-        result = scipy_solver(self.fun, method, STEPS)(self.x0, self.tol, bounds=self.scipy_bounds)
+        solve = scipy_solver(self.fun, method, STEPS, MEMORY)
+        result = solve(self.x0, self.tol, bounds=self.scipy_bounds)
         return self.judge(result.x, result.nfev)
+
+    def verdict(self):
+        result = fo.minimize(self.fun, self.x0, max_steps=STEPS, bounds=self.bounds)
+        if not result.success:
+            return Outcome(False, int(result.evaluations))
+        share, eps = (0.1, 1.2e-7) if result.x.dtype == "float32" else (1e-6, 1e-14)
+        with enable_x64(True):
+            case, x = Case(self.name, bool(self.bounds)), np.asarray(result.x, float)
+            further = scipy_solver(case.fun, "L-BFGS-B", 1000, MEMORY)
+            least = further(x, 0.0, bounds=case.scipy_bounds).fun
+            moved = x * (1 + np.random.default_rng(0).choice([-4 * eps, 4 * eps], x.shape))
+            value, nearby = (float(case.value_and_grad(at)[0]) for at in (x, moved))
+        rounding = abs(nearby - value) + eps * min(abs(float(self.first_value)), 1)
+        false = value - least > max(share * abs(value), rounding)
+        return Outcome(True, int(result.evaluations), bool(false))
 
 
 def unconstrained(case):
-    return {"default": case.ours(), "SciPy L-BFGS-B": case.scipy("L-BFGS-B")}
+    outcomes = {"default": case.ours()}
+    if not case.bounds:
+        outcomes["optax.lbfgs"] = case.judge(
+            *optax_lbfgs(case.fun, STEPS, MEMORY)(case.x0, case.tol)
+        )
+    return outcomes | {"SciPy L-BFGS-B": case.scipy("L-BFGS-B")}
+
+
+def verdicts(case):
+    return {"default, with no `tol`": case.verdict()}
 
 
 def conjugate(case):
@@ -124,32 +151,14 @@ def constrained(case):
     }
 
 
-def single(case):
-    """Here "solved" is the status. A success is false if going on from it in float64 removes a
-    tenth of the value, and more than rounding x or the start's value to float32 explains."""
-    result = fo.minimize(case.fun, case.x0, max_steps=STEPS)
-    assert result.x.dtype == "float32"
-    false = False
-    if result.success:
-        with enable_x64(True):
-            fun, x = Case(type(case.problem).__name__, False).fun, np.asarray(result.x, float)
-            fun = jax.jit(fun)
-            further = scipy_solver(fun, max_steps=1000)(x, 0.0)
-            value, eps = float(fun(x)), float(np.finfo("float32").eps)
-            signs = np.random.default_rng(0).choice([-4 * eps, 4 * eps], x.shape)
-            rounding = abs(float(fun(x * (1 + signs))) - value) + eps * min(
-                abs(case.first_value), 1
-            )
-        false = value - further.fun > max(abs(value) / 10, rounding)
-    return {"default": Outcome(bool(result.success), int(result.evaluations), bool(false))}
-
-
 SETS = {
     "unconstrained": ("unconstrained", unconstrained),
     "cg": ("unconstrained", conjugate),
     "bounded": ("bounded", unconstrained),
     "constrained": ("constrained", constrained),
-    "float32": ("unconstrained", single),
+    "verdicts": ("unconstrained", verdicts),
+    "bounded-verdicts": ("bounded", verdicts),
+    "float32": ("unconstrained", verdicts),
 }
 
 
@@ -179,7 +188,7 @@ def draw_profile(ax, title, rows):
         np.geomspace(1, 64, 400),
     )
     for solver, column, style in zip(
-        next(iter(rows.values())), ratios.T, ("-", "--"), strict=False
+        next(iter(rows.values())), ratios.T, ("-", "--", ":"), strict=False
     ):
         ax.step(factors, np.mean(column <= factors[:, None], 1), style, where="post", label=solver)
     ax.set(
