@@ -133,7 +133,7 @@ def test_the_rounding_of_a_stiff_variable_does_not_excuse_the_slope_of_another()
     truth = np.array([240, 5.5e-4], "float32")
     fun = lambda b: jnp.sum((curve(b) - curve(truth)) ** 2)
     result = fo.minimize(fun, np.array([500, 1e-4], "float32"))
-    assert result.success == np.allclose(result.x, truth, rtol=0.01)
+    assert result.success and np.allclose(result.x, truth, rtol=0.01)
 
 
 def test_tiny_moves_are_no_convergence():

@@ -21,21 +21,27 @@ def single():
 
 
 def right_or_honest(result, least):
-    if result.success:
-        assert result.value <= least + 1e-2 * abs(least)
+    """float64 must succeed. float32 may fail, if it names the remedies."""
+    if result.success or result.x.dtype == "float64":
+        assert result.success and result.value <= least + 1e-2 * abs(least)
     else:
         assert "float64" in result.message and "centring" in result.message
 
 
-def test_a_polynomial_in_years(single):
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_polynomial_in_years(x64):
     t = np.arange(1990.0, 2025)
     y = 3 + 0.02 * (t - 1990) + 0.05 * np.sin(t) + 0.001 * (t - 2005) ** 2
     least = np.polyfit(t - 2005, y, 2, full=True)[1][0] / len(t)
-    fun = lambda p: jnp.mean((p[0] + p[1] * t + p[2] * t**2 - y) ** 2)
-    right_or_honest(fo.minimize(fun, np.zeros(3)), least)
+    fun = lambda p, t: jnp.mean((p[0] + p[1] * t + p[2] * t**2 - y) ** 2)
+    with enable_x64(x64):
+        raw, centred = (fo.minimize(fun, np.zeros(3), args=(t - shift,)) for shift in (0, 2005))
+        right_or_honest(raw, least)
+        assert centred.success and centred.value == pytest.approx(least, rel=1e-4)
 
 
-def test_poisson_regression_on_raw_columns(single):
+@pytest.mark.parametrize("x64", [True, False])
+def test_poisson_regression_on_raw_columns(x64):
     fun = lambda w, X, y: jnp.mean(jnp.exp(X @ w) - y * (X @ w))
     for seed in range(6):
         rng = np.random.default_rng(seed)
@@ -44,9 +50,13 @@ def test_poisson_regression_on_raw_columns(single):
         y = rng.poisson(np.exp(X @ w)) * 1.0
         for _ in range(8):  # Newton's method, in float64
             w = w - np.linalg.solve(X.T * np.exp(X @ w) @ X, X.T @ (np.exp(X @ w) - y))
-        result = fo.minimize(fun, np.zeros(4), args=(X, y))
-        right_or_honest(result, np.mean(np.exp(X @ w) - y * (X @ w)))
-        assert not result.success or np.allclose(result.x, w, rtol=0.1)
+        with enable_x64(x64):
+            raw, centred = (
+                fo.minimize(fun, np.zeros(4), args=(X - [0, 0, shift, 0], y)) for shift in (0, 2005)
+            )
+            right_or_honest(raw, np.mean(np.exp(X @ w) - y * (X @ w)))
+        assert not raw.success or np.allclose(raw.x, w, rtol=0.1)
+        assert centred.success and np.allclose(np.asarray(centred.x)[1:], w[1:], rtol=1e-2)
 
 
 def test_a_saturating_curve_in_raw_units(single):

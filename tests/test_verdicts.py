@@ -97,11 +97,15 @@ def test_a_warm_lasso_path(single):
         assert np.abs(x - peer.set_params(alpha=weight).fit(X, y).coef_).max() <= 3e-4, weight
 
 
-def test_a_faint_penalty_is_not_overlooked(single):
+def test_a_faint_penalty_is_not_overlooked(dtype):
     X = np.random.default_rng(0).normal(size=(40, 100))
     fun = lambda w: jnp.mean((X @ w - X[:, :4].sum(1)) ** 2) / 2
-    result = fo.minimize(fun, np.zeros(100), prox=fo.prox.l1(1e-7), max_steps=1000)
-    assert bool(result.success) == (np.sum(np.abs(result.x) > 1e-4) == 4)
+    faint, clear = (
+        fo.minimize(fun, np.zeros(100), prox=fo.prox.l1(weight), max_steps=1000)
+        for weight in (1e-7, 1e-2)
+    )
+    assert clear.success and np.sum(np.abs(clear.x) > 0.1) == 4
+    assert bool(faint.success) == (np.sum(np.abs(faint.x) > 1e-4) == 4)
 
 
 @pytest.mark.parametrize("method", [None, fo.gradient_descent(0.02), optax.sgd(0.02)])
@@ -201,5 +205,6 @@ def test_products_with_fewer_bits_give_no_false_success(bits, single):
         # A success is as good as such products can tell, and says that it is at their floor.
         rounding = np.sum((abs(X) @ abs(result.x) * 2.0**-bits) ** 2)
         excess = np.sum((X @ result.x - y) ** 2) - least
+        assert result.success or seed > 0  # the first has no correlation, and is easy
         assert not result.success or (result.at_floor and excess <= rounding)
         assert "jax_default_matmul_precision" in result.message
