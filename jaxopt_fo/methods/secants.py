@@ -21,7 +21,7 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.methods.scaling import Scaling
 
-_FEW = 24  # variables, up to which the two loops are quicker than the products with R⁻¹
+_FEW = 12  # variables, up to which the two loops are quicker than the products with R⁻¹
 
 
 def _products(rows: Tree, v: Tree) -> jax.Array:
