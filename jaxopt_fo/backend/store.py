@@ -1,10 +1,10 @@
 """The compiled programs, each kept under what it computes."""
 
-import concurrent.futures
 import contextlib
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -59,18 +59,13 @@ class Arguments:
         with _unchecked():
             return program(*inputs) if is_tracing() else jax.block_until_ready(program(*inputs))
 
-    @contextlib.contextmanager
-    def preparing(self, function: Any, *more: Any, spare: Any = None) -> Iterator[None]:
-        """Meanwhile, let another core compile a call that is new."""
+    def prepare(self, threads: Executor, function: Any, *more: Any, spare: Any = None) -> None:
+        """Let another core compile a call that is new. JAX keeps the code for that call."""
         program, new = self._program(function, {})
-        if not new or jax.config.jax_disable_jit:
-            yield
-            return
-        with _unchecked():
-            lowered, settings = program.lower(*self._inputs(more, spare)), present_settings()
-        with concurrent.futures.ThreadPoolExecutor(1, "jaxopt_fo") as thread:
-            thread.submit(settings()(lowered.compile))  # JAX keeps the code for the call
-            yield
+        if new and not jax.config.jax_disable_jit:
+            with _unchecked():
+                lowered = program.lower(*self._inputs(more, spare))
+                threads.submit(present_settings()()(lowered.compile))
 
     def _inputs(self, more: tuple[Any, ...], spare: Any) -> tuple[Any, ...]:
         return self._data, more, () if spare is None else (spare,)

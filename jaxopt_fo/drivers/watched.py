@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -45,10 +46,21 @@ def _record(solver: Any, until: Any, solve: Any, *, fields: frozenset[str], page
     return solve, _news(solver, solve), history
 
 
-def _result(solver: Any, solve: Any, *, ended: bool) -> Result:
-    if ended:
-        return solver.result(solve)
+def _result(solver: Any, solve: Any) -> Result:
+    return solver.result(solve)
+
+
+def _glimpse(solver: Any, solve: Any) -> Result:
     return dataclasses.replace(solver.glimpse(solve), status=jnp.int32(Status.STOPPED))
+
+
+def _prepare(arguments: Arguments, solve: Any, probes: bool) -> None:
+    """Compile the programs of a solve side by side, the longest first."""
+    calls = [(_step, np.int32(0)), (_examine,)]
+    with ThreadPoolExecutor(thread_name_prefix="jaxopt_fo") as threads:
+        for call in reversed(calls) if probes else calls:
+            arguments.prepare(threads, *call, spare=solve)
+        arguments.prepare(threads, _result, solve)
 
 
 def solve_watched(
@@ -74,12 +86,12 @@ def solve_watched(
         return rows
 
     def look() -> Any:
-        return arguments.call(_result, solve, ended=status != RUNNING)
+        return arguments.call(_glimpse if status == RUNNING else _result, solve)
 
     with Legs("minimize", solver.goal.max_steps, progress, page) as legs:
         if not record:
-            with arguments.preparing(_step, np.int32(0), spare=solve):
-                go(_examine)
+            _prepare(arguments, solve, solver.goal.examined)
+            go(_examine)
         while status == RUNNING:
             first, until = steps, legs.next(None if callback is None else every)
             if record:  # a page begins with the entry that ended the last
