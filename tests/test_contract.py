@@ -2,6 +2,7 @@
 
 import pickle
 
+import battery
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,6 @@ from battery import (
     METHODS,
     SEARCHING,
     Spy,
-    bowl,
     close,
     each,
     identical,
@@ -26,11 +26,26 @@ from jax import export
 import jaxopt_fo as fo
 
 
+def errors(x, scale=1.0):
+    roots = lambda a: (np.linspace(1, 4, a.size) / 2) ** 0.5
+    return jax.tree.map(lambda a: jnp.asarray(roots(a) * scale**0.5, a.dtype) * (a.ravel() - 1), x)
+
+
+FITTING = {"levenberg_marquardt": lambda L, mu: fo.levenberg_marquardt()}
+ALL = METHODS | FITTING
+
+
+@pytest.fixture
+def bowl(make):
+    """The same function for every method, with its residuals for one that needs them."""
+    return fo.sum_of_squares(errors) if make in FITTING.values() else battery.bowl
+
+
 def start():
     return jnp.array([3.0, -2.0, 0.5, 0.0, 7.0])
 
 
-@each(METHODS)
+@each(ALL)
 def test_is_an_optax_transformation_and_a_pytree_of_numbers(make):
     method = make(4.0, 1.0)
     init, update = method
@@ -40,8 +55,8 @@ def test_is_an_optax_transformation_and_a_pytree_of_numbers(make):
     assert repr(pickle.loads(pickle.dumps(method))) == repr(method)
 
 
-@each(METHODS)
-def test_a_chain_with_injected_numbers_takes_the_steps_of_run(make):
+@each(ALL)
+def test_a_chain_with_injected_numbers_takes_the_steps_of_run(make, bowl):
     tx = optax.chain(optax.identity(), optax.inject_hyperparams(make)(L=4.0, mu=1.0))
     params, state = train(tx, bowl, start(), 4)
     trace = fo.run(bowl, start(), make(4.0, 1.0), 4, record="params")
@@ -49,8 +64,8 @@ def test_a_chain_with_injected_numbers_takes_the_steps_of_run(make):
     close(fo.solution(state, params), trace.x)
 
 
-@each(METHODS)
-def test_solves_a_mixed_tree_and_keeps_its_dtypes(make):
+@each(ALL)
+def test_solves_a_mixed_tree_and_keeps_its_dtypes(make, bowl):
     x0 = {
         "narrow": jnp.zeros((2, 2), "float32"),
         "wide": jnp.zeros(3),
@@ -69,7 +84,7 @@ def test_solves_a_mixed_tree_and_keeps_its_dtypes(make):
 
 
 @each(METHODS)
-def test_counts_its_evaluations_repeats_none_resumes_and_compiles_once(make):
+def test_counts_its_evaluations_repeats_none_resumes_and_compiles_once(make, bowl):
     spy = Spy(bowl)
     fun = jax.jit(spy)
     whole = fo.minimize(fun, start(), make(4.0, 1.0), tol=1e-3)
@@ -88,8 +103,8 @@ def test_counts_its_evaluations_repeats_none_resumes_and_compiles_once(make):
     close(rest.x, whole.x)
 
 
-@each(METHODS)
-def test_lowers_for_accelerators_without_callbacks(make):
+@each(ALL)
+def test_lowers_for_accelerators_without_callbacks(make, bowl):
     solve = jax.jit(lambda x, L: fo.minimize(bowl, x, make(L, 1.0)).x)
     exported = export.export(solve, platforms=["cuda", "tpu"])(start().astype("float32"), 4.0)
     text = exported.mlir_module()
@@ -97,14 +112,14 @@ def test_lowers_for_accelerators_without_callbacks(make):
     assert text.count("dot_general %") == text.count("precision = [HIGHEST, HIGHEST]")
 
 
-@each(METHODS)
-def test_stays_at_an_optimal_start(make):
+@each(ALL)
+def test_stays_at_an_optimal_start(make, bowl):
     params, state = train(make(4.0, 1.0), bowl, jnp.ones(5), 40)
     identical(fo.solution(state, params), np.ones(5))
 
 
 @each(GRADIENT_ONLY)
-def test_trains_in_flax_without_extras(make):
+def test_trains_in_flax_without_extras(make, bowl):
     state = TrainState.create(apply_fn=None, params={"w": start()}, tx=make(4.0, 1.0))
     step = jax.jit(lambda s: s.apply_gradients(grads=jax.grad(bowl)(s.params)), donate_argnums=0)
     for _ in range(60):
@@ -112,15 +127,15 @@ def test_trains_in_flax_without_extras(make):
     close(fo.solution(state.opt_state, state.params)["w"], np.ones(5), 1e-4)
 
 
-@each(SEARCHING)
+@each(SEARCHING | FITTING)
 def test_names_the_extras_that_it_lacks(make):
     tx = make(4.0, 1.0)
     with pytest.raises(ValueError, match=r"lacks `value` and `value_fn`.*minibatches"):
         tx.update(start(), tx.init(start()), start())
 
 
-@each(SEARCHING)
-def test_eager_updates_compile_once_and_forward_only_known_extras(make):
+@each(SEARCHING | FITTING)
+def test_eager_updates_compile_once_and_forward_only_known_extras(make, bowl):
     tx = make(4.0, 1.0)
 
     def step(params, state):
@@ -136,8 +151,8 @@ def test_eager_updates_compile_once_and_forward_only_known_extras(make):
     assert bowl(carry[0]) < bowl(start()) / 100
 
 
-@each(METHODS)
+@each(ALL)
 def test_traces_under_strict_dtype_promotion(make):
-    solve = lambda x: fo.minimize(lambda x: jnp.sum(x**2), x, make(4.0, 1.0)).value
+    solve = lambda x: fo.minimize(fo.sum_of_squares(jnp.sin), x, make(4.0, 1.0)).value
     with jax.numpy_dtype_promotion("strict"):
         assert jax.eval_shape(solve, np.ones(2, "float32")).dtype == "float32"

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from battery import Spy, close, identical, no_compilation, optax_step, train
+from battery import Spy, close, identical, no_compilation, optax_step
 from jax import export
 
 import jaxopt_fo as fo
@@ -56,15 +56,14 @@ def test_it_counts_its_evaluations_resumes_records_and_compiles_once():
     assert fo.minimize(FIT, X0, state=part.state, **options).steps == whole.steps - 2
 
 
-def test_it_is_an_optax_transformation():
-    trace = fo.run(FIT, X0, LM, 3)
-    close(train(optax.chain(optax.identity(), LM), FIT, X0, 3)[0], trace.x)
+def test_it_finds_the_residuals_in_a_chain_a_partial_and_the_extras():
+    trace = fo.run(FIT, X0, LM, 3, record="x")
     close(fo.run(FIT, X0, optax.chain(optax.identity(), LM), 3).x, trace.x)
     given = fo.sum_of_squares(lambda p, y: decay(p) - y)
     first = optax_step(LM, functools.partial(given, y=Y))(X0, LM.init(X0))[0]
     value, grad = jax.value_and_grad(given)(X0, Y)
     updates, _ = LM.update(grad, LM.init(X0), X0, value=value, value_fn=given, y=Y)
-    close((first, X0 + updates), (fo.run(FIT, X0, LM, 1).x,) * 2)
+    close((first, X0 + updates), (trace.history.x[1],) * 2)
 
 
 def test_a_stored_state_goes_on():
@@ -73,13 +72,7 @@ def test_a_stored_state_goes_on():
     close(jax.jit(optax_step(method, FIT))(params, state)[0], following)
 
 
-def test_mixed_trees_keep_their_dtypes_and_models_their_functions():
-    x0 = {"narrow": jnp.zeros((2, 2), "float32"), "complex": jnp.full(2, 2j), "empty": jnp.zeros(0)}
-    result = fo.minimize(fo.sum_of_squares(lambda x: jax.tree.map(lambda a: a - 1, x)), x0, LM)
-    assert result.success
-    close(result.x, optax.tree.ones_like(x0), 1e-5)
-    assert jax.tree.map(jnp.result_type, result.x) == jax.tree.map(jnp.result_type, x0)
-
+def test_a_model_keeps_its_functions():
     model = eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(0))
     fun = fo.sum_of_squares(lambda m: jax.vmap(m)(T[:3, None])[:, 0] - T[:3] ** 2)
     fitted = fo.minimize(fun, model, target=1e-12)

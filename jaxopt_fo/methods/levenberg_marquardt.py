@@ -127,7 +127,9 @@ class LevenbergMarquardt(Rule):
         require_room("The Jacobian", columns, 3, "Use fo.lbfgs, which needs none.")
         columns = jnp.where(jnp.isfinite(columns), columns, 0.0)  # as it may be on a bound
         lengths = jnp.sqrt(jnp.sum(columns**2, axis=1))
-        both = jax.tree.map(lambda a, x: a * (1 + 1j) if jnp.iscomplexobj(x) else a, state.sizes, x)
+        both = jax.tree.map(
+            lambda a, x: jax.lax.complex(a, a) if jnp.iscomplexobj(x) else a, state.sizes, x
+        )
         sizes = tree.ravel(both)[0]
         even = tree.ratio(jnp.max(lengths * sizes, initial=0), sizes)
         scales = jnp.where(even > 0, even, jnp.maximum(state.scales, lengths))
