@@ -63,11 +63,11 @@ FAMILIES = {
 
 
 def read(path):
-    """The two starts, the certified parameters, and the data x and y."""
+    """The two starts, the certified parameters and deviations, and the data x and y."""
     text = path.read_text(encoding="utf-8-sig")
-    table = np.array([row.split()[:3] for row in re.findall(r"(?m)^\s*b\d+ *=(.*)", text)], float)
+    table = np.array([row.split()[:4] for row in re.findall(r"(?m)^\s*b\d+ *=(.*)", text)], float)
     y, x = np.array(text.rpartition("Data:")[2].split()[2:], float).reshape(-1, 2).T
-    return table.T[:2], table[:, 2], x, y
+    return table.T[:2], table[:, 2], table[:, 3], x, y
 
 
 def is_false(model, b, x, y, eps):
@@ -92,13 +92,13 @@ def as_one(sets, dtype):
     def residuals(model, x, y, b):
         return jnp.pad(model(b, x.astype(dtype)) - y.astype(dtype), (0, rows - len(y)))
 
-    branches = [functools.partial(residuals, model, *data[2:]) for model, data in sets]
+    branches = [functools.partial(residuals, model, *data[3:]) for model, data in sets]
     return jax.jit(lambda b, index: jax.lax.switch(index, branches, b))
 
 
 def outcomes(model, numbers, residuals, jacobian, index, dtype):
     """For each start and solver: whether it is right, claims success, and falsely; its cost."""
-    official, certified, x, y = numbers
+    official, certified, _, x, y = numbers
     noise = np.random.default_rng(0).normal(size=(3, len(certified)))
     data, eps, squares = (index,), np.finfo(dtype).eps, lambda *a: jnp.sum(residuals(*a) ** 2)
     for start in np.vstack([official, official[1] * (1 + 0.05 * noise)]).astype(dtype):
@@ -121,6 +121,14 @@ def outcomes(model, numbers, residuals, jacobian, index, dtype):
             right = np.allclose(result.x, certified, rtol=1e-4, atol=0)
             false = bool(result.success) and not right and is_false(model, result.x, x, y, eps)
             yield name, (right, bool(result.success), false, int(cost))
+
+
+def error_digits(model, numbers):
+    """In how many digits the standard errors at the certified fit agree with the certified ones."""
+    _, certified, deviations, x, y = numbers
+    with enable_x64(True):
+        errors = fo.standard_errors(fo.sum_of_squares(lambda b: model(b, x) - y), certified)
+    return -np.log10(np.max(abs(np.asarray(errors) / deviations - 1)))
 
 
 def main():
@@ -153,6 +161,9 @@ def main():
         right, claimed, false, costs = np.array(rows).T
         counts = f"{claimed.sum()} | {false.sum()} | {np.sum(right > claimed)}"
         print(f"| {dtype} | {solver} | {right.mean():.0%} | {counts} | {np.median(costs):.0f} |")
+    digits = {name: error_digits(*g[name]) for g in groups.values() for name in g}
+    least = sorted(digits, key=digits.get)[:3]
+    print("\nFewest digits in a standard error:", *(f"{n} {digits[n]:.1f}" for n in least))
 
 
 if __name__ == "__main__":
