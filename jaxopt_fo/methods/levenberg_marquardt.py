@@ -72,18 +72,7 @@ def _triangle(rows: jax.Array) -> jax.Array:
 @node
 class LevenbergMarquardt(Rule):
     prox: Box | None
-
-    @property
-    def searches(self) -> bool:
-        return True
-
-    @property
-    def descends(self) -> bool:
-        return True
-
-    @property
-    def needs_residuals(self) -> bool:
-        return True
+    searches = descends = needs_residuals = True
 
     def init(self, x: Tree) -> LevenbergMarquardtState:
         zero = jnp.zeros_like(tree.ravel(x)[0])

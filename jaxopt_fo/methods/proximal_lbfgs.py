@@ -60,14 +60,7 @@ class _Guess(NamedTuple):
 class ProximalLbfgs(Rule):
     prox: Prox
     capacity: int = static()
-
-    @property
-    def searches(self) -> bool:
-        return True
-
-    @property
-    def descends(self) -> bool:
-        return True
+    searches = descends = True
 
     def init(self, x: Tree) -> ProximalLbfgsState:
         flat, m = tree.ravel(x)[0], self.capacity
