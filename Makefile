@@ -3,10 +3,9 @@ working = $(shell for p in $(1); do $$p -c "" 2>/dev/null && echo $$p && break; 
 python = python$(1) $$(pyenv prefix $(1) 2>/dev/null)/bin/python$(1)
 PYTHON ?= $(call working,$(call python,3.13) python3)
 OLDEST ?= $(call working,$(call python,3.11) python3)
-HARD = tests/test_contract.py tests/test_hard_inputs.py tests/test_success.py
 PORTABLE = tests/test_contract.py tests/test_sweep.py tests/test_docs.py
 
-.PHONY: demo test test-all test-defaults test-oldest test-strict lint notebooks bench cutest
+.PHONY: demo test test-all test-float32 test-oldest test-strict lint notebooks bench cutest
 
 # Each target builds the environment that it needs: .venv-<extra>.
 .PRECIOUS: .venv-%/installed
@@ -24,8 +23,8 @@ test: .venv-dev/installed
 test-all: .venv-dev/installed
 	.venv-dev/bin/python -m pytest -n auto --all
 
-test-defaults: .venv-dev/installed
-	XLA_FLAGS= .venv-dev/bin/python -m pytest -n auto --all $(HARD)
+test-float32: .venv-dev/installed
+	JAX_ENABLE_X64=0 .venv-dev/bin/python -m pytest -n auto -m "not x64"
 
 # Installing the package must leave the oldest versions as they are.
 test-oldest:

@@ -1,6 +1,5 @@
 """The suite runs with strict rank promotion, in float64 unless JAX_ENABLE_X64=0."""
 
-import importlib.metadata
 import os
 import pathlib
 import zlib
@@ -8,14 +7,6 @@ import zlib
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
-# The problems are tiny, so the suite's time is the compiler's. The older code generator, where it
-# still exists, is four times as quick. Set XLA_FLAGS= to test the compiler that users get.
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    )
-# At level 0, jaxlib 0.12 compiles some batched loops wrongly.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import jax
 import pytest
@@ -26,7 +17,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="run the tests of slow.txt in full")
+    parser.addoption("--all", action="store_true", help="run every case of the tests in slow.txt")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -39,8 +30,7 @@ def pytest_collection_modifyitems(config, items):
     items.clear()
     for name, group in cases.items():
         # Each test takes another case, so that together they cover the methods.
-        chosen = [group[zlib.crc32(name.encode()) % len(group)]] * (len(group) > 1)
-        items += chosen if name in slow else group
+        items += [group[zlib.crc32(name.encode()) % len(group)]] if name in slow else group
         config.hook.pytest_deselected(items=[item for item in group if item not in items])
 
 

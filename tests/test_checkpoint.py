@@ -1,6 +1,5 @@
 """A sweep resumes from what it has saved."""
 
-import os
 import pathlib
 import shutil
 import signal
@@ -156,14 +155,13 @@ def test_the_command_line_resumes_after_ctrl_c_and_kill(tmp_path):
     flags = "--methods gradient_descent -n 400 --starts 8 --max-steps 1e4 --output . --kappas"
     command = [sys.executable, "-m", "jaxopt_fo", *flags.split(), *map(str, range(900, 930))]
     saving = [*command, "--checkpoint", "saved"]
-    options = {"cwd": tmp_path, "env": os.environ | {"XLA_FLAGS": ""}}
     parts = lambda: len(list(tmp_path.glob("saved/*/*.npz")))
     # A child inherits an ignored SIGINT, as under nohup, but not a handled one.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         for number, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
             before = parts()
-            with subprocess.Popen(saving, **options) as process:
+            with subprocess.Popen(saving, cwd=tmp_path) as process:
                 while parts() == before and process.poll() is None:
                     time.sleep(0.002)
                 process.send_signal(number)
@@ -173,6 +171,6 @@ def test_the_command_line_resumes_after_ctrl_c_and_kill(tmp_path):
 
     tables = []
     for arguments in (saving, command):
-        subprocess.run(arguments, check=True, **options)
+        subprocess.run(arguments, check=True, cwd=tmp_path)
         tables.append((tmp_path / "condition_sweep.csv").read_text())
     assert tables[0] == tables[1]

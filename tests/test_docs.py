@@ -17,7 +17,7 @@ import jaxopt_fo as fo
 from jaxopt_fo.backend.versions import enable_x64
 
 ROOT = pathlib.Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted((ROOT / "docs").glob("*.md"))
 MODULES = [
     importlib.import_module(m.name) for m in pkgutil.walk_packages(fo.__path__, "jaxopt_fo.")
 ]
@@ -44,6 +44,10 @@ def test_page(page):
         exec(compile(block, page.name, "exec"), names)
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+def test_the_readme():
+    test_page(ROOT / "README.md")
 
 
 def test_the_reference_is_current():
