@@ -1,10 +1,11 @@
-"""Write the API reference from the docstrings, and draw the README's figure."""
+"""Write the API reference from the docstrings, and draw the manual's figures."""
 
 import inspect
 import pathlib
 import re
 
 import jax
+from matplotlib.figure import Figure
 
 import jaxopt_fo as fo
 
@@ -68,8 +69,7 @@ def reference():
     return "\n\n".join(parts) + "\n"
 
 
-def figure():
-    jax.config.update("jax_enable_x64", True)
+def bounds():
     problem = fo.problems.hard_strongly_convex(401, mu=0.005)
     methods = {
         "gradient descent": fo.gradient_descent(L=1, mu=problem.mu),
@@ -85,6 +85,13 @@ def figure():
     return ax.figure
 
 
+def sweep():
+    axes = Figure(figsize=(7, 4), layout="constrained").subplots()
+    return fo.condition_sweep().plot(axes).figure
+
+
 if __name__ == "__main__":
     (DOCS / "api.md").write_text(reference(), encoding="utf-8")
-    figure().savefig(DOCS / "images" / "bounds.png", dpi=100)
+    jax.config.update("jax_enable_x64", True)
+    for draw in (bounds, sweep):
+        draw().savefig(DOCS / "images" / f"{draw.__name__}.png", dpi=100)
