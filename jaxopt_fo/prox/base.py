@@ -23,7 +23,7 @@ class Prox(abc.ABC):
 
     @property
     def exact_mapping(self) -> bool:
-        """Whether `gradient_mapping` keeps its digits however short the step."""
+        """Whether it acts entry by entry, and so its mapping keeps its digits at any step."""
         return False
 
     def __call__(self, x: Tree, step: Scalar = 1.0) -> Tree:
@@ -46,6 +46,10 @@ class Prox(abc.ABC):
         mapping = tree.scale(1 / step, tree.sub(x, landed))
         # Entries that the prox leaves alone keep their gradient, which x − (x − g) would round.
         return jax.tree.map(jnp.where, jax.tree.map(jnp.equal, landed, moved), g, mapping)
+
+    def _weighted(self, factors: Tree) -> "Prox":
+        """With `exact_mapping`: the prox whose step is longer by a factor in each entry."""
+        return self
 
     @abc.abstractmethod
     def _apply(self, x: Tree, step: jax.Array) -> Tree: ...
@@ -195,6 +199,9 @@ class PerLeaf(Prox):
 
     def gradient_mapping(self, x: Tree, g: Tree, step: Scalar = 1.0) -> Tree:
         return self._map(lambda prox, *branches: prox.gradient_mapping(*branches, step), x, g)
+
+    def _weighted(self, factors: Tree) -> Prox:
+        return PerLeaf(self._map(lambda prox, own, _: prox._weighted(own), factors, self.parts))
 
     def _read(self, x: Tree) -> Prox:
         return PerLeaf(self._map(lambda prox, branch, _: prox._read(branch), x, self.parts))

@@ -49,6 +49,10 @@ class ElasticNet(Prox):
 
         return jax.tree.map(shrink, x, *self._spread(x))
 
+    def _weighted(self, factors: Tree) -> Prox:
+        l1, l2 = (tree.entrywise(jnp.multiply, w, factors) for w in self._spread(factors))
+        return ElasticNet(l1, l2, self.one_sided)
+
     def _value(self, x: Tree) -> Scalar:
         def value(a: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
             size = magnitude(tree.widen(a))
