@@ -40,9 +40,7 @@ def family(kind, seed, dtype, n=5):
     both = scipy.optimize.minimize(
         split, np.zeros(2 * n), jac="cs", bounds=[(0, limit)] * 2 * n, tol=1e-15
     ).x
-    # The step of a prox has one length for all variables, so it cannot make up for far-apart units.
-    spread = 1 if kind == "prox" else 3
-    scale, units = 10 ** rng.uniform(-8, 8), 10 ** rng.uniform(-spread, spread, n)
+    scale, units = 10 ** rng.uniform(-8, 8), 10 ** rng.uniform(-3, 3, n)
     digits = 2 if dtype == "float32" else 7
     origin = units * rng.choice([0, 1, -1], n) * 10 ** rng.uniform(0, digits, n) * (kind != "prox")
     fun = lambda x: scale * convex((x - origin) / units, A, centre)
@@ -58,18 +56,30 @@ def family(kind, seed, dtype, n=5):
 
 @pytest.mark.parametrize("kind", ["free", "bounds", "prox"])
 def test_no_units_or_origin_change_the_outcome_and_a_success_stays_put(kind, dtype):
-    accuracy, solved = 3e-3 if dtype == "float32" else 1e-5, []
+    accuracy = 3e-3 if dtype == "float32" else 1e-5
     for seed in range(30):
         solve, x0, natural, truth, scale = family(kind, seed, dtype)
         result = solve(x0)
-        solved.append(bool(result.success))
-        if result.success:
-            assert result.residual <= result.tol
-            assert np.abs(natural(result.x) - truth).max() <= accuracy, seed
-            for again in (solve(result.x), solve(result.x, tol=0.0, max_steps=200)):
-                assert np.abs(natural(again.x) - natural(result.x)).max() <= accuracy, seed
-                assert abs(again.value - result.value) <= accuracy * scale / 10, seed
-    assert np.mean(solved) >= (0.7 if kind == "prox" else 1), np.flatnonzero(~np.array(solved))
+        assert result.success and result.residual <= result.tol, seed
+        assert np.abs(natural(result.x) - truth).max() <= accuracy, seed
+        for again in (solve(result.x), solve(result.x, tol=0.0, max_steps=200)):
+            assert np.abs(natural(again.x) - natural(result.x)).max() <= accuracy, seed
+            assert abs(again.value - result.value) <= accuracy * scale / 10, seed
+
+
+def test_a_lasso_in_raw_units_costs_little_more(dtype):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X, units = (
+            rng.normal(size=(200, 60)) + rng.normal(size=(200, 1)),
+            10 ** rng.uniform(-3, 3, 60),
+        )
+        y = X[:, :3] @ rng.normal(size=3) + rng.normal(size=200)
+        peer = Lasso(0.05, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(X, y).coef_
+        fun = lambda w: jnp.mean((X / units @ w - y) ** 2) / 2
+        result = fo.minimize(fun, np.zeros(60), prox=fo.prox.l1(0.05 / units))
+        assert result.success and result.evaluations <= 200, seed
+        close(np.asarray(result.x) / units, peer, 1e-5 if dtype == "float64" else 1e-3)
 
 
 def test_a_peak_far_from_the_origin(dtype):

@@ -126,7 +126,8 @@ def lbfgs(
         prox: A set or penalty from `fo.prox`.
         scaling: The matrix that H starts from. "scalar" is sᵀy/yᵀy. "diagonal" also learns a
             scale for each variable, and uses those where they fit the curvature clearly better.
-            A prox other than a box always gets one number.
+            A prox other than a box ignores it: `l1` and its relatives always get such scales,
+            and the others one number.
 
     >>> f = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     >>> fo.minimize(f, [-1.2, 1.0], fo.lbfgs(memory=5)).x.round(3).tolist()

@@ -1,10 +1,12 @@
 """Limited-memory BFGS with any prox.
 
-With the pairs as columns of S and Y, the Hessian model is B = δI − WK⁻¹Wᵀ, where W = [δS, Y] and
-K = [[δSᵀS, T], [Tᵀ, −D]]; D is the diagonal of SᵀY and T its strictly lower triangle. The model
-m(z) = gᵀ(z − x) + ½(z − x)ᵀB(z − x) + h(z) is least at z(a) = prox(x − (g − Wa)/δ, 1/δ), where the
+With the pairs as columns of S and Y, the Hessian model is B = Δ − WK⁻¹Wᵀ, where W = [ΔS, Y] and
+K = [[SᵀΔS, T], [Tᵀ, −D]]; D is the diagonal of SᵀY and T its strictly lower triangle. The model
+m(z) = gᵀ(z − x) + ½(z − x)ᵀB(z − x) + h(z) is least at z(a) = prox(x − Δ⁻¹(g − Wa), Δ⁻¹), where the
 few numbers a solve Ka = Wᵀ(z(a) − x). Newton's method solves that equation, with the derivative P
 of the prox, which is all that it knows of h.
+
+Δ is a number δ, times a diagonal metric where the prox acts entry by entry.
 """
 
 from collections.abc import Callable
@@ -25,6 +27,7 @@ _NEWTON_STEPS, _HALVINGS = 3, 8  # on the equation for a, and of one such step
 _SOLVED = 1e-2  # the relative error at which that equation needs no further step
 _DECREASE = 1e-4  # the share of the model's linear decrease that a step must deliver
 _TRIALS = 40
+_EVIDENCE = 3  # pairs. A diagonal can be made to fit fewer, whatever they are.
 
 
 class ProximalLbfgsState(NamedTuple):
@@ -40,9 +43,10 @@ class ProximalLbfgsState(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """Backtracking along the arc prox(x + α(target − x), α/δ), which ends at z."""
+    """Backtracking along the arc prox(x + α(target − x), αΔ⁻¹), which ends at z."""
 
     target: jax.Array
+    metric: jax.Array
     size: jax.Array  # α
     contradicted: jax.Array  # the last values that could tell rose where the slopes fell
     trials: jax.Array
@@ -80,18 +84,26 @@ class ProximalLbfgs(Rule):
 
     def step(self, state: ProximalLbfgsState, x: Tree, g: Tree, oracle: Oracle) -> Move:
         (point, unravel), g = tree.ravel(x), tree.ravel(g)[0]
+        s, y = state.move, g - state.grad
+        state, sound = _remembered(state._replace(grad=g), s, y)
+        whole = all(leaf.dtype == g.dtype for leaf in jax.tree.leaves(x))  # to hold the metric
+        entrywise = self.prox.exact_mapping and whole and g.size > 1
+        metric = _metric(state) if entrywise else jnp.ones((), g.dtype)
+        operator = self._in(metric, unravel)
 
         def prox(v: jax.Array, step: jax.Array) -> jax.Array:
-            return tree.ravel(self.prox(unravel(v), step))[0]
+            return tree.ravel(operator(unravel(v), step))[0]
 
         slide = _derivative(prox, point)
-        state = self._remember(state, g, slide)
+        state = state._replace(delta=_delta(state, s, y, sound, metric, slide))
         if slide is None:  # proximal gradient steps, with the length of Barzilai and Borwein
             target = point - g / state.delta
         else:
-            target = _least(state, point, g, prox, slide, lambda v: self.prox.value(unravel(v)))
-        search = _Search(target, tree.scalar(1, x), jnp.array(False), jnp.int32(0))
-        return Move(self.prox(unravel(target), 1 / state.delta), state, search=search)
+            target = _least(
+                state, point, metric, prox, slide, lambda v: self.prox.value(unravel(v))
+            )
+        search = _Search(target, metric, tree.scalar(1, x), jnp.array(False), jnp.int32(0))
+        return Move(operator(unravel(target), 1 / state.delta), state, search=search)
 
     def observe(self, move: Move, here: Point, trial: Point) -> Move:
         state, search = move.state, move.search
@@ -101,7 +113,7 @@ class ProximalLbfgs(Rule):
 
         # By convexity h falls by at least −vᵀd, for its subgradient v at z. Unlike the difference
         # of its values, that keeps its digits near the solution.
-        d, v = z - x, (argument - z) / step
+        d, v = z - x, (argument - z) / step * search.metric
         slope, bend, promised = tree.sums(
             lambda d, g, g1, v: (g * d, (g1 - g) * d, -(g + v) * d), d, before, after, v
         )
@@ -127,54 +139,76 @@ class ProximalLbfgs(Rule):
         failed |= ~passed & ~empty & (promised <= 0)
         share = jnp.clip(jnp.nan_to_num(promised / (2 * (promised - fall)), nan=0.1), 0.1, 0.5)
         end, done, size = tree.where(passed, trial, here), passed | failed, search.size * share
+        operator = self._in(search.metric, unravel)
         following = flow.cond(
             done,
             lambda: end.x,
-            lambda: self.prox(unravel(x + size * (search.target - x)), size / state.delta),
+            lambda: operator(unravel(x + size * (search.target - x)), size / state.delta),
         )
         state = state._replace(
             move=jnp.where(passed, d, 0.0),
             births=jnp.where(failed, 0, state.births),
-            anchor=z + v / state.delta,
+            anchor=z + (argument - z) / search.size,
         )
         return Move(
             params=following,
             state=state,
             point=end,
             stalled=failed & empty,
-            search=_Search(search.target, size, contradicted, search.trials + 1),
+            search=_Search(search.target, search.metric, size, contradicted, search.trials + 1),
             done=done,
         )
 
-    def _remember(self, state: ProximalLbfgsState, g: jax.Array, slide: Any) -> ProximalLbfgsState:
-        """Add the last pair if its curvature is positive, and measure δ on the free directions."""
-        m, s, y = self.capacity, state.move, g - state.grad
-        free = y if slide is None else slide(state.anchor, tree.ratio(1.0, state.delta))(y)
-        sy, ss, ypy = tree.sums(lambda s, y, py: (s * y, s * s, y * py), s, y, free)
-        sound = (sy > jnp.finfo(sy.dtype).tiny) & jnp.isfinite(sy + ss + ypy) & (ss > 0)
-        # The first step moves x by one, whatever the scale of f. Where f shows no curvature, the
-        # steps grow.
-        length = tree.norm(g)
-        first = jnp.where(length > 0, length, 1.0)
-        kept = jnp.where(
-            state.delta > 0,
-            jnp.where((ss > 0) & jnp.all(state.births == 0), 0.25, 1.0) * state.delta,
-            first,
-        )
-        delta = jnp.where(sound, jnp.maximum(0 if slide is None else ypy / sy, sy / ss), kept)
+    def _in(self, metric: jax.Array, unravel: Callable[[jax.Array], Tree]) -> Prox:
+        """The prox in a metric."""
+        return self.prox._weighted(unravel(1 / metric)) if metric.ndim else self.prox
 
-        place = jnp.argmin(state.births).astype(jnp.int32)
-        pair = jnp.where(sound, jnp.stack([s, y]) * jax.lax.rsqrt(sy), 0.0)
-        rows = with_row(with_row(state.rows, pair[0], place), pair[1], place + m)
-        new = tree.matmul(rows, pair.T)
-        index = jnp.arange(2 * m, dtype=jnp.int32)
-        column = jnp.where(index[None, :] < m, new[:, :1], new[:, 1:])
-        here = index % m == place
-        products = jnp.where(
-            here[None, :], column, jnp.where(here[:, None], column.T, state.products)
-        )
-        births = jnp.where(here[:m], jnp.where(sound, jnp.max(state.births) + 1, 0), state.births)
-        return state._replace(grad=g, rows=rows, products=products, births=births, delta=delta)
+
+def _remembered(state: ProximalLbfgsState, s: jax.Array, y: jax.Array) -> Any:
+    """The state with the last pair if its curvature is positive, and whether it is."""
+    m, (sy, ss) = len(state.births), tree.sums(lambda s, y: (s * y, s * s), s, y)
+    sound = (sy > jnp.finfo(sy.dtype).tiny) & jnp.isfinite(sy + ss) & (ss > 0)
+    place = jnp.argmin(state.births).astype(jnp.int32)
+    pair = jnp.where(sound, jnp.stack([s, y]) * jax.lax.rsqrt(sy), 0.0)
+    rows = with_row(with_row(state.rows, pair[0], place), pair[1], place + m)
+    new = tree.matmul(rows, pair.T)
+    index = jnp.arange(2 * m, dtype=jnp.int32)
+    column = jnp.where(index[None, :] < m, new[:, :1], new[:, 1:])
+    here = index % m == place
+    products = jnp.where(here[None, :], column, jnp.where(here[:, None], column.T, state.products))
+    births = jnp.where(here[:m], jnp.where(sound, jnp.max(state.births) + 1, 0), state.births)
+    return state._replace(rows=rows, products=products, births=births), sound
+
+
+def _metric(state: ProximalLbfgsState) -> jax.Array:
+    """A diagonal that follows the units of the variables, or ones where they are much alike.
+
+    Σyᵢ² is the curvature that the pairs have seen. That understates an entry with a small share of
+    the work, and the root of the shortfall makes up for it. As in `Scaling`, the diagonal must
+    bring the pairs closer to parallel, by a factor e in cos² on average.
+    """
+    used = state.births > 0
+    S, Y = (jnp.where(used[:, None], rows**2, 0.0) for rows in jnp.split(state.rows, 2))
+    work, seen = jnp.sqrt(S.sum(0) * Y.sum(0)), Y.sum(0)
+    mean = work.sum() / jnp.sum(work > 0, dtype=work.dtype)
+    d = seen * jnp.sqrt(tree.ratio(mean, work, 1.0))
+    d = jnp.where(d > 0, jnp.maximum(d / d.max(), jnp.finfo(d.dtype).tiny ** 0.75), 1.0)
+    Y = jnp.where(work[None, :] > 0, Y, 0.0)
+    gains = S.sum(1) / tree.matmul(S, d) * (Y.sum(1) / tree.matmul(Y, 1 / d))
+    earned = jnp.mean(jnp.log(gains), where=used) > 1
+    return jnp.where(earned & (jnp.sum(used) >= _EVIDENCE), d, 1.0)
+
+
+def _delta(state: ProximalLbfgsState, s: Any, y: Any, sound: Any, metric: Any, slide: Any) -> Any:
+    """δ, as the last pair measures it on the free directions."""
+    free = 0 * y if slide is None else slide(state.anchor, tree.ratio(1.0, state.delta))(y)
+    sy, ss, ypy = tree.sums(lambda s, y, py: (s * y, s * s * metric, y * py / metric), s, y, free)
+    # The first step moves x by one, whatever the scale of f. Where f shows no curvature, the steps
+    # grow.
+    length, flat = tree.norm(state.grad), (ss > 0) & jnp.all(state.births == 0)
+    first = jnp.where(length > 0, length, 1.0)
+    kept = jnp.where(state.delta > 0, jnp.where(flat, 0.25, 1.0) * state.delta, first)
+    return jnp.where(sound & jnp.isfinite(ypy), jnp.maximum(ypy / sy, sy / ss), kept)
 
 
 def _derivative(prox: Callable[..., jax.Array], like: jax.Array) -> Any:
@@ -193,38 +227,39 @@ def _derivative(prox: Callable[..., jax.Array], like: jax.Array) -> Any:
 
 
 def _least(
-    state: ProximalLbfgsState, x: jax.Array, g: jax.Array, prox: Any, slide: Any, h: Any
+    state: ProximalLbfgsState, x: jax.Array, metric: jax.Array, prox: Any, slide: Any, h: Any
 ) -> jax.Array:
     """The argument of the prox that gives about the least model.
 
     It is never worse in the model than that of the proximal gradient step, from which it starts.
     """
-    m, delta, step = len(state.births), state.delta, 1 / state.delta
-    used = jnp.tile(state.births > 0, 2)
-    # W = rowsᵀ·diag(units), and the Y come first in K, which then needs no pivoting.
-    units = jnp.where(used, jnp.repeat(jnp.stack([delta, jnp.ones_like(delta)]), m), 0.0)
+    m, g, step = len(state.births), state.grad, 1 / state.delta
+    used, delta = jnp.tile(state.births > 0, 2), state.delta * metric
+    S = state.rows[:m]
+    W = jnp.where(used[:, None], jnp.vstack([S * delta.reshape(1, -1), state.rows[m:]]), 0.0)  # Wᵀ
     later = state.births[:, None] > state.births[None, :]
     T, eye = jnp.where(later, state.products[:m, m:], 0.0), jnp.eye(m, dtype=x.dtype)
-    K = jnp.block([[delta * state.products[:m, :m], T], [T.T, -eye]])
+    K = jnp.block([[tree.matmul(W[:m], S.T), T], [T.T, -eye]])
     K = jnp.where(used[:, None] & used[None, :], K, jnp.eye(2 * m, dtype=x.dtype))
 
+    # The Y come first in K, which then needs no pivoting.
     def divided(matrix: jax.Array, b: jax.Array) -> jax.Array:
         return solve(matrix[::-1, ::-1], b[::-1])[::-1]
 
     inverse, penalty = divided(K, jnp.eye(2 * m, dtype=x.dtype)), h(x)
 
     def guess(a: jax.Array) -> _Guess:
-        target = x - step * (g - tree.matmul(units * a, state.rows))
+        target = x - (g - tree.matmul(a, W)) / delta
         z = prox(target, step)
         d, v = z - x, (target - z) * delta
-        across = units * tree.matmul(state.rows, d)
+        across = tree.matmul(W, d)
         wanted = tree.matmul(inverse, across)
-        slope, bound, square = tree.sums(lambda d, g, v: (g * d, (g + v) * d, d * d), d, g, v)
+        slope, bound, square = tree.sums(
+            lambda d, g, v: (g * d, (g + v) * d, delta * d * d), d, g, v
+        )
         # Where the values of h cancel, its subgradient bounds their difference.
         linear = jnp.minimum(slope + (h(z) - penalty) + 8 * tree.eps(x) * abs(penalty), bound)
-        return _Guess(
-            a, target, z, wanted, linear + (delta * square - tree.dot(across, wanted)) / 2
-        )
+        return _Guess(a, target, z, wanted, linear + (square - tree.dot(across, wanted)) / 2)
 
     class Newton(NamedTuple):
         best: _Guess
@@ -233,10 +268,9 @@ def _least(
         halvings: jax.Array
 
     def direction(best: _Guess) -> jax.Array:
-        free = jax.vmap(slide(best.target, step))(state.rows)
-        reduced = units[:, None] * tree.matmul(state.rows, free.T) * units[None, :]
+        free = jax.vmap(slide(best.target, step))(W / delta.reshape(1, -1))
         miss = tree.matmul(K, best.wanted - best.a)
-        return divided(K - step * reduced, miss[:, None])[:, 0]
+        return divided(K - tree.matmul(W, free.T), miss[:, None])[:, 0]
 
     def attempt(k: Newton) -> Newton:
         new = guess(k.best.a + k.move)
@@ -251,7 +285,7 @@ def _least(
         )
 
     zero = jnp.zeros(2 * m, x.dtype)
-    start = Newton(_Guess(zero, x, x, zero, delta), zero, jnp.int32(-1), jnp.int32(0))
+    start = Newton(_Guess(zero, x, x, zero, step), zero, jnp.int32(-1), jnp.int32(0))
     end = flow.while_loop(
         lambda k: (k.steps < _NEWTON_STEPS) & (k.halvings < _HALVINGS), attempt, start
     )
