@@ -82,6 +82,13 @@ def test_a_lasso_in_raw_units_costs_little_more(dtype):
         close(np.asarray(result.x) / units, peer, 1e-5 if dtype == "float64" else 1e-3)
 
 
+@pytest.mark.x64
+def test_a_constant_in_the_value_hides_no_soft_variable():
+    result = fo.minimize(lambda x: 1e4 + (x[0] - 1) ** 2 + 1e-10 * (x[1] - 1) ** 2, [0.0, 0.0])
+    assert result.success
+    close(result.x, [1, 1], 1e-5)
+
+
 def test_a_peak_far_from_the_origin(dtype):
     t = np.linspace(-10, 10, 81)
     peak = lambda p, t, xp=jnp: p[0] * xp.exp(-(((t - p[1]) / p[2]) ** 2) / 2)

@@ -11,7 +11,6 @@ from jaxopt_fo.engine.probes import Prober, Probes
 from jaxopt_fo.engine.stopping import accuracy
 
 _HIDDEN = 1e-3  # the share of the value that a valley too flat to measure may hold
-_LOOSER = 10  # times the accuracy, that must do where rounding allows no more
 _VANISHING = 32  # times the gain, up to which a value is on its way to zero
 _FAINT, _FELT = 1e-2, 0.1  # the share of a value, and of a slope, from which a penalty counts
 
@@ -34,11 +33,7 @@ def conclude(
     """The conditions for success. At the `last` chance, a gain that no value can show is none."""
     walker, point, (x, restore) = prober.walker, prober.base, tree.real_form(prober.base.x)
     eta, value, work = accuracy(point.x), prober.value(point), probes.response * probes.lengths
-    allowance, margin, fall = (
-        prober.allowance(probes),
-        prober.margin(probes),
-        value - probes.lowest[0],
-    )
+    allowance, margin = prober.allowance(probes), prober.margin(probes)
     # The slope that is left meets the curvature D. After twice as many directions as variables, it
     # can only lie where the curvature is too low to measure.
     thorough = (probes.directions > 2 * x.size) & (walker.prox is None)
@@ -51,12 +46,9 @@ def conclude(
 
     at_floor = probes.at_floor(residual) & (probes.directions > 0)
     stationary = small | at_floor
-    sizes = jnp.minimum(prober.travel, jnp.maximum(abs(x), 1))
-    x_converged = jnp.all(
-        distance <= jnp.where(at_floor & last, _LOOSER, 1) * eta * sizes + 2 * probes.grain
-    )
+    x_converged = jnp.all(distance <= eta * jnp.minimum(prober.travel, jnp.maximum(abs(x), 1)))
     f_converged = gain <= jnp.where(at_floor & last, margin, allowance)
-    lowest = fall <= margin + 2 * gain
+    lowest = value - probes.lowest[0] <= margin + 2 * gain
     resolved = (probes.hidden <= _HIDDEN * abs(value)) | (newton is not None)
     resolved |= abs(value) <= 4 * allowance + jnp.where(small, _VANISHING * gain, 0)
     if walker.prox is not None:  # it may be all that decides x, in directions that no probe tried
@@ -64,14 +56,13 @@ def conclude(
         faint = walker.prox.value(point.x) <= _FAINT * abs(tree.scalar(point.value, x))
         resolved &= faint | (residual <= _FELT * tree.norm(own, prober.norm))
 
-    halted = stalled | at_floor & ~small | (residual == 0)
     idle = (work <= tree.eps(point.x) * jnp.max(work, initial=0)) & (prober.travel > 0)
     return Finding(
         good=stationary & (x_converged | f_converged) & lowest & resolved,
-        halted=halted,
+        halted=stalled | at_floor & ~small,
         sizes=jax.tree.map(jnp.abs, restore(probes.lengths / prober.share)),
         lowest=restore(probes.lowest[1]),
-        lower=~lowest | halted & (fall > margin),
+        lower=~lowest,
         plateau=jnp.any(idle) & (walker.prox is None),
         floor=probes.floor,
     )

@@ -65,7 +65,7 @@ class Examination(NamedTuple):
             wanted = jnp.where(small, ~jnp.asarray(self.provisional), idle) & ~starting
             # An easy solve pays little: it is unlikely to have crossed a long, flat valley.
             n = tree.real_form(x)[0].size
-            usual = jnp.clip(solve.steps // 4, 2 + (n > 2), min(n + 1, DIRECTIONS))
+            usual = jnp.clip(solve.steps // 4, 3, min(n + 1, DIRECTIONS))
             budget = jnp.where(small, usual, min(2 * n + 2, DIRECTIONS))
             budget = jnp.minimum(budget, 2) if self.walker.rule.needs_residuals else budget
             wanted &= jnp.isfinite(residual)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
-from jaxopt_fo.core.oracle import noise as noise_of
 from jaxopt_fo.engine.stopping import accuracy, slack
 from jaxopt_fo.engine.walk import Walker
 
@@ -73,7 +72,8 @@ class Prober(NamedTuple):
         slope, zero, none = self._mapping(self.base, step), tree.scalar(0, x), jnp.zeros_like(x)
         # A slope of zero is probed in either sense, unless it is the prox that has made it so.
         idle = jnp.where(_real(self.base.grad) == 0, tree.signs(x, 0), 0.0)
-        grain = 2 * tree.eps(self.base.x) * jnp.where(x == 0, self.reach, abs(x))
+        size = jnp.where(x != 0, abs(x), jnp.where(self.travel > 0, self.travel, 1.0))
+        grain = 2 * tree.eps(self.base.x) * size
         move = grain * jnp.where(slope == 0, idle, -jnp.sign(slope))
         pairs = max(min(x.size - 1, DIRECTIONS, max(_PAIRS // max(x.size, 1), 2)), 1)
         rows = jnp.broadcast_to(none, (pairs, *x.shape))
@@ -142,36 +142,24 @@ class Prober(NamedTuple):
         return tree.where(again, probes._replace(move=_LONGER * probes.move), new)
 
     def _curved(self, probes: Probes, s: Any, y: Any, rise: Any) -> Probes:
-        """After a longer move: measure its curvature, try another length, or give it up as flat."""
+        """After a longer move: measure its curvature, or try another length."""
         scaling, first, work = probes.stage == _SCALING, probes.tries == 1, abs(s * y)
         curvature, slope, noise = (jnp.sum(s * v) for v in (y, probes.slope, probes.noise))
         wanted, value = _DROWN * (abs(slope) + abs(noise)), self.value(self.base)
-        # Only rounding makes the value of a short move differ from what the gradients say.
-        miss = abs(rise - slope - curvature / 2)
-        rounded = first & (miss > wanted + abs(curvature)) & (miss <= noise_of(self.base))
-        blur = jnp.where(rounded, miss, 0.0)
         probes = probes._replace(
-            blur=jnp.maximum(probes.blur, blur),
             hidden=jnp.maximum(probes.hidden, jnp.where(scaling | first, 0.0, wanted / _DROWN)),
             lengths=jnp.where(scaling & (probes.move != 0), abs(probes.move), probes.lengths),
             response=jnp.where(scaling, abs(y), probes.response),
         )
-        margin, spent = self.margin(probes), probes.tries >= _TRIES
+        spent = probes.tries >= _TRIES
         wall = ~jnp.isfinite(curvature + rise) | ~first & (rise > abs(value) + wanted / _BALANCE)
-        weak = scaling & (work > 0) & (work < _BALANCE * jnp.max(work, initial=0))
-        weak &= ~spent & (value - probes.lowest[0] <= margin)
+        weak = scaling & ~spent & (work > 0) & (work < _BALANCE * jnp.max(work, initial=0))
         measured = ~wall & (curvature > wanted) & ~jnp.any(weak)
-        # A slope that promises a clear fall, and meets neither that nor any curvature, is noise.
-        flat = abs(slope) > jnp.maximum(_DROWN * jnp.maximum(margin, -rise), abs(curvature))
 
-        # Up to half its reach, where a plateau may end, a variable takes its length in one go.
-        room, ratio = self.reach / 2 / abs(probes.move), jnp.max(work, initial=0) / work
-        even = jnp.where(weak, jnp.where(room > 2, jnp.minimum(room, ratio**0.5), _LONGER), 1.0)
-        most = jnp.maximum(jnp.where(scaling, jnp.min(room, initial=jnp.inf), 0), _LONGER)
-        longer = jnp.where(curvature > 0, jnp.clip(2 * wanted / curvature, 4, most), _LONGER)
-        factor = jnp.where(wall, 1 / _DROWN, jnp.where(curvature > wanted, even, longer))
-        stage = jnp.where(flat & ~wall | spent, DONE, probes.stage)
-        again = probes._replace(stage=stage, move=factor * probes.move)
+        longer = jnp.where(curvature > 0, jnp.clip(2 * wanted / curvature, 4, _LONGER), _LONGER)
+        factor = jnp.where(curvature > wanted, jnp.where(weak, _LONGER, 1.0), longer)
+        move = jnp.where(wall, 1 / _DROWN, factor) * probes.move
+        again = probes._replace(stage=jnp.where(spent, DONE, probes.stage), move=move)
         return tree.where(measured, self._conjugate(probes, s, y, curvature, slope), again)
 
     def _conjugate(self, probes: Probes, s: Any, y: Any, curvature: Any, slope: Any) -> Probes:
@@ -205,12 +193,6 @@ class Prober(NamedTuple):
     def travel(self) -> jax.Array:
         """How far each variable has come."""
         return abs(_real(self.base.x) - _real(self.origin[0]))
-
-    @property
-    def reach(self) -> jax.Array:
-        """The larger of that and its size, or 1 for a variable that has neither."""
-        reach = jnp.maximum(self.travel, abs(_real(self.base.x)))
-        return jnp.where(reach == 0, 1.0, reach)
 
     @property
     def share(self) -> float:
