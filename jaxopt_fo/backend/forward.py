@@ -32,7 +32,7 @@ def forward_only(outputs: Any, message: str) -> Any:
     def marked(leaf: jax.Array) -> jax.Array:
         return leaf
 
-    marked.defjvp(lambda x, dx: (marked(*x), forward_only_tangent(*dx, message)))
+    marked.defjvp(lambda x, dx: (marked(*x), forward_only_tangent(dx[0], message)))
     return jax.tree.map(
         lambda a: marked(a) if jax.dtypes.issubdtype(a.dtype, jax.numpy.inexact) else a, outputs
     )

@@ -6,7 +6,8 @@ import inspect
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _ELSEWHERE = {  # in optax, PyTorch, jaxopt, optimistix or SciPy
     "step": ("learning_rate", "lr", "stepsize", "linesearch"),

@@ -116,7 +116,8 @@ def _skim(
         if index is None:
             return tree.quick_norm(slope, goal.norm) <= tol
         entry = jax.lax.dynamic_index_in_dim(jax.tree.leaves(slope)[leaf].ravel(), index, 0, False)
-        return flow.cond(tree.scalar(abs(entry), tol) <= tol, is_small, lambda _: False, state)
+        dips = tree.scalar(abs(entry), tol) <= tol
+        return flow.cond(dips, is_small, lambda _: dips, state)
 
     def going(carry: tuple[SolverState, jax.Array]) -> jax.Array:
         return (carry[1] < most) & ~is_small(carry[0], index)

@@ -56,6 +56,7 @@ def differentiable(conditions: Conditions, z: Tree, outputs: Tree, solved: jax.A
     ]
     functions = tuple(function for function, _ in pairs)
 
+    structure: Any
     values, structure = jax.tree.flatten([values for _, values in pairs])
 
     @jax.custom_jvp
