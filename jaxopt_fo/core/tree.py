@@ -103,12 +103,13 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
 def sums(terms: Callable[..., tuple[jax.Array, ...]], first: Tree, *rest: Tree) -> list[jax.Array]:
     """Sum several real expressions over all entries."""
 
-    def reduce(leaf: Any, *others: Any) -> Any:
+    def widened(leaf: Any, *others: Any) -> None:
         leaf = widen(leaf)
-        return map(jnp.sum, terms(leaf, *(jnp.asarray(other, leaf.dtype) for other in others)))
+        operands.append([leaf, *(jnp.asarray(other, leaf.dtype) for other in others)])
 
-    rows: list[Any] = []
-    jax.tree.map(lambda *leaves: rows.append(reduce(*leaves)), first, *rest)
+    operands: list[list[jax.Array]] = []
+    jax.tree.map(widened, first, *rest)
+    rows = [map(jnp.sum, terms(*row)) for row in xla.joined(operands)]
     return [total(column, first) for column in zip(*rows, strict=True)]
 
 
