@@ -14,6 +14,7 @@ import pytest
 from jaxopt_fo.backend.versions import enable_x64
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+COMPILED = {f"test_{name}" for name in ("cache", "checkpoint", "loops", "sweep", "sweep_jobs")}
 
 
 def pytest_addoption(parser):
@@ -46,6 +47,9 @@ def precision(request):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def release_programs():
+def compiler(request):
+    """The quick suite turns LLVM's optimisation off, but not for the tests of what is compiled."""
+    as_for_users = request.config.getoption("--all") or request.path.stem in COMPILED
+    jax.config.update("jax_disable_most_optimizations", not as_for_users)
     yield
     jax.clear_caches()
