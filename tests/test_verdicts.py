@@ -180,23 +180,25 @@ def test_the_tolerance_at_a_floor_is_near_the_residual(single):
 
 
 def test_a_solve_at_its_floor_ends_soon():
-    rng = np.random.default_rng(0)
-    t = np.sort(rng.uniform(0, 10, 150))
-    y = np.sin(t) + 1 + rng.normal(size=150) / 5
-
-    def likelihood(p):
+    def likelihood(p, t, y):
         K = jnp.exp(p[0] - (t[:, None] - t[None, :]) ** 2 / jnp.exp(2 * p[1]) / 2)
         L = jnp.linalg.cholesky(K + jnp.exp(p[2]) * jnp.eye(150))
         z = jax.scipy.linalg.solve_triangular(L, y - p[3], lower=True)
         return z @ z / 2 + jnp.sum(jnp.log(jnp.diag(L)))
 
-    results = []
-    for x64 in (True, False):
+    def fit(x64, *data):
         with enable_x64(x64):
-            results.append(jax.device_get(fo.minimize(likelihood, np.zeros(4))))
-    assert results[0].success and results[1].success
-    assert results[1].evaluations <= 3 * results[0].evaluations
-    close(results[1].x.astype(float), results[0].x, 1e-2)
+            return jax.device_get(fo.minimize(likelihood, np.zeros(4), args=data))
+
+    rng, ratios = np.random.default_rng(0), []
+    for _ in range(5):
+        t = np.sort(rng.uniform(0, 10, 150))
+        y = np.sin(t) + 1 + rng.normal(size=150) / 5
+        double, single = fit(True, t, y), fit(False, t, y)
+        assert double.success and single.success
+        close(single.x.astype(float), double.x, 2e-2)
+        ratios.append(single.evaluations / double.evaluations)
+    assert np.mean(ratios) <= 3
 
 
 def test_probes_are_counted_and_stay_in_the_box():

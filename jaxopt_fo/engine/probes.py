@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
+from jaxopt_fo.core.oracle import noise as noise_of
 from jaxopt_fo.engine.stopping import accuracy, slack
 from jaxopt_fo.engine.walk import Walker
 
@@ -146,7 +147,11 @@ class Prober(NamedTuple):
         scaling, first, work = probes.stage == _SCALING, probes.tries == 1, abs(s * y)
         curvature, slope, noise = (jnp.sum(s * v) for v in (y, probes.slope, probes.noise))
         wanted, value = _DROWN * (abs(slope) + abs(noise)), self.value(self.base)
+        # Only rounding makes the value of a short move differ from what the gradients say.
+        miss = abs(rise - slope - curvature / 2)
+        rounded = first & (miss > wanted + abs(curvature)) & (miss <= noise_of(self.base))
         probes = probes._replace(
+            blur=jnp.maximum(probes.blur, jnp.where(rounded, miss, 0.0)),
             hidden=jnp.maximum(probes.hidden, jnp.where(scaling | first, 0.0, wanted / _DROWN)),
             lengths=jnp.where(scaling & (probes.move != 0), abs(probes.move), probes.lengths),
             response=jnp.where(scaling, abs(y), probes.response),
