@@ -189,7 +189,7 @@ def _metric(state: ProximalLbfgsState) -> jax.Array:
     """
     used = state.births > 0
     S, Y = (jnp.where(used[:, None], rows**2, 0.0) for rows in jnp.split(state.rows, 2))
-    work, seen = jnp.sqrt(S.sum(0) * Y.sum(0)), Y.sum(0)
+    work, seen = tree.root(S.sum(0) * Y.sum(0)), Y.sum(0)
     mean = work.sum() / jnp.sum(work > 0, dtype=work.dtype)
     d = seen * jnp.sqrt(tree.ratio(mean, work, 1.0))
     d = jnp.where(d > 0, jnp.maximum(d / d.max(), jnp.finfo(d.dtype).tiny ** 0.75), 1.0)
