@@ -213,6 +213,13 @@ def test_the_errors_of_a_likelihood_and_of_known_noise():
     close(fo.standard_errors(mean, Y.mean(), scaled=False), 0.3 / 30**0.5)
 
 
+def test_a_covariance_has_a_derivative_where_its_columns_are_orthogonal():
+    """JᵀJ is [[1, t], [t, 1 + t²]], whose inverse has −t off its diagonal."""
+    fun = fo.sum_of_squares(lambda x, t: x + t * x[1] * np.array([1, 0]))
+    slope = jax.jacrev(lambda t: fo.covariance(fun, np.ones(2), args=(t,), scaled=False))
+    close(slope(0.0), np.array([[0, -1], [-1, 0]]))
+
+
 def test_misuse_is_named():
     with pytest.warns(UserWarning, match="one number"):
         fo.sum_of_squares(lambda x: jnp.sum(x**2))(X0)

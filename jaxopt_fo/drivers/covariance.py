@@ -15,6 +15,18 @@ from jaxopt_fo.core.squares import SumOfSquares, jacobian
 _ROUNDING = 16  # times eps, up to which a singular value or an eigenvalue is as good as zero
 
 
+@jax.custom_jvp
+def _as_inverse(inverse: jax.Array, matrix: jax.Array) -> jax.Array:
+    """An inverse with its derivative, which its factors lack wherever two eigenvalues meet."""
+    return inverse
+
+
+@_as_inverse.defjvp
+def _inverse_tangent(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    inverse = _as_inverse(*primals)
+    return inverse, -tree.matmul(tree.matmul(inverse, tangents[1]), inverse)
+
+
 def _covariance(fun: Any, x: Tree, args: tuple[Any, ...], scaled: bool) -> jax.Array:
     """Either matrix is first given a unit diagonal, so that no units decide its rank."""
     objective, eps = evaluator(fun, args), tree.eps(x)
@@ -23,7 +35,8 @@ def _covariance(fun: Any, x: Tree, args: tuple[Any, ...], scaled: bool) -> jax.A
         r, columns = fun.weighted(x, *args), jacobian(lambda x: fun.weighted(x, *args), x)
         lengths = jax.vmap(tree.norm)(columns)
         unit = tree.ratio(columns, lengths[:, None])
-        square = jnp.pad(unit, ((0, 0), (0, max(len(unit) - r.size, 0))))
+        matrix = tree.matmul(unit, unit.T)
+        square = jnp.pad(jax.lax.stop_gradient(unit), ((0, 0), (0, max(len(unit) - r.size, 0))))
         vectors, spectrum, _ = jnp.linalg.svd(square, full_matrices=False)
         known, values = spectrum > _ROUNDING * eps * spectrum[0], spectrum**2
         freedom = tree.scalar(r.size - jnp.sum(known), x)
@@ -31,11 +44,11 @@ def _covariance(fun: Any, x: Tree, args: tuple[Any, ...], scaled: bool) -> jax.A
     else:
         hessian = jacobian(lambda x: tree.ravel(objective(x).grad)[0], x)
         lengths, variance = jnp.sqrt(abs(jnp.diag(hessian))), 1.0
-        unit = tree.ratio(tree.ratio(hessian, lengths[:, None]), lengths[None, :])
-        values, vectors = jnp.linalg.eigh(unit)
+        matrix = unit = tree.ratio(tree.ratio(hessian, lengths[:, None]), lengths[None, :])
+        values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(unit))
         known = values > _ROUNDING * eps * jnp.max(abs(values))
     weights = jnp.where(known, tree.ratio(1.0, values), 0.0)
-    inverse = tree.matmul(vectors * weights[None, :], vectors.T)
+    inverse = _as_inverse(tree.matmul(vectors * weights[None, :], vectors.T), matrix)
     inverse = variance * tree.ratio(tree.ratio(inverse, lengths[:, None]), lengths[None, :])
     loose = jnp.sum(jnp.where(known[None, :], 0.0, vectors**2), axis=1) > eps**0.75
     inverse = jnp.where(loose[:, None] | loose[None, :], jnp.inf, inverse)
