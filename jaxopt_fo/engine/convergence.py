@@ -11,6 +11,7 @@ from jaxopt_fo.engine.probes import Prober, Probes
 from jaxopt_fo.engine.stopping import accuracy
 
 _HIDDEN = 1e-3  # the share of the value that a valley too flat to measure may hold
+_LOOSER = 10  # times the accuracy, that must do where rounding allows no more
 _VANISHING = 32  # times the gain, up to which a value is on its way to zero
 _FAINT, _FELT = 1e-2, 0.1  # the share of a value, and of a slope, from which a penalty counts
 
@@ -46,9 +47,12 @@ def conclude(
 
     at_floor = probes.at_floor(residual) & (probes.directions > 0)
     stationary = small | at_floor
-    x_converged = jnp.all(distance <= eta * jnp.minimum(prober.travel, jnp.maximum(abs(x), 1)))
+    sizes = jnp.minimum(prober.travel, jnp.maximum(abs(x), 1))
+    share = jnp.where(at_floor & last, _LOOSER, 1) * eta
+    x_converged = jnp.all(distance <= share * sizes + 2 * probes.grain)
     f_converged = gain <= jnp.where(at_floor & last, margin, allowance)
-    lowest = value - probes.lowest[0] <= margin + 2 * gain
+    fall = value - probes.lowest[0]
+    lowest = fall <= margin + 2 * gain
     resolved = (probes.hidden <= _HIDDEN * abs(value)) | (newton is not None)
     resolved |= abs(value) <= 4 * allowance + jnp.where(small, _VANISHING * gain, 0)
     if walker.prox is not None:  # it may be all that decides x, in directions that no probe tried
@@ -56,13 +60,14 @@ def conclude(
         faint = walker.prox.value(point.x) <= _FAINT * abs(tree.scalar(point.value, x))
         resolved &= faint | (residual <= _FELT * tree.norm(own, prober.norm))
 
+    halted = stalled | at_floor & ~small
     idle = (work <= tree.eps(point.x) * jnp.max(work, initial=0)) & (prober.travel > 0)
     return Finding(
         good=stationary & (x_converged | f_converged) & lowest & resolved,
-        halted=stalled | at_floor & ~small,
+        halted=halted,
         sizes=jax.tree.map(jnp.abs, restore(probes.lengths / prober.share)),
         lowest=restore(probes.lowest[1]),
-        lower=~lowest,
+        lower=~lowest | halted & (fall > margin),
         plateau=jnp.any(idle) & (walker.prox is None),
         floor=probes.floor,
     )
