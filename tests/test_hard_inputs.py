@@ -95,7 +95,7 @@ def test_only_the_unbounded_lane_fails(make, capfd):
 @each({name: SEARCHING[name] for name in ("nesterov_backtracking", "conjugate_gradient")} | DEFAULT)
 @pytest.mark.parametrize("dtype", ["float32", float])
 def test_rosenbrock(make, dtype):
-    for x0 in ([0, 0], [-1.2, 1]):
+    for x0 in ([0, 0], [-1.2, 1], *np.random.default_rng(0).normal(size=(10, 2))):
         result = fo.minimize(rosenbrock, np.array(x0, dtype), make(0, 0))
         assert result.success
         close(result.x, [1, 1], 2e-3 if result.x.dtype == "float32" else 1e-7)

@@ -54,7 +54,7 @@ def conclude(
     fall = value - probes.lowest[0]
     lowest = fall <= margin + 2 * gain
     resolved = (probes.hidden <= _HIDDEN * abs(value)) | (newton is not None)
-    resolved |= abs(value) <= 4 * allowance + jnp.where(small, _VANISHING * gain, 0)
+    resolved |= abs(value) <= 4 * allowance + jnp.where(small | last, _VANISHING * gain, 0)
     if walker.prox is not None:  # it may be all that decides x, in directions that no probe tried
         own = tree.sub(walker.mapping(point, walker.mapping_step(point)), point.grad)
         faint = walker.prox.value(point.x) <= _FAINT * abs(tree.scalar(point.value, x))
