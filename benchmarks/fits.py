@@ -81,7 +81,10 @@ def line():
     rng = np.random.default_rng(0)
     for n in (16, 64, 256):
         X = rng.normal(size=(2000, n)) / n**0.5
-        for name, A in (("even", X), ("correlated", np.cumsum(X, axis=1) / n**0.5)):
+        bumps = np.exp(
+            -((n * np.subtract.outer(rng.uniform(size=2000), np.arange(n) / n)) ** 2) / 3
+        )
+        for name, A in (("independent", X), ("overlapping", bumps / 3)):
             y = np.tanh(A @ rng.normal(size=n)) + rng.normal(size=2000) / 9
             fun, x0 = fo.sum_of_squares(lambda w: jnp.tanh(A @ w) - y), jnp.zeros(n)
             methods = {"Levenberg-Marquardt": fo.levenberg_marquardt(), "L-BFGS": None}

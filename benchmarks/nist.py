@@ -124,7 +124,10 @@ def outcomes(model, numbers, residuals, jacobian, index, dtype):
 
 
 def error_digits(model, numbers):
-    """In how many digits the standard errors at the certified fit agree with the certified ones."""
+    """In how many digits the standard errors at the certified fit agree with the certified ones.
+
+    Lanczos1 has none: its residuals are smaller than the rounding of its certified parameters.
+    """
     _, certified, deviations, x, y = numbers
     with enable_x64(True):
         errors = fo.standard_errors(fo.sum_of_squares(lambda b: model(b, x) - y), certified)
