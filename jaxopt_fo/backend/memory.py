@@ -10,6 +10,9 @@ import numpy as np
 
 from jaxopt_fo.backend.versions import equations
 
+# Operations that cost more than a pass over x, and so must not be done twice.
+_DEAR = {"while", "scan", "pure_callback", "sqrt", "rsqrt", "pow", "exp", "log", "log1p"}
+_DEAR |= {"expm1", "logistic", "tanh", "sinh", "cosh", "sin", "cos", "erf"}
 _LANES = 1009  # a length by which the axis of a batch is known
 
 
@@ -27,10 +30,10 @@ def batched_bytes(function: Callable[[Any], Any], x: Any) -> int:
 
 
 def is_light(function: Callable[[Any], Any], x: Any) -> bool:
-    """Whether a function is a few passes over x, with no loop and no effect."""
+    """Whether a function is a few passes of plain arithmetic over x, with no effect."""
     program, size = jax.make_jaxpr(lambda x: function(x))(x), sum(map(np.size, jax.tree.leaves(x)))
     return not program.effects and all(
-        equation.primitive.name not in ("while", "scan", "pure_callback")
+        equation.primitive.name not in _DEAR
         and all(math.prod(getattr(v.aval, "shape", ())) <= 4 * size + 64 for v in equation.invars)
         for equation in equations(program.jaxpr)
     )
