@@ -72,11 +72,16 @@ def least(state: Any, x: jax.Array, metric: jax.Array, prox: Any, slide: Any, h:
     """
     m, g, step = len(state.births), state.grad, 1 / state.delta
     used, delta = jnp.tile(state.births > 0, 2), state.delta * metric
-    S = state.rows[:m]
-    W = jnp.where(used[:, None], jnp.vstack([S * delta.reshape(1, -1), state.rows[m:]]), 0.0)  # Wᵀ
+    units = jnp.where(jnp.arange(2 * m)[:, None] < m, delta.reshape(1, -1), 1.0)
+    W = jnp.where(used[:, None], state.rows * units, 0.0)  # Wᵀ
     later = state.births[:, None] > state.births[None, :]
     T, eye = jnp.where(later, state.products[:m, m:], 0.0), jnp.eye(m, dtype=x.dtype)
-    K = jnp.block([[tree.matmul(W[:m], S.T), T], [T.T, -eye]])
+    corner = flow.cond(  # SᵀΔS, which without a metric is known
+        jnp.all(metric == 1),
+        lambda: state.delta * state.products[:m, :m],
+        lambda: tree.matmul(W[:m], state.rows[:m].T),
+    )
+    K = jnp.block([[corner, T], [T.T, -eye]])
     K = jnp.where(used[:, None] & used[None, :], K, jnp.eye(2 * m, dtype=x.dtype))
 
     # The Y come first in K, which then needs no pivoting.
@@ -105,7 +110,7 @@ def least(state: Any, x: jax.Array, metric: jax.Array, prox: Any, slide: Any, h:
         halvings: jax.Array
 
     def direction(best: _Guess) -> jax.Array:
-        free = jax.vmap(slide(best.target, step))(W / delta.reshape(1, -1))
+        free = jax.vmap(slide(best.target, step))(W * (1 / delta).reshape(1, -1))
         miss = tree.matmul(K, best.wanted - best.a)
         return divided(K - tree.matmul(W, free.T), miss[:, None])[:, 0]
 
