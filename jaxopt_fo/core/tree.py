@@ -159,18 +159,12 @@ def norm(x: Tree, order: float = 2) -> jax.Array:
         unit = jnp.maximum(quick_norm(x, math.inf), float(limits.tiny))
         return unit * quick_norm(scale(1 / unit, x), order)
 
-    # Blue's way: sum the squares at three scales, and take the one that has kept its digits.
-    big = 2.0 ** (limits.maxexp * 3 // 5)
-
-    def squares(a: jax.Array) -> tuple[jax.Array, ...]:
-        small = jnp.abs(a) < 1  # the selection also keeps XLA from squaring `big` itself
-        scaled = a, jnp.where(small, 0.0, a * (1 / big)), jnp.where(small, a * big, 0.0)
-        return tuple(product(b, b) for b in scaled)
-
-    plain, shrunk, grown = sums(squares, x)
+    # A first sum shows whether the squares fit. The second scales them by a power of two if not.
+    big, plain = 2.0 ** (limits.maxexp * 3 // 5), dot(x, x)
     over, under = plain == jnp.inf, plain < float(limits.tiny / limits.eps**2)
-    unit = jnp.where(over, big, jnp.where(under, 1 / big, jnp.ones_like(plain)))
-    return unit * root(jnp.where(over, shrunk, jnp.where(under, grown, plain)))
+    factor = jnp.where(over, 1 / big, jnp.where(under, big, jnp.ones_like(plain)))
+    x = scale(factor, x)
+    return root(dot(x, x)) / factor
 
 
 def finite(x: Tree) -> jax.Array:
