@@ -137,6 +137,29 @@ def test_a_saddle_is_left_downhill(method, dtype):
         close(abs(result.x), [1, 1], 1e-3)
 
 
+@pytest.mark.parametrize("n", [2, 4, 30])
+def test_a_saddle_with_one_way_down(n, dtype):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        Q = np.linalg.qr(rng.normal(size=(n, n)))[0]
+        A = Q * np.r_[-0.5, rng.uniform(0.5, 2, n - 1)] @ Q.T
+        result = fo.minimize(lambda x: x @ A @ x / 2 + jnp.sum(x**4), np.zeros(n))
+        assert result.success
+        assert np.linalg.eigvalsh(A + np.diag(12 * result.x**2))[0] > 0, seed
+
+
+@pytest.mark.parametrize("squares", [True, False])
+def test_parts_that_begin_alike_come_apart(squares, dtype):
+    t = np.linspace(0, 5, 60)
+    for slow, fast in np.random.default_rng(0).uniform([0.2, 2], [0.5, 4], (10, 2)):
+        y = np.exp(-slow * t) + 2 * np.exp(-fast * t)
+        residuals = lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) - y
+        fun = fo.sum_of_squares(residuals) if squares else lambda p: jnp.sum(residuals(p) ** 2)
+        result = fo.minimize(fun, np.ones(4))
+        assert result.success
+        close(np.sort(result.x[1::2]), [slow, fast], 2e-3)
+
+
 def test_a_factorisation_from_zeros(dtype):
     M = np.random.default_rng(0).normal(size=(6, 4))
     fun = lambda p: jnp.sum((jnp.outer(*p) - M) ** 2)

@@ -214,7 +214,7 @@ def real_form(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
 def signs(like: Tree, seed: Any) -> Tree:
     """A tree of entries near ±1 that look random, and are the same for the same seed."""
     flat, restore = ravel(like)
-    bits = jnp.arange(flat.size, dtype=jnp.uint32) + np.uint32(0x9E3779B9) * (seed + 1)
+    bits = jnp.arange(flat.size, dtype=jnp.uint32) + np.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
     for _ in range(2):  # a multiplicative hash: far less to compile than jax.random
         bits = (bits ^ (bits >> 16)) * np.uint32(0x45D9F3B)
     size = 1 + ((bits >> 8) & 255).astype(flat.dtype) / 1024  # so that equal terms cannot cancel

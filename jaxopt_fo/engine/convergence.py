@@ -37,7 +37,7 @@ def conclude(
     allowance, margin = prober.allowance(probes), prober.margin(probes)
     # The slope that is left meets the curvature D. After twice as many directions as variables, it
     # can only lie where the curvature is too low to measure.
-    thorough = (probes.directions > 2 * x.size) & (walker.prox is None)
+    thorough = (jnp.minimum(probes.directions, probes.budget) > 2 * x.size) & (walker.prox is None)
     rest = probes.scaled(probes.slope) * jnp.where(thorough, 1 / eta, 1)
     distance, gain = abs(probes.newton) + abs(rest), probes.gain + jnp.sum(rest * probes.slope) / 2
     if newton is not None:  # the method's own estimate, which has seen every direction

@@ -1,6 +1,6 @@
 """Probes around a point: the rounding of its gradient, and the Newton step d that is left.
 
-They need only values and gradients. docs/stopping.md describes their three stages.
+They need only values and gradients. docs/stopping.md describes their stages.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +21,8 @@ _DROWN = 8  # times the slope, that a probe must change it by. A kink gives at m
 _LONGER = 32  # the factor on a probe that has shown no curvature at all
 _TRIES = 14  # lengths of a probe, which then spans the digits of any dtype
 _BALANCE = 1e-4  # of the largest wᵢyᵢ, below which a variable has not been moved enough to matter
-_PAIRS = 2**16  # entries of the directions that are kept for conjugacy
+_PAIRS = 2**16  # entries of the directions that are kept for conjugacy, or compared for twins
+_INVARIANT = 1e-3  # the share of a direction left by conjugation, at which Lanczos has seen all
 
 _ROUNDING, _SCALING, _CONJUGATE, DONE = range(4)
 
@@ -30,7 +31,8 @@ class Probes(NamedTuple):
     """What the probes have found. Its arrays are real, as `tree.real_form` makes them."""
 
     stage: jax.Array
-    budget: jax.Array  # of directions
+    budget: jax.Array  # of directions that the slope leads
+    further: jax.Array  # directions after those, in search of negative curvature
     certain: jax.Array  # whether to go on even if the gradient is above its floor
     move: jax.Array  # the next one
     tries: jax.Array  # of that move
@@ -81,6 +83,7 @@ class Prober(NamedTuple):
         return Probes(
             stage=jnp.where(wanted & jnp.any(move != 0), jnp.int32(_ROUNDING), DONE),
             budget=budget,
+            further=jnp.where(self._is_symmetric(slope, grain), min(x.size, DIRECTIONS), 0),
             certain=certain,
             move=move,
             tries=jnp.int32(0),
@@ -100,6 +103,15 @@ class Prober(NamedTuple):
             hidden=zero,
             lowest=(self.value(self.base), x),
         )
+
+    def _is_symmetric(self, slope: jax.Array, grain: jax.Array) -> jax.Array:
+        """Whether a variable has never had a slope, or two are twins. Only so does descent end on a
+        saddle, and then no slope leads off it."""
+        level = _real(self.base.grad) == 0
+        sizes = jnp.where(level | (slope != 0), abs(_real(self.base.x)), jnp.inf).ravel()
+        some = sizes[:: max(sizes.size // max(_PAIRS // max(sizes.size, 1), 2), 1)]
+        twins = abs(sizes[:, None] - some[None, :]) <= _DROWN * grain.reshape(-1, 1)
+        return jnp.any(level & (self.travel == 0)) | (jnp.sum(twins) > jnp.sum(some < jnp.inf))
 
     def trial(self, probes: Probes) -> Tree:
         """Where to evaluate next."""
@@ -178,12 +190,16 @@ class Prober(NamedTuple):
         def conjugated(k: jax.Array, p: jax.Array) -> jax.Array:
             return p - jnp.sum(p * changes[k]) * moves[k]
 
-        # With no slope left, the change of gradient leads on, as in Lanczos's method.
-        seed = -probes.scaled(jnp.where(jnp.any(rest != 0), rest, y))
+        # After the slope, the change of gradient leads on: Lanczos's method, from a random start.
+        random = tree.signs(y, 1) * probes.response
+        lead = jnp.where((count < probes.budget) & jnp.any(rest != 0), rest, y)
+        seed = -probes.scaled(jnp.where(count == probes.budget, random, lead))
         p = flow.fori_loop(0, jnp.minimum(count, len(moves)), conjugated, seed)
         length, before = (jnp.max(abs(v) / probes.lengths, initial=0) for v in (p, seed))
+        onward = count < probes.budget + probes.further
+        onward &= (count <= probes.budget) | (length > _INVARIANT * before)
         return probes._replace(
-            stage=jnp.where(count < probes.budget, jnp.int32(_CONJUGATE), DONE),
+            stage=jnp.where(onward, jnp.int32(_CONJUGATE), DONE),
             move=jnp.where(length > _FLOOR * tree.eps(p) * before, p / length, -s),
             tries=jnp.int32(0),
             moves=moves,
