@@ -177,6 +177,23 @@ def test_no_slope_is_no_success_where_the_value_falls_nearby(power, dtype):
         assert not unbounded.success and unbounded.value < 0
 
 
+@pytest.mark.x64
+def test_a_membrane_under_an_obstacle_is_accepted_at_once():
+    """A smooth probe changes the gradient of a Laplacian by next to nothing in many entries."""
+    t = np.linspace(0, 1, 62)[1:-1]
+    roof = np.minimum.outer(np.minimum(t, 1 - t), np.minimum(t, 1 - t))
+
+    def energy(u):
+        stretch = sum(jnp.sum(jnp.diff(jnp.pad(u, 1), axis=k) ** 2) for k in (0, 1))
+        return stretch / 2 - 5 * jnp.mean(u)
+
+    result, given = (
+        fo.minimize(energy, 0 * roof, bounds=(-roof, roof), tol=tol) for tol in (None, 1e-10)
+    )
+    assert result.success and result.evaluations <= given.evaluations + 60
+    close(result.x, given.x, 1e-6)
+
+
 def test_a_solution_near_the_edge_of_the_domain(dtype):
     result = fo.minimize(lambda x: 1e6 * x - jnp.log(x), 1.0)
     assert result.success

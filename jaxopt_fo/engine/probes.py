@@ -43,6 +43,7 @@ class Probes(NamedTuple):
     blur: jax.Array  # the rounding of the value
     lengths: jax.Array  # |w|
     response: jax.Array  # |y|
+    heaviest: jax.Array  # the largest wᵢyᵢ before any variable's move grew on its own
     moves: jax.Array  # the last directions, as rows,
     changes: jax.Array  # and their changes of gradient
     directions: jax.Array  # how many have been measured
@@ -94,6 +95,7 @@ class Prober(NamedTuple):
             blur=zero,
             lengths=grain,
             response=none,
+            heaviest=zero,
             moves=rows,
             changes=rows,
             directions=jnp.int32(0),
@@ -165,12 +167,15 @@ class Prober(NamedTuple):
         probes = probes._replace(
             blur=jnp.maximum(probes.blur, jnp.where(rounded, miss, 0.0)),
             hidden=jnp.maximum(probes.hidden, jnp.where(scaling | first, 0.0, wanted / _DROWN)),
-            lengths=jnp.where(scaling & (probes.move != 0), abs(probes.move), probes.lengths),
+            lengths=jnp.where(scaling & (s != 0), abs(s), probes.lengths),
             response=jnp.where(scaling, abs(y), probes.response),
         )
         spent = probes.tries >= _TRIES
         wall = ~jnp.isfinite(curvature + rise) | ~first & (rise > abs(value) + wanted / _BALANCE)
-        weak = scaling & ~spent & (work > 0) & (work < _BALANCE * jnp.max(work, initial=0))
+        heaviest = jnp.where(probes.heaviest > 0, probes.heaviest, jnp.max(work, initial=0))
+        probes = probes._replace(heaviest=jnp.where(~wall & (curvature > wanted), heaviest, 0.0))
+        free = 2 * abs(s) > abs(probes.move)  # no bound has cut the move short
+        weak = scaling & ~spent & free & (work > 0) & (work < _BALANCE * heaviest)
         measured = ~wall & (curvature > wanted) & ~jnp.any(weak)
 
         longer = jnp.where(curvature > 0, jnp.clip(2 * wanted / curvature, 4, _LONGER), _LONGER)
