@@ -35,8 +35,9 @@ def test_a_polynomial_in_years(x64):
     least = np.polyfit(t - 2005, y, 2, full=True)[1][0] / len(t)
     fun = lambda p, t: jnp.mean((p[0] + p[1] * t + p[2] * t**2 - y) ** 2)
     with enable_x64(x64):
-        raw, centred = (fo.minimize(fun, np.zeros(3), args=(t - shift,)) for shift in (0, 2005))
-        right_or_honest(raw, least)
+        for shift in range(20):
+            right_or_honest(fo.minimize(fun, np.zeros(3), args=(t - shift,)), least)
+        centred = fo.minimize(fun, np.zeros(3), args=(t - 2005,))
         assert centred.success and centred.value == pytest.approx(least, rel=1e-4)
 
 

@@ -12,7 +12,7 @@ from jaxopt_fo.engine.stopping import accuracy
 
 _HIDDEN = 1e-3  # the share of the value that a valley too flat to measure may hold
 _LOOSER = 10  # times the accuracy, that must do where rounding allows no more
-_VANISHING = 32  # times the gain, up to which a value is on its way to zero
+_VANISHING = 4  # times the gain, up to which a value is on its way to zero; a power has 1 to 2
 _FAINT, _FELT = 1e-2, 0.1  # the share of a value, and of a slope, from which a penalty counts
 
 
