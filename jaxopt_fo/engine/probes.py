@@ -84,7 +84,7 @@ class Prober(NamedTuple):
         return Probes(
             stage=jnp.where(wanted & jnp.any(move != 0), jnp.int32(_ROUNDING), DONE),
             budget=budget,
-            further=jnp.where(self._is_symmetric(slope, grain), min(x.size, DIRECTIONS), 0),
+            further=self._is_symmetric(slope, grain).astype(jnp.int32) * min(x.size, DIRECTIONS),
             certain=certain,
             move=move,
             tries=jnp.int32(0),
