@@ -198,6 +198,14 @@ def ravel(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     return vector, lambda v: jax.tree.map(join, unravel(v), x)
 
 
+def gathered(leaf: jax.Array) -> jax.Array:
+    """A leaf that an explicit mesh does not split."""
+    if not xla.explicitly_sharded(leaf):
+        return leaf
+    whole: jax.Array = jax.sharding.reshard(leaf, jax.sharding.PartitionSpec())
+    return whole
+
+
 def real_form(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     """A tree as one real array, and the map back. A lone real leaf keeps its shape and sharding."""
     structure: Any
@@ -206,7 +214,7 @@ def real_form(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
         return scalar(leaves[0], x), lambda v: cast_like(structure.unflatten([v]), x)
     if not any(map(xla.explicitly_sharded, leaves)):
         return ravel(x)
-    vector, unravel = ravel(jax.sharding.reshard(x, jax.sharding.PartitionSpec()))
+    vector, unravel = ravel(jax.tree.map(gathered, x))
     places = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding, x)
     return vector, lambda v: jax.sharding.reshard(unravel(v), places)
 

@@ -110,9 +110,10 @@ class Prober(NamedTuple):
         """Whether a variable has never had a slope, or two are twins. Only so does descent end on a
         saddle, and then no slope leads off it."""
         level = _real(self.base.grad) == 0
-        sizes = jnp.where(level | (slope != 0), abs(_real(self.base.x)), jnp.inf).ravel()
+        sizes = jnp.where(level | (slope != 0), abs(_real(self.base.x)), jnp.inf)
+        sizes, grain = (tree.gathered(a).ravel() for a in (sizes, grain))
         some = sizes[:: max(sizes.size // max(_PAIRS // max(sizes.size, 1), 2), 1)]
-        twins = abs(sizes[:, None] - some[None, :]) <= _DROWN * grain.reshape(-1, 1)
+        twins = abs(sizes[:, None] - some[None, :]) <= _DROWN * grain[:, None]
         return jnp.any(level & (self.travel == 0)) | (jnp.sum(twins) > jnp.sum(some < jnp.inf))
 
     def trial(self, probes: Probes) -> Tree:
