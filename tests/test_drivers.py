@@ -96,6 +96,15 @@ def test_sharded_parameters_stay_sharded(axis_type, method):
             assert leaf.addressable_shards[0].data.shape[-2:] == (2, 3)
 
 
+def test_a_matrix_may_be_split_by_columns():
+    mesh = jax.make_mesh((4,), ("columns",), (AxisType.Explicit,))
+    x0 = jax.device_put(np.zeros((3, 8)), NamedSharding(mesh, PartitionSpec(None, "columns")))
+    with jax.set_mesh(mesh):
+        result = fo.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x0)
+    assert result.success and result.x.addressable_shards[0].data.shape == (3, 2)
+    close(result.x, np.ones((3, 8)), 1e-4)
+
+
 def test_results_read_well():
     one = lambda x0: fo.minimize(jnp.square, x0, fo.gradient_descent(0.25), tol=0.1, max_steps=6)
     assert repr(one(1.0)).startswith("Result: CONVERGED\n  The tolerance")

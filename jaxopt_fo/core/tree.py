@@ -212,7 +212,12 @@ def real_form(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     leaves, structure = jax.tree.flatten(x)
     if len(leaves) == 1 and not is_complex(x):
         return scalar(leaves[0], x), lambda v: cast_like(structure.unflatten([v]), x)
-    if not any(map(xla.explicitly_sharded, leaves)):
+    return _ravel_gathered(x)
+
+
+def _ravel_gathered(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+    """As `ravel`, however an explicit mesh splits the leaves."""
+    if not any(map(xla.explicitly_sharded, jax.tree.leaves(x))):
         return ravel(x)
     vector, unravel = ravel(jax.tree.map(gathered, x))
     places = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding, x)
@@ -221,7 +226,7 @@ def real_form(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
 
 def signs(like: Tree, seed: Any) -> Tree:
     """A tree of entries near ±1 that look random, and are the same for the same seed."""
-    flat, restore = ravel(like)
+    flat, restore = _ravel_gathered(like)
     bits = jnp.arange(flat.size, dtype=jnp.uint32) + np.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
     for _ in range(2):  # a multiplicative hash: far less to compile than jax.random
         bits = (bits ^ (bits >> 16)) * np.uint32(0x45D9F3B)
