@@ -8,25 +8,12 @@ import jax.numpy as jnp
 
 T = TypeVar("T")
 
-_SMALL = 4096  # entries, whose copy costs less than a sum of their own
 _FEW = 512  # entries, which are quicker to write anew than to update
 
 
 def explicitly_sharded(leaf: jax.Array) -> bool:
     """Whether a leaf is split over an explicit mesh, on which only plain sums may reduce it."""
     return any(jax.typeof(leaf).sharding.spec)
-
-
-def joined(rows: list[list[jax.Array]]) -> list[list[jax.Array]]:
-    """Rows of leaves to be summed, with the small ones end to end: each sum is slow to compile."""
-    groups: dict[Any, list[list[jax.Array]]] = {}
-    for i, row in enumerate(rows):
-        small = row[0].size <= _SMALL and not explicitly_sharded(row[0])
-        groups.setdefault(row[0].dtype.name if small else i, []).append(row)
-    return [
-        [jnp.concatenate(a, None) for a in zip(*group, strict=True)] if group[1:] else group[0]
-        for group in groups.values()
-    ]
 
 
 def either(condition: Any, value: Callable[[], jax.Array], otherwise: jax.Array) -> jax.Array:

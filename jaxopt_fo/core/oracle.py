@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jaxopt_fo.backend.traces import has_lost_rules, read, read_differentiable, unread
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.packing import packed_like, unpacked
 from jaxopt_fo.core.squares import SumOfSquares
 
 
@@ -105,7 +106,8 @@ class Objective:
         return jax.jit(lambda x: _with_gradient(function, x))
 
     def __call__(self, x: Tree) -> Point:
-        return Point(x, *self._jitted(x))
+        value, grad, aux = self._jitted(unpacked(x))
+        return Point(x, value, packed_like(grad, x), aux)
 
     def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:
         """The value and aux alone, whose derivative needs no Hessian."""

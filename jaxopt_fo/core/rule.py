@@ -55,6 +55,11 @@ class Rule(abc.ABC):
         """Whether steps use `oracle.evaluate.residuals`."""
         return False
 
+    @property
+    def needs_leaves(self) -> bool:
+        """Whether it matters how x is cut into leaves. If not, drivers pack them."""
+        return getattr(prox_of(self), "needs_leaves", False)
+
     @abc.abstractmethod
     def init(self, x: Tree) -> Tree:
         """The state before the first step."""

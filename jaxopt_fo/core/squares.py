@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Scalar, Tree, node, static
+from jaxopt_fo.core.packing import unpacked
 
 _PASSES = 32  # rows of a Jacobian that reverse mode finds at once, which bounds its memory
 
@@ -107,7 +108,7 @@ def jacobian(function: Callable[[Tree], jax.Array], x: Tree) -> jax.Array:
     point, unravel = tree.ravel(x)
 
     def flat(v: jax.Array) -> jax.Array:
-        return tree.scalar(function(unravel(v)), v)
+        return tree.scalar(function(unpacked(unravel(v))), v)
 
     if has_forward_mode(flat, point):
         eye = flow.like(jnp.eye(point.size, dtype=point.dtype), point)

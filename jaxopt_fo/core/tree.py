@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxopt_fo.backend import xla
 from jaxopt_fo.core import flow
 from jaxopt_fo.core.node import Scalar, Tree
+from jaxopt_fo.core.packing import Layout
 
 matmul = functools.partial(jnp.matmul, precision="highest")
 
@@ -102,14 +103,10 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
 
 def sums(terms: Callable[..., tuple[jax.Array, ...]], first: Tree, *rest: Tree) -> list[jax.Array]:
     """Sum several real expressions over all entries."""
-
-    def widened(leaf: Any, *others: Any) -> None:
-        leaf = widen(leaf)
-        operands.append([leaf, *(jnp.asarray(other, leaf.dtype) for other in others)])
-
-    operands: list[list[jax.Array]] = []
-    jax.tree.map(widened, first, *rest)
-    rows = [map(jnp.sum, terms(*row)) for row in xla.joined(operands)]
+    first = jax.tree.map(widen, first)
+    layout = Layout.of(first)
+    operands = (layout.pack(cast_like(part, first)).arrays for part in (first, *rest))
+    rows = [map(jnp.sum, terms(*row)) for row in zip(*operands, strict=True)]
     return [total(column, first) for column in zip(*rows, strict=True)]
 
 

@@ -14,6 +14,7 @@ from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Point
+from jaxopt_fo.core.packing import unpacked
 from jaxopt_fo.core.result import History, Result, Status, first_status, with_model
 from jaxopt_fo.core.rule import solution_of
 from jaxopt_fo.drivers.legs import Legs
@@ -105,8 +106,8 @@ class _Run:
         fields = {
             "value": lambda: walker.value(point),
             "residual": lambda: tree.quick_norm(walker.mapping(point)),
-            "x": lambda: solution_of(position.carried, position.here.x),
-            "params": lambda: position.here.x,
+            "x": lambda: unpacked(solution_of(position.carried, position.here.x)),
+            "params": lambda: unpacked(position.here.x),
             "aux": lambda: point.aux,
             "evaluations": lambda: position.evaluations,
         }
@@ -122,7 +123,7 @@ class _Run:
     def begin(self, x: Tree, state: SolverState | None, *, steps: int) -> tuple[Any, History]:
         """The first carry, and room for the history."""
         walker = self.walker
-        origin = SolverState(*walker.origin(x, state)[:2])
+        origin = walker.packed(SolverState(*walker.origin(x, state)[:2]))
         carry = walker.start(origin) if walker.rule.searches else (origin, jnp.int32(0))
         entry = jax.eval_shape(lambda: self._observe(self._arrive(carry, 0), confirm=False)[-1])
         require_room("The history", entry, steps + 1, "Record fewer fields, or run in parts.")
@@ -147,14 +148,14 @@ class _Run:
             (~finite, Status.NONFINITE), (last.stalled, Status.STALLED), (True, Status.MAX_STEPS)
         )
         return Result(
-            x=point.x,
+            x=unpacked(point.x),
             value=value,
             residual=residual,
             steps=jnp.int32(steps),
             evaluations=last.evaluations,
             status=status,
             aux=point.aux,
-            state=SolverState(last.here.x, last.carried),
+            state=unpacked(SolverState(last.here.x, last.carried)),
             history=with_entry(history, entry, steps),
         )
 

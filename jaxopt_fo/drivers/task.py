@@ -134,4 +134,5 @@ class Task(NamedTuple):
 
 def begin(solver: Any, x: Tree, state: Any = None) -> Any:
     """A solve before its first evaluation."""
-    return solver.begin(solver.walker.origin(x, state))
+    state = solver.walker.origin(x, state)
+    return solver.begin(solver.walker.packed(state) if isinstance(solver, Solver) else state)

@@ -69,6 +69,7 @@ class Foreign(Rule):
     evaluates: bool = static()
     holds_objective: bool = static()  # if `update` has been read, it serves no other objective
     prox: Any
+    needs_leaves = True
 
     @property
     def searches(self) -> bool:

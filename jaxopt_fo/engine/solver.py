@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.packing import unpacked
 from jaxopt_fo.core.result import RUNNING, Result
 from jaxopt_fo.engine.examination import Examination
 from jaxopt_fo.engine.solve import ENDED, START, STEPPING, Check, Report, Restarts, Solve
@@ -61,7 +62,7 @@ class Solver(NamedTuple):
         best, position, tolerance = solve.best, solve.position, solve.tolerance
         stored = tolerance._replace(earlier=self.goal.residual(self.walker, position.here))
         return Result(
-            x=best.x,
+            x=unpacked(best.x),
             value=best.value,
             residual=best.residual,
             steps=solve.steps,
@@ -69,7 +70,7 @@ class Solver(NamedTuple):
             status=solve.status,
             tol=jnp.maximum(tolerance.tol, tolerance.ceiling),
             aux=best.aux,
-            state=SolverState(position.here.x, position.carried, stored),
+            state=unpacked(SolverState(position.here.x, position.carried, stored)),
             at_floor=tolerance.ceiling > 0,
         )
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jaxopt_fo.backend.traces import read, read_differentiable
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
+from jaxopt_fo.core.packing import is_packed, unpacked
 
 
 class Prox(abc.ABC):
@@ -20,6 +21,8 @@ class Prox(abc.ABC):
     `prox.value(x)` is h(x), and zero for a set. `prox.project(x)` is the nearest point at which h
     is finite.
     """
+
+    needs_leaves: ClassVar[bool] = True  # whether it matters how x is cut into leaves
 
     @property
     def exact_mapping(self) -> bool:
@@ -80,6 +83,8 @@ class _Read(Prox):
 
 def spread(name: str, numbers: Tree, x: Tree) -> Tree:
     """Numbers given for a whole tree, for its branches or by entry, in the shapes of x."""
+    if is_packed(x):
+        return x.layout.pack(spread(name, unpacked(numbers), unpacked(x)))
 
     def fit(given: Any, part: Tree) -> Tree:
         if isinstance(part, (jax.Array, np.ndarray)):  # for which a list or tuple has the entries

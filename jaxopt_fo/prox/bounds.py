@@ -17,6 +17,7 @@ def clip(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
 class Box(Prox):
     lower: Tree
     upper: Tree
+    needs_leaves = False
 
     @property
     def exact_mapping(self) -> bool:

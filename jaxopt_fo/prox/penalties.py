@@ -25,6 +25,7 @@ class ElasticNet(Prox):
     l1: Tree
     l2: Tree
     one_sided: bool = static(default=False)
+    needs_leaves = False
 
     @property
     def exact_mapping(self) -> bool:
