@@ -13,12 +13,13 @@ from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator, for_numbers, read_objective, read_residuals
+from jaxopt_fo.core.packing import Layout, packed_like
 from jaxopt_fo.core.result import Result, Status
 from jaxopt_fo.core.squares import has_forward_mode
 from jaxopt_fo.drivers.bounds import as_box
 from jaxopt_fo.engine.foreign import Foreign, as_rule
 from jaxopt_fo.engine.solver import Solver
-from jaxopt_fo.engine.walk import Walker
+from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.methods.lbfgs import lbfgs
 from jaxopt_fo.methods.levenberg_marquardt import levenberg_marquardt
 from jaxopt_fo.prox.base import Prox, check_prox
@@ -132,7 +133,17 @@ class Task(NamedTuple):
                 jax.grad(lambda x: self.fun(whole(x), *self.args), has_aux=self.has_aux)(point)
 
 
+def packed(walker: Walker, state: SolverState) -> SolverState:
+    """A state with its small leaves end to end, unless the method or its prox would mind."""
+    layout = Layout.of(state.params)
+    if not layout.gains or walker.rule.needs_leaves:
+        return state
+    x = layout.pack(state.params)
+    carried = packed_like(state.carried, jax.eval_shape(walker.rule.init, x))
+    return state._replace(params=x, carried=carried)
+
+
 def begin(solver: Any, x: Tree, state: Any = None) -> Any:
     """A solve before its first evaluation."""
     state = solver.walker.origin(x, state)
-    return solver.begin(solver.walker.packed(state) if isinstance(solver, Solver) else state)
+    return solver.begin(packed(solver.walker, state) if isinstance(solver, Solver) else state)

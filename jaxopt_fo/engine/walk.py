@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
-from jaxopt_fo.core.packing import Layout, packed_like
 from jaxopt_fo.core.rule import (
     Move,
     Rule,
@@ -83,15 +82,6 @@ class Walker(NamedTuple):
                 kept = tree.norm(tree.sub(inside, found)) <= tree.eps(x) ** 0.75 * tree.norm(found)
             params, carried = tree.where(kept, (params, carried), (inside, self.rule.init(inside)))
         return state._replace(params=params, carried=carried)
-
-    def packed(self, state: SolverState) -> SolverState:
-        """A state with its small leaves end to end, unless the method or the prox would mind."""
-        layout = Layout.of(state.params)
-        if not layout.gains or self.rule.needs_leaves:
-            return state
-        x = layout.pack(state.params)
-        carried = packed_like(state.carried, jax.eval_shape(self.rule.init, x))
-        return state._replace(params=x, carried=carried)
 
     def project(self, x: Tree) -> Tree:
         """The nearest point at which the penalty is finite."""
