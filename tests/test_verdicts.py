@@ -160,6 +160,23 @@ def test_parts_that_begin_alike_come_apart(squares, dtype):
         close(np.sort(result.x[1::2]), [slow, fast], 2e-3)
 
 
+def test_a_saddle_with_a_flat_direction_is_left(dtype):
+    """Where two Gaussians coincide, their weights do not matter; and x[3] never does."""
+
+    def mixture(p):
+        terms = jax.nn.log_sigmoid(p[0] * np.array([1.0, -1.0])) - p[3:]
+        squares = ((data[:, None] - p[None, 1:3]) / jnp.exp(p[None, 3:])) ** 2
+        return -jnp.mean(jax.nn.logsumexp(terms[None] - squares / 2, 1))
+
+    rng = np.random.default_rng(0)
+    for a in rng.normal(size=20):
+        data = np.r_[rng.normal(size=30) - 4, rng.normal(size=70) + 5]
+        result = fo.minimize(mixture, np.zeros(5))
+        close(np.sort(result.x[1:3]), [data[:30].mean(), data[30:].mean()], 1e-2)
+        result = fo.minimize(lambda x: (x[0] - 1) ** 2 + (x[1] * x[2] - a) ** 2, np.zeros(4))
+        assert result.success and result.value < 1e-6 * a**2
+
+
 def test_a_factorisation_from_zeros(dtype):
     M = np.random.default_rng(0).normal(size=(6, 4))
     fun = lambda p: jnp.sum((jnp.outer(*p) - M) ** 2)

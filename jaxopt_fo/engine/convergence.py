@@ -33,7 +33,7 @@ def conclude(
 ) -> Finding:
     """The conditions for success. At the `last` chance, a gain that no value can show is none."""
     walker, point, (x, restore) = prober.walker, prober.base, tree.real_form(prober.base.x)
-    eta, value, work = accuracy(point.x), prober.value(point), probes.response * probes.lengths
+    eta, value, work = accuracy(point.x), prober.value(point), probes.work
     allowance, margin = prober.allowance(probes), prober.margin(probes)
     # The slope that is left meets the curvature D. After twice as many directions as variables, it
     # can only lie where the curvature is too low to measure.

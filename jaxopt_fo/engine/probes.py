@@ -32,7 +32,7 @@ class Probes(NamedTuple):
 
     stage: jax.Array
     budget: jax.Array  # of directions that the slope leads
-    further: jax.Array  # directions after those, in search of negative curvature
+    symmetric: jax.Array  # the variables among which negative curvature is sought after those
     certain: jax.Array  # whether to go on even if the gradient is above its floor
     move: jax.Array  # the next one
     tries: jax.Array  # of that move
@@ -61,6 +61,10 @@ class Probes(NamedTuple):
         """D⁻¹v."""
         return tree.ratio(v, self.response) * self.lengths
 
+    @property
+    def work(self) -> jax.Array:
+        return self.lengths * self.response
+
 
 class Prober(NamedTuple):
     """The transitions of the probes around one point."""
@@ -84,7 +88,7 @@ class Prober(NamedTuple):
         return Probes(
             stage=jnp.where(wanted & jnp.any(move != 0), jnp.int32(_ROUNDING), DONE),
             budget=budget,
-            further=self._is_symmetric(slope, grain).astype(jnp.int32) * min(x.size, DIRECTIONS),
+            symmetric=self._symmetric(slope, grain),
             certain=certain,
             move=move,
             tries=jnp.int32(0),
@@ -106,15 +110,18 @@ class Prober(NamedTuple):
             lowest=(self.value(self.base), x),
         )
 
-    def _is_symmetric(self, slope: jax.Array, grain: jax.Array) -> jax.Array:
-        """Whether a variable has never had a slope, or two are twins. Only so does descent end on a
-        saddle, and then no slope leads off it."""
+    def _symmetric(self, slope: jax.Array, grain: jax.Array) -> jax.Array:
+        """The variables that have never had a slope, or have a twin. Only by their symmetry does
+        descent end on a saddle, and then no slope leads off it."""
         level = _real(self.base.grad) == 0
         sizes = jnp.where(level | (slope != 0), abs(_real(self.base.x)), jnp.inf)
-        sizes, grain = (tree.gathered(a).ravel() for a in (sizes, grain))
-        some = sizes[:: max(sizes.size // max(_PAIRS // max(sizes.size, 1), 2), 1)]
-        twins = abs(sizes[:, None] - some[None, :]) <= _DROWN * grain[:, None]
-        return jnp.any(level & (self.travel == 0)) | (jnp.sum(twins) > jnp.sum(some < jnp.inf))
+        flat = tree.gathered(sizes).ravel()
+        some = flat[:: max(flat.size // max(_PAIRS // max(flat.size, 1), 2), 1)]
+        gaps = abs(sizes[..., None] - jnp.expand_dims(some, range(sizes.ndim)))
+        twins = jnp.sum(gaps <= _DROWN * grain[..., None]) > jnp.sum(some < jnp.inf)
+        # One pair shows the symmetry. Others may have drifted apart, or be missing from the sample.
+        alike = jnp.sum(gaps < self.share * sizes[..., None] + grain[..., None], -1) > 1
+        return twins & (alike | (some.size < flat.size)) | level & (self.travel == 0)
 
     def trial(self, probes: Probes) -> Tree:
         """Where to evaluate next."""
@@ -162,33 +169,42 @@ class Prober(NamedTuple):
         scaling, first, work = probes.stage == _SCALING, probes.tries == 1, abs(s * y)
         curvature, slope, noise = (jnp.sum(s * v) for v in (y, probes.slope, probes.noise))
         wanted, value = _DROWN * (abs(slope) + abs(noise)), self.value(self.base)
+        sloped, spent = ~scaling & (probes.directions < probes.budget), probes.tries >= _TRIES
+        wall = ~jnp.isfinite(curvature + rise) | ~first & (rise > abs(value) + wanted / _BALANCE)
+        curved = ~wall & (curvature > wanted)
+        heaviest = jnp.where(probes.heaviest > 0, probes.heaviest, jnp.max(work, initial=0))
+        free = 2 * abs(s) > abs(probes.move)  # no bound has cut the move short
+        weak = scaling & ~spent & free & (work > 0) & (work < _BALANCE * heaviest)
+        # A variable that hardly matters may, moved far enough, switch others off. Then go back.
+        mattered = scaling & ~spent & (probes.heaviest > 0) & (probes.work > _BALANCE * heaviest)
+        overshot = jnp.any(mattered & (work < _BALANCE * probes.work))
+        back = probes._replace(move=jnp.sign(s) * probes.lengths, tries=jnp.int32(_TRIES))
+
+        flat = sloped & spent & ~curved
         # Only rounding makes the value of a short move differ from what the gradients say.
         miss = abs(rise - slope - curvature / 2)
         rounded = first & (miss > wanted + abs(curvature)) & (miss <= noise_of(self.base))
         probes = probes._replace(
+            budget=jnp.where(flat, probes.directions + 1, probes.budget),  # the slope leads no more
             blur=jnp.maximum(probes.blur, jnp.where(rounded, miss, 0.0)),
-            hidden=jnp.maximum(probes.hidden, jnp.where(scaling | first, 0.0, wanted / _DROWN)),
+            hidden=jnp.maximum(probes.hidden, jnp.where(sloped & ~first, wanted / _DROWN, 0.0)),
             lengths=jnp.where(scaling & (s != 0), abs(s), probes.lengths),
             response=jnp.where(scaling, abs(y), probes.response),
+            heaviest=jnp.where(curved | ~scaling, heaviest, 0.0),
         )
-        spent = probes.tries >= _TRIES
-        wall = ~jnp.isfinite(curvature + rise) | ~first & (rise > abs(value) + wanted / _BALANCE)
-        heaviest = jnp.where(probes.heaviest > 0, probes.heaviest, jnp.max(work, initial=0))
-        probes = probes._replace(heaviest=jnp.where(~wall & (curvature > wanted), heaviest, 0.0))
-        free = 2 * abs(s) > abs(probes.move)  # no bound has cut the move short
-        weak = scaling & ~spent & free & (work > 0) & (work < _BALANCE * heaviest)
-        measured = ~wall & (curvature > wanted) & ~jnp.any(weak)
-
         longer = jnp.where(curvature > 0, jnp.clip(2 * wanted / curvature, 4, _LONGER), _LONGER)
+        longer = jnp.where(curvature < -wanted, _DROWN, longer)  # so as not to leap over a dip
         factor = jnp.where(curvature > wanted, jnp.where(weak, _LONGER, 1.0), longer)
         move = jnp.where(wall, 1 / _DROWN, factor) * probes.move
         again = probes._replace(stage=jnp.where(spent, DONE, probes.stage), move=move)
-        return tree.where(measured, self._conjugate(probes, s, y, curvature, slope), again)
+        onward = self._conjugate(probes, s, *tree.where(flat, (0, 1, 0), (y, curvature, slope)))
+        return tree.where(overshot, back, tree.where(curved & ~jnp.any(weak) | flat, onward, again))
 
     def _conjugate(self, probes: Probes, s: Any, y: Any, curvature: Any, slope: Any) -> Probes:
         """A step of conjugate gradients along s, and the next direction."""
         alpha, count = -slope / curvature, probes.directions + 1
-        place = probes.directions % len(probes.moves)
+        held = jnp.where(count < probes.budget, count, count - probes.budget)  # Lanczos's own
+        place = (held - 1) % len(probes.moves)
         moves = jax.lax.dynamic_update_index_in_dim(probes.moves, s, place, 0)
         changes = jax.lax.dynamic_update_index_in_dim(probes.changes, y / curvature, place, 0)
         rest = probes.slope + alpha * y
@@ -197,12 +213,17 @@ class Prober(NamedTuple):
             return p - jnp.sum(p * changes[k]) * moves[k]
 
         # After the slope, the change of gradient leads on: Lanczos's method, from a random start.
-        random = tree.signs(y, 1) * probes.response
-        lead = jnp.where((count < probes.budget) & jnp.any(rest != 0), rest, y)
-        seed = -probes.scaled(jnp.where(count == probes.budget, random, lead))
-        p = flow.fori_loop(0, jnp.minimum(count, len(moves)), conjugated, seed)
-        length, before = (jnp.max(abs(v) / probes.lengths, initial=0) for v in (p, seed))
-        onward = count < probes.budget + probes.further
+        # It moves the symmetric variables that matter, by lengths that give them all one wᵢyᵢ.
+        sloped, work = count < probes.budget, probes.work
+        felt = probes.symmetric & (work > _BALANCE * probes.heaviest)
+        even = jnp.where(felt, probes.lengths * jnp.sqrt(jnp.max(work, initial=0) / work), 0.0)
+        lead = jnp.where(count == probes.budget, tree.signs(y, 1), y * even / curvature)
+        downhill = -probes.scaled(jnp.where(jnp.any(rest != 0), rest, y))
+        seed = jnp.where(sloped, downhill, lead * even)
+        p = flow.fori_loop(0, jnp.minimum(held, len(moves)), conjugated, seed)
+        units = jnp.where(sloped, probes.lengths, even)
+        length, before = (jnp.max(tree.ratio(abs(v), units), initial=0) for v in (p, seed))
+        onward = count < probes.budget + jnp.minimum(jnp.sum(felt, dtype=jnp.int32), DIRECTIONS)
         onward &= (count <= probes.budget) | (length > _INVARIANT * before)
         return probes._replace(
             stage=jnp.where(onward, jnp.int32(_CONJUGATE), DONE),

@@ -33,9 +33,7 @@ class Check(NamedTuple):
 class Restarts(NamedTuple):
     made: jax.Array
     value: jax.Array  # at the last one
-    attempts: (
-        jax.Array
-    )  # 1 once the solve has gone back to its start, and 2 after the verdict there
+    attempts: jax.Array  # 1 once the solve has gone back to its start, 2 after the verdict there
 
 
 class Solve(NamedTuple):
