@@ -74,7 +74,8 @@ def arrive(
         stuck, frozen = _lack_of_progress(walker, solve, position, value, residual)
         position = position._replace(stalled=position.stalled | frozen)
         phase = jnp.where(stuck, STUCK, phase)
-    later = position.evaluations + 4 + position.evaluations // 2  # so checks cost and waste little
+    # So checks cost and waste little. One of them takes as long as some thirty skimmed steps.
+    later = position.evaluations + position.evaluations // 2 + jnp.where(heeded, jnp.int32(4), 32)
     check = tree.where(due, Check(later, value, residual), check)
     return solve._replace(
         position=position, steps=steps, phase=phase, residual=residual, best=best, check=check
