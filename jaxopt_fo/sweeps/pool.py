@@ -92,7 +92,8 @@ def work(
         slots = places, fresh, (pool.solves, pool.histories)
         if lockstep:
             age = jnp.mean(jnp.where(free, 0, pool.solves.steps).astype(float)).astype(jnp.int32)
-            stride = jnp.minimum(_TURN + age // 8, steps)
+            # A round number, since lanes in lockstep take their steps by the sixteen.
+            stride = jnp.minimum(_TURN * (1 + age // (8 * _TURN)), steps)
             state, outcomes, done = jax.vmap(advance, (0, 0, 0, None))(*slots, stride)
         else:
             only: tuple[Any, Any, Any] = jax.tree.map(lambda a: a[0], slots)
