@@ -197,8 +197,12 @@ class Prober(NamedTuple):
         factor = jnp.where(curvature > wanted, jnp.where(weak, _LONGER, 1.0), longer)
         move = jnp.where(wall, 1 / _DROWN, factor) * probes.move
         again = probes._replace(stage=jnp.where(spent, DONE, probes.stage), move=move)
-        onward = self._conjugate(probes, s, *tree.where(flat, (0, 1, 0), (y, curvature, slope)))
-        return tree.where(overshot, back, tree.where(curved & ~jnp.any(weak) | flat, onward, again))
+        seen = tree.where(flat, (0, 1, 0), (y, curvature, slope))
+        return flow.cond(
+            (curved & ~jnp.any(weak) | flat) & ~overshot,
+            lambda: self._conjugate(probes, s, *seen),
+            lambda: tree.where(overshot, back, again),
+        )
 
     def _conjugate(self, probes: Probes, s: Any, y: Any, curvature: Any, slope: Any) -> Probes:
         """A step of conjugate gradients along s, and the next direction."""
