@@ -1,5 +1,6 @@
 """The suite runs with strict rank promotion, in float64 unless JAX_ENABLE_X64=0."""
 
+import gc
 import os
 import pathlib
 import zlib
@@ -14,6 +15,8 @@ import pytest
 from jaxopt_fo.backend.versions import enable_x64
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # these two save a tenth of the time
+gc.set_threshold(200_000, 50, 1000)
 COMPILED = {f"test_{name}" for name in ("cache", "checkpoint", "loops", "sweep", "sweep_jobs")}
 
 
@@ -49,7 +52,8 @@ def precision(request):
 @pytest.fixture(autouse=True, scope="module")
 def compiler(request):
     """The quick suite turns LLVM's optimisation off, but not for the tests of what is compiled."""
-    as_for_users = request.config.getoption("--all") or request.path.stem in COMPILED
-    jax.config.update("jax_disable_most_optimizations", not as_for_users)
-    yield
-    jax.clear_caches()
+    everything = request.config.getoption("--all")
+    quick = not everything and request.path.stem not in COMPILED
+    if everything or quick != jax.config.read("jax_disable_most_optimizations"):
+        jax.clear_caches()  # which bounds the memory, and leaves no code of the other setting
+    jax.config.update("jax_disable_most_optimizations", quick)

@@ -21,10 +21,11 @@ def squares(x, y=Y):
 
 
 def agrees_with_differences(solve, theta):
-    solve = jax.jit(solve)
-    change = jax.tree.map(lambda a, b: (a - b) / 2e-5, solve(theta + 1e-5), solve(theta - 1e-5))
+    both = jax.jit(jax.jacrev(lambda theta: (solve(theta),) * 2, has_aux=True))
+    above, below = both(theta + 1e-5)[1], both(theta - 1e-5)[1]
+    change = jax.tree.map(lambda a, b: (a - b) / 2e-5, above, below)
     assert np.abs(jax.tree.leaves(change)[0]).max() > 1e-3
-    close(jax.jit(jax.jacrev(solve))(theta), change, 1e-5)
+    close(both(theta)[0], change, 1e-5)
 
 
 @pytest.mark.parametrize("x64", [True, False])
@@ -49,16 +50,22 @@ def test_first_and_second_derivatives_of_x_value_and_aux(outer, inner):
     close(second, [1 / 4, -1 / 8, -1 / 4])
 
 
-def test_ridge_and_linear_cg_have_the_closed_form():
-    matrix = lambda w: X.T @ X + w * np.eye(5)
-    expected = jax.jacrev(lambda w, y: jnp.linalg.solve(matrix(w), X.T @ y), (0, 1))(2.0, Y)
-    for solve in (
-        lambda w, y: fo.minimize(lambda x: squares(x, y) + w * x @ x / 2, np.zeros(5), tol=1e-11).x,
-        lambda w, y: (
-            fo.linear_cg(matrix(w), X.T @ y, preconditioner=lambda v: v / np.arange(1, 6)).x
+def ridge_matrix(w):
+    return X.T @ X + w * np.eye(5)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda w, y: fo.minimize(lambda x: squares(x, y) + w * x @ x / 2, np.zeros(5), tol=1e-11),
+        lambda w, y: fo.linear_cg(
+            ridge_matrix(w), X.T @ y, preconditioner=lambda v: v / np.arange(1, 6)
         ),
-    ):
-        close(jax.jit(jax.jacrev(solve, (0, 1)))(2.0, Y), expected, 1e-8)
+    ],
+)
+def test_ridge_and_linear_cg_have_the_closed_form(solve):
+    expected = jax.jacrev(lambda w, y: jnp.linalg.solve(ridge_matrix(w), X.T @ y), (0, 1))(2.0, Y)
+    close(jax.jit(jax.jacrev(lambda w, y: solve(w, y).x, (0, 1)))(2.0, Y), expected, 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -94,16 +101,17 @@ def test_complex_parameters():
     solve = lambda t: (
         fo.minimize(lambda z: jnp.abs((1 + 1j) * z - 2j * t) ** 2, 0j, fo.gradient_descent(0.2)).x
     )
-    close(jax.grad(lambda t: solve(t).imag + 3 * solve(t).real)(1.0), 4.0)
+    close(jax.grad(lambda t: ((3 - 1j) * solve(t)).real)(1.0), 4.0)
 
 
-def test_an_untrustworthy_derivative_is_nan():
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_an_untrustworthy_derivative_is_nan(mode):
     method = fo.gradient_descent(0.1)
     solve = lambda t, steps: fo.minimize(lambda x: (x - t) ** 2, 0.0, method, max_steps=steps).x
-    slopes = jax.vmap(jax.grad(solve))(jnp.ones(2), jnp.array([3, 500]))
+    slopes = jax.vmap(mode(solve))(jnp.ones(2), jnp.array([3, 500]))
     assert np.isnan(slopes[0]) and slopes[1] == pytest.approx(1)
     flat = lambda t: fo.minimize(lambda x: x[0] ** 4 - t * x[0] + x[1] ** 2, [0, 0], method).x[0]
-    assert np.isnan(jax.grad(flat)(0.0)) and np.isnan(jax.jacfwd(flat)(0.0))
+    assert np.isnan(mode(flat)(0.0))
 
 
 def test_run_differentiates_through_its_steps():

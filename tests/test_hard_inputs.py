@@ -168,12 +168,12 @@ def test_complex_gradients_are_conjugated():
         close(fo.run(fun, 0j, method, 1).x, 1 + 2j)
 
 
-def test_value_and_aux_belong_to_the_returned_point():
+@pytest.mark.parametrize("method", [fo.gradient_descent(0.25), fo.nesterov(0.25), optax.sgd(0.25)])
+def test_value_and_aux_belong_to_the_returned_point(method):
     fun = lambda x: ((x - 3) ** 2, x)
-    for method in (fo.gradient_descent(0.25), fo.nesterov(0.25), optax.sgd(0.25)):
-        stopped = fo.minimize(fun, 0.0, method, max_steps=1, has_aux=True)
-        for result in (stopped, fo.run(fun, 0.0, method, 1, has_aux=True)):
-            assert (result.x, result.value, result.aux, result.residual) == (1.5, 2.25, 1.5, 3)
+    stopped = fo.minimize(fun, 0.0, method, max_steps=1, has_aux=True)
+    for result in (stopped, fo.run(fun, 0.0, method, 1, has_aux=True)):
+        assert (result.x, result.value, result.aux, result.residual) == (1.5, 2.25, 1.5, 3)
 
 
 @pytest.mark.parametrize(

@@ -95,19 +95,22 @@ def test_it_stays_in_its_box_and_backs_off_from_nan():
 
 
 @pytest.mark.parametrize("x64", [True, False])
-def test_redundant_underdetermined_and_exact_fits_succeed_and_a_saddle_is_left(x64):
-    line = np.polyfit(T, Y, 1, full=True)[1][0]
-    cases = [
-        (lambda p: p[0] * p[1] + p[2] * T - Y, X0, line),
+@pytest.mark.parametrize(
+    ("residuals", "x0", "least"),
+    [
+        (lambda p: p[0] * p[1] + p[2] * T - Y, X0, np.polyfit(T, Y, 1, full=True)[1][0]),
         (lambda p: jnp.array([p @ p - 9, p[0] - 2 * p[1]]), X0, 0),
         (lambda p: decay(p) - decay([3, 1.5, 0.5], np), X0, 0),
         (lambda p: p**2 - 1, 0 * X0, 0),
-    ]
+    ],
+)
+def test_redundant_underdetermined_and_exact_fits_succeed_and_a_saddle_is_left(
+    residuals, x0, least, x64
+):
     with enable_x64(x64):
-        for residuals, x0, least in cases:
-            result = fo.minimize(fo.sum_of_squares(residuals), x0)
-            assert result.success and np.abs(result.x).max() < 10
-            assert abs(result.value - least) <= 1e-5 * least + 1e-9
+        result = fo.minimize(fo.sum_of_squares(residuals), x0)
+        assert result.success and np.abs(result.x).max() < 10
+        assert abs(result.value - least) <= 1e-5 * least + 1e-9
 
 
 @pytest.mark.parametrize("x64", [True, False])

@@ -99,12 +99,12 @@ def test_a_plateau_is_a_success_and_a_kink_is_none():
     assert kink.status == Status.STALLED and kink.evaluations < 2000
 
 
-def test_a_slope_that_is_not_finite_on_a_bound():
-    for method in (None, fo.gradient_descent()):
-        result = fo.minimize(lambda x: xlogy(x, x) + x, 0.5, method, bounds=(0, 1))
-        assert result.success
-        close(result.x, np.exp(-2), 1e-4)
-    assert fo.minimize(jnp.sqrt, 0.5, bounds=(0, 1)).x == 0
+@pytest.mark.parametrize("method", [None, fo.gradient_descent()])
+def test_a_slope_that_is_not_finite_on_a_bound(method):
+    result = fo.minimize(lambda x: xlogy(x, x) + x, 0.5, method, bounds=(0, 1))
+    assert result.success
+    close(result.x, np.exp(-2), 1e-4)
+    assert fo.minimize(jnp.sqrt, 0.5, method, bounds=(0, 1)).x == 0
 
 
 def test_an_easy_solve_pays_little_for_its_probes():

@@ -186,12 +186,12 @@ def test_a_factorisation_from_zeros(dtype):
 
 
 @pytest.mark.parametrize("power", [2, 3])
-def test_no_slope_is_no_success_where_the_value_falls_nearby(power, dtype):
-    for sign in (1, -1):
-        fun = lambda x: -((sign * x) ** power)
-        assert fo.minimize(fun, 0.0, bounds=sorted([0, sign])).x == sign
-        unbounded = fo.minimize(fun, 0.0, max_steps=100)
-        assert not unbounded.success and unbounded.value < 0
+@pytest.mark.parametrize("sign", [1, -1])
+def test_no_slope_is_no_success_where_the_value_falls_nearby(sign, power, dtype):
+    fun = lambda x: -((sign * x) ** power)
+    assert fo.minimize(fun, 0.0, bounds=sorted([0, sign])).x == sign
+    unbounded = fo.minimize(fun, 0.0, max_steps=100)
+    assert not unbounded.success and unbounded.value < 0
 
 
 @pytest.mark.x64
