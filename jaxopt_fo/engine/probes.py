@@ -88,7 +88,7 @@ class Prober(NamedTuple):
         return Probes(
             stage=jnp.where(wanted & jnp.any(move != 0), jnp.int32(_ROUNDING), DONE),
             budget=budget,
-            symmetric=self._symmetric(slope, grain),
+            symmetric=flow.cond(wanted, self._symmetric, lambda *_: none != 0, slope, grain),
             certain=certain,
             move=move,
             tries=jnp.int32(0),
