@@ -7,6 +7,7 @@ import zlib
 
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones would spin
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 
 import jax
