@@ -39,6 +39,17 @@ def test_each_leaf_keeps_its_shape_and_its_own_bound_or_weight(prox):
     assert shapes[0] == shapes[1]
 
 
+@pytest.mark.parametrize("squares", [False, True])
+def test_a_constraint_sees_the_leaves(squares):
+    centre = {"a": np.array([3.0, 1.0]), "b": 2.0}
+    fun = fo.sum_of_squares(lambda x: jax.tree.map(jnp.subtract, x, centre))
+    plane = fo.Constraint(lambda x: x["a"][0] + x["b"], upper=1)
+    method = fo.levenberg_marquardt() if squares else None
+    result = fo.minimize(fun, {"a": np.zeros(2), "b": 0.0}, method, constraints=plane, tol=1e-4)
+    assert result.success
+    np.testing.assert_allclose([*result.x["a"], result.x["b"]], [1, 1, 0], atol=1e-3)
+
+
 def test_the_loop_of_a_solve_does_not_grow_with_the_leaves():
     def products(leaves):
         solve = lambda x: fo.minimize(distance, x, args=([1.0] * leaves,), tol=1e-3).x

@@ -240,7 +240,7 @@ class Lagrangian(NamedTuple):
         """Give a status, or begin another round."""
         round, terms, rule = solve.round, self.terms, self.walker.rule
         outer, inner = round.outer, self._solver(round).result(solve.inner)
-        x, parts, setup = inner.x, inner.aux, outer.rounds == SETUP
+        x, parts, setup = solve.inner.best.x, inner.aux, outer.rounds == SETUP
         lengths, sizes = once(terms.rows(x))
         weights = once(outer.reweighted(terms, x, parts.c, lengths))
         scales, rounding = jnp.maximum(round.scales, sizes), 4 * tree.eps(x) * terms.shared(sizes)
@@ -308,7 +308,7 @@ class Lagrangian(NamedTuple):
         )
         carried = rule.init(new.start.x)
         change = terms.linearise(x)[1](self._shift(following, parts.c)[1] - parts.multipliers)
-        if (kept := rule.tilted(inner.state.carried, change)) is not None:
+        if (kept := rule.tilted(solve.inner.position.carried, change)) is not None:
             carried = tree.where(unfit | lost | relax, carried, kept)
         going = solve._replace(
             round=new, inner=self._open(new, carried)._replace(origin=solve.inner.origin)

@@ -12,6 +12,7 @@ import optax
 from jaxopt_fo.backend.traces import read_differentiable
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree, node, read_parts, static
+from jaxopt_fo.core.packing import unpacked
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
@@ -148,7 +149,7 @@ class Terms:
     def c(self) -> Callable[[Tree], jax.Array]:
         """It is traced once however often it is used."""
         values = self.values
-        return jax.jit(lambda x: tree.ravel(values(x))[0])
+        return jax.jit(lambda x: tree.ravel(values(unpacked(x)))[0])
 
     @property
     def zero(self) -> jax.Array:

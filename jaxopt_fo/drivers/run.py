@@ -19,7 +19,7 @@ from jaxopt_fo.core.result import History, Result, Status, first_status, with_mo
 from jaxopt_fo.core.rule import solution_of
 from jaxopt_fo.drivers.legs import Legs
 from jaxopt_fo.drivers.progress import Bar, check_progress
-from jaxopt_fo.drivers.task import Task, packed
+from jaxopt_fo.drivers.task import Task, origin
 from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.engine.history import check_fields, with_entry
 from jaxopt_fo.engine.walk import Position, SolverState, Walker
@@ -123,8 +123,8 @@ class _Run:
     def begin(self, x: Tree, state: SolverState | None, *, steps: int) -> tuple[Any, History]:
         """The first carry, and room for the history."""
         walker = self.walker
-        origin = packed(walker, SolverState(*walker.origin(x, state)[:2]))
-        carry = walker.start(origin) if walker.rule.searches else (origin, jnp.int32(0))
+        first = SolverState(*origin(walker, x, state)[:2])
+        carry = walker.start(first) if walker.rule.searches else (first, jnp.int32(0))
         entry = jax.eval_shape(lambda: self._observe(self._arrive(carry, 0), confirm=False)[-1])
         require_room("The history", entry, steps + 1, "Record fewer fields, or run in parts.")
         return carry, jax.tree.map(lambda a: jnp.zeros((steps + 1, *a.shape), a.dtype), entry)

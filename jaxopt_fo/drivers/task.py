@@ -133,8 +133,9 @@ class Task(NamedTuple):
                 jax.grad(lambda x: self.fun(whole(x), *self.args), has_aux=self.has_aux)(point)
 
 
-def packed(walker: Walker, state: SolverState) -> SolverState:
-    """A state with its small leaves end to end, unless the method or its prox would mind."""
+def origin(walker: Walker, x: Tree, state: SolverState | None) -> SolverState:
+    """The first state, with its small leaves end to end unless the method or its prox minds."""
+    state = walker.origin(x, state)
     layout = Layout.of(state.params)
     if not layout.gains or walker.rule.needs_leaves:
         return state
@@ -145,5 +146,4 @@ def packed(walker: Walker, state: SolverState) -> SolverState:
 
 def begin(solver: Any, x: Tree, state: Any = None) -> Any:
     """A solve before its first evaluation."""
-    state = solver.walker.origin(x, state)
-    return solver.begin(packed(solver.walker, state) if isinstance(solver, Solver) else state)
+    return solver.begin(origin(solver.walker, x, state))
