@@ -177,6 +177,15 @@ def test_a_saddle_with_a_flat_direction_is_left(dtype):
         assert result.success and result.value < 1e-6 * a**2
 
 
+def test_a_first_step_onto_a_plateau_is_taken_back(single):
+    """NIST's data set BoxBOD, from Box, Hunter and Hunter (1978), and its certified fit."""
+    t, y = np.array([1.0, 2, 3, 5, 7, 10]), np.array([109.0, 149, 149, 191, 213, 224])
+    for x0 in [100, 0.75] * (1 + 0.05 * np.random.default_rng(0).normal(size=(3, 2))):
+        result = fo.minimize(lambda b: jnp.sum((b[0] * (1 - jnp.exp(-b[1] * t)) - y) ** 2), x0)
+        assert result.success
+        close(result.x, [213.80940889, 0.54723748542], 1e-3)
+
+
 def test_a_factorisation_from_zeros(dtype):
     M = np.random.default_rng(0).normal(size=(6, 4))
     fun = lambda p: jnp.sum((jnp.outer(*p) - M) ** 2)

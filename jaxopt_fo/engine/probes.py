@@ -144,8 +144,8 @@ class Prober(NamedTuple):
 
     def _rounded(self, probes: Probes, trial: Point, s: Any, y: Any, rise: Any) -> Probes:
         """After δ. An objective that adds x to larger numbers needs a longer move to feel it."""
-        step = self.walker.mapping_step(self.base)
-        reported = self._mapping(self.base, step)
+        step, x = self.walker.mapping_step(self.base), _real(self.base.x)
+        reported, eta = self._mapping(self.base, step), accuracy(self.base.x)
         floor = tree.norm(self._mapping(trial, step) - reported, self.norm)
         felt = (floor > 0) & jnp.isfinite(floor + rise)
         again = (floor == 0) & (probes.tries <= _TRIES // 3)
@@ -155,7 +155,6 @@ class Prober(NamedTuple):
             floor=jnp.where(felt, floor, 0.0),
             blur=jnp.where(felt, abs(rise), 0.0),
         )
-        eta, x = accuracy(self.base.x), _real(self.base.x)
         sizes = jnp.minimum(self.travel, jnp.maximum(abs(x), eta * self.travel))
         lengths = self.share * sizes + 4 * _DROWN * new.grain
         sense = jnp.where((s == 0) & (reported == 0), -1, 1) * jnp.sign(probes.move)  # off a bound
@@ -193,7 +192,8 @@ class Prober(NamedTuple):
             heaviest=jnp.where(curved | ~scaling, heaviest, 0.0),
         )
         longer = jnp.where(curvature > 0, jnp.clip(2 * wanted / curvature, 4, _LONGER), _LONGER)
-        longer = jnp.where(curvature < -wanted, _DROWN, longer)  # so as not to leap over a dip
+        # Off a saddle, long leaps would miss the dip. Elsewhere they are needed to cross a plateau.
+        longer = jnp.where(~scaling & ~sloped & (curvature < -wanted), _DROWN, longer)
         factor = jnp.where(curvature > wanted, jnp.where(weak, _LONGER, 1.0), longer)
         move = jnp.where(wall, 1 / _DROWN, factor) * probes.move
         again = probes._replace(stage=jnp.where(spent, DONE, probes.stage), move=move)
@@ -211,21 +211,19 @@ class Prober(NamedTuple):
         place = (held - 1) % len(probes.moves)
         moves = jax.lax.dynamic_update_index_in_dim(probes.moves, s, place, 0)
         changes = jax.lax.dynamic_update_index_in_dim(probes.changes, y / curvature, place, 0)
-        rest = probes.slope + alpha * y
 
         def conjugated(k: jax.Array, p: jax.Array) -> jax.Array:
             return p - jnp.sum(p * changes[k]) * moves[k]
 
         # After the slope, the change of gradient leads on: Lanczos's method, from a random start.
         # It moves the symmetric variables that matter, by lengths that give them all one wᵢyᵢ.
-        sloped, work = count < probes.budget, probes.work
+        sloped, work, rest = count < probes.budget, probes.work, probes.slope + alpha * y
         felt = probes.symmetric & (work > _BALANCE * probes.heaviest)
         even = jnp.where(felt, probes.lengths * jnp.sqrt(jnp.max(work, initial=0) / work), 0.0)
         lead = jnp.where(count == probes.budget, tree.signs(y, 1), y * even / curvature)
         downhill = -probes.scaled(jnp.where(jnp.any(rest != 0), rest, y))
-        seed = jnp.where(sloped, downhill, lead * even)
+        seed, units = tree.where(sloped, (downhill, probes.lengths), (lead * even, even))
         p = flow.fori_loop(0, jnp.minimum(held, len(moves)), conjugated, seed)
-        units = jnp.where(sloped, probes.lengths, even)
         length, before = (jnp.max(tree.ratio(abs(v), units), initial=0) for v in (p, seed))
         onward = count < probes.budget + jnp.minimum(jnp.sum(felt, dtype=jnp.int32), DIRECTIONS)
         onward &= (count <= probes.budget) | (length > _INVARIANT * before)
