@@ -176,9 +176,10 @@ def test_each_cg_rule_has_its_own_beta(rule):
     close((xs[2] - xs[1]) / 1.25, -g1 + beta * p)
 
 
-def test_lbfgs_is_scipys_two_loop_recursion_after_the_ring_wraps():
-    fun = lambda x: jnp.sum(D * jnp.sqrt(1 + x**2) + 0.1 * x**2)
-    xs = iterates(fo.lbfgs(0.5, memory=3), 9, fun)
+@pytest.mark.parametrize("n", [5, 50])
+def test_lbfgs_is_scipys_two_loop_recursion_after_the_ring_wraps(n):
+    fun = lambda x: jnp.sum(np.linspace(0.2, 2, n) * jnp.sqrt(1 + x**2) + 0.1 * x**2)
+    xs = iterates(fo.lbfgs(0.5, memory=3), 9, fun, np.linspace(-2, 3, n))
     gs = np.asarray(jax.vmap(jax.grad(fun))(xs))
     for k in range(1, 9):
         S, Y = (np.diff(v[max(k - 3, 0) : k + 1], axis=0) for v in (xs, gs))

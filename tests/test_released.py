@@ -93,9 +93,12 @@ def test_pickled_solves_of_each_kind_go_on(name, options, solution):
 
 def test_a_pickled_solve_with_a_long_memory_goes_on():
     fun = lambda x: jnp.sum(np.arange(1, 21) * (x - 1) ** 2)
-    result = fo.minimize(fun, np.zeros(20), state=stored("results", 2)["long"].state)
+    state = stored("results", 2)["long"].state  # after 12 steps
+    result = fo.minimize(fun, np.zeros(20), state=state)
     assert result.success
     close(result.x, np.ones(20), 1e-7)
+    later = fo.minimize(fun, np.zeros(20), state=state, max_steps=3)
+    close(later.x, fo.minimize(fun, np.zeros(20), max_steps=15).x, 1e-7)
 
 
 def test_pickled_objects_that_hold_functions_still_work():

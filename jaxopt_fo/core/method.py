@@ -169,7 +169,7 @@ def _transition(
     # Unlike `updates`, optax's extra `grad` comes straight from jax.grad, not conjugated.
     slope = g if grad is None else tree.cast_like(optax.tree.conj(grad), x)
     oracle = Oracle(evaluate, Point(x, value, slope))
-    move = whole_step(rule, state.carried, g, oracle)
+    move = whole_step(rule, rule.migrated(state.carried), g, oracle)
 
     search = None
     if move.point is not None:

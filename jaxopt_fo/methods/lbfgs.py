@@ -65,6 +65,9 @@ class Lbfgs(Descent):
         secants = state.secants.forget(step.failed) if self.searches else state.secants
         return LbfgsState(tree.sub(step.x, x), state.grad, secants, step.memory)
 
+    def migrated(self, state: LbfgsState) -> LbfgsState:
+        return state._replace(secants=state.secants.migrated())
+
     def rescaled(self, state: LbfgsState, sizes: Tree) -> LbfgsState | None:
         if not (self.diagonal and self.searches):
             return None
