@@ -8,8 +8,6 @@ import jax.numpy as jnp
 
 T = TypeVar("T")
 
-_FEW = 512  # entries, which are quicker to write anew than to update
-
 
 def explicitly_sharded(leaf: jax.Array) -> bool:
     """Whether a leaf is split over an explicit mesh, on which only plain sums may reduce it."""
@@ -49,11 +47,5 @@ def with_row(rows: Any, new: Any, place: jax.Array) -> Any:
             lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, place, 0), rows, new
         )
 
-    def select(rows: jax.Array, row: jax.Array) -> jax.Array:
-        here = jnp.arange(len(rows), dtype=place.dtype) == place
-        return jnp.where(here.reshape(-1, *[1] * row.ndim), row[None], rows)
-
-    if sum(leaf.size for leaf in jax.tree.leaves(rows)) <= _FEW:
-        return jax.tree.map(select, rows, new)
     # XLA would fuse the write of a matrix with its later reshape, and copy all rows every time.
     return write() if all(leaf.ndim < 2 for leaf in jax.tree.leaves(new)) else _unfused(write, rows)
