@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxopt_fo.backend.traces import join, read, split
 from jaxopt_fo.backend.versions import is_staging, is_tracing, present_settings
+from jaxopt_fo.backend.xla import compiler_options
 
 CAPACITY = 128  # programs, of a few megabytes each
 
@@ -71,7 +72,7 @@ class Arguments:
         return self._data, more, () if spare is None else (spare,)
 
     def _program(self, function: Callable[..., Any], options: dict[str, Any]) -> tuple[Any, bool]:
-        key = (function, self._key, *options.items())
+        key = (function, self._key, is_tracing(), *options.items())
         with _lock:
             known = _programs.pop(key, None)
             entry = _programs[key] = known or self._compile(function, options)
@@ -90,7 +91,8 @@ class Arguments:
             return function(*join(data, rest, structure), *more, *spare, **options)
 
         program.__name__ = function.__name__.strip("_")
-        entry.append(jax.jit(program, donate_argnames="spare"))
+        hints = None if is_tracing() else compiler_options()  # JAX takes them only at the top
+        entry.append(jax.jit(program, donate_argnames="spare", compiler_options=hints))
         return entry
 
 

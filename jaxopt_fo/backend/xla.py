@@ -1,5 +1,7 @@
-"""Forms of simple operations that suit XLA on a CPU. Other devices get the plain ones."""
+"""Options, and forms of simple operations, that suit XLA on a CPU. The code is right without."""
 
+import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,6 +9,17 @@ import jax
 import jax.numpy as jnp
 
 T = TypeVar("T")
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Left to itself, XLA uses half the width of AVX-512. A release may not know the option."""
+    wide = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: None, compiler_options=wide).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return {} if "prefer_vector_width" in os.environ.get("XLA_FLAGS", "") else wide
 
 
 def explicitly_sharded(leaf: jax.Array) -> bool:
