@@ -22,6 +22,7 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.methods.scaling import Scaling
 
 _FEW = 8  # variables for each pair, up to which writing all of W costs less than products with R⁻¹
+_SHORT = 16  # entries of a row, up to which plain sums are quicker than a matrix product
 
 
 def _products(rows: Tree, v: Tree) -> jax.Array:
@@ -29,7 +30,7 @@ def _products(rows: Tree, v: Tree) -> jax.Array:
 
     def product(stack: jax.Array, leaf: jax.Array) -> jax.Array:
         leaf = leaf.astype(stack.dtype).conj()
-        if xla.explicitly_sharded(leaf):
+        if leaf.size <= _SHORT or xla.explicitly_sharded(leaf):
             return jnp.sum(stack * leaf[None], axis=range(1, stack.ndim)).real
         return jnp.tensordot(stack, leaf, leaf.ndim, precision="highest").real
 
@@ -37,10 +38,13 @@ def _products(rows: Tree, v: Tree) -> jax.Array:
 
 
 def _combination(weights: jax.Array, rows: Tree) -> Tree:
-    return jax.tree.map(
-        lambda stack: jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest"),
-        rows,
-    )
+    def combination(stack: jax.Array) -> jax.Array:
+        own = weights.astype(stack.dtype)
+        if stack.size <= _SHORT * len(stack):
+            return jnp.sum(jnp.expand_dims(own, range(1, stack.ndim)) * stack, axis=0)
+        return jnp.tensordot(own, stack, 1, precision="highest")
+
+    return jax.tree.map(combination, rows)
 
 
 class Secants(NamedTuple):
@@ -67,7 +71,7 @@ class Secants(NamedTuple):
         """States of formats 1 and 2 have the factors of W, however few their variables."""
 
         def multiplied() -> Any:
-            moves = _combination(self.inverse, self.moves)
+            moves = jax.vmap(_combination, (0, None))(self.inverse, self.moves)
             return self._replace(moves=moves, inverse=jnp.zeros_like(self.inverse))
 
         return self if self._factored else flow.cond(self.inverse.any(), multiplied, lambda: self)
