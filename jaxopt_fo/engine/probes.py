@@ -65,6 +65,22 @@ class Probes(NamedTuple):
     def work(self) -> jax.Array:
         return self.lengths * self.response
 
+    def balanced(self, s: Any, y: Any, curved: Any) -> tuple["Probes", jax.Array, jax.Array]:
+        """After a scaling move: the probes; which variables must go further; and whether one that
+        hardly matters has gone so far as to switch others off."""
+        scaling, work = self.stage == _SCALING, abs(s * y)
+        growing = scaling & (self.tries < _TRIES)
+        heaviest = jnp.where(self.heaviest > 0, self.heaviest, jnp.max(work, initial=0))
+        free = 2 * abs(s) > abs(self.move)  # no bound has cut the move short
+        weak = growing & free & (work > 0) & (work < _BALANCE * heaviest)
+        mattered = growing & (self.heaviest > 0) & (self.work > _BALANCE * heaviest)
+        new = self._replace(
+            lengths=jnp.where(scaling & (s != 0), abs(s), self.lengths),
+            response=jnp.where(scaling, abs(y), self.response),
+            heaviest=jnp.where(curved | ~scaling, heaviest, 0.0),
+        )
+        return new, weak, jnp.any(mattered & (work < _BALANCE * self.work))
+
 
 class Prober(NamedTuple):
     """The transitions of the probes around one point."""
@@ -94,20 +110,14 @@ class Prober(NamedTuple):
             tries=jnp.int32(0),
             step=step,
             grain=grain,
-            noise=none,
-            floor=zero,
-            blur=zero,
             lengths=grain,
-            response=none,
-            heaviest=zero,
             moves=rows,
             changes=rows,
             directions=jnp.int32(0),
             slope=slope,
-            newton=none,
-            gain=zero,
-            hidden=zero,
             lowest=(self.value(self.base), x),
+            **dict.fromkeys(("noise", "response", "newton"), none),
+            **dict.fromkeys(("floor", "blur", "heaviest", "gain", "hidden"), zero),
         )
 
     def _symmetric(self, slope: jax.Array, grain: jax.Array) -> jax.Array:
@@ -145,7 +155,7 @@ class Prober(NamedTuple):
     def _rounded(self, probes: Probes, trial: Point, s: Any, y: Any, rise: Any) -> Probes:
         """After δ. An objective that adds x to larger numbers needs a longer move to feel it."""
         step, x = self.walker.mapping_step(self.base), _real(self.base.x)
-        reported, eta = self._mapping(self.base, step), accuracy(self.base.x)
+        reported = self._mapping(self.base, step)
         floor = tree.norm(self._mapping(trial, step) - reported, self.norm)
         felt = (floor > 0) & jnp.isfinite(floor + rise)
         again = (floor == 0) & (probes.tries <= _TRIES // 3)
@@ -155,7 +165,7 @@ class Prober(NamedTuple):
             floor=jnp.where(felt, floor, 0.0),
             blur=jnp.where(felt, abs(rise), 0.0),
         )
-        sizes = jnp.minimum(self.travel, jnp.maximum(abs(x), eta * self.travel))
+        sizes = jnp.minimum(self.travel, jnp.maximum(abs(x), accuracy(self.base.x) * self.travel))
         lengths = self.share * sizes + 4 * _DROWN * new.grain
         sense = jnp.where((s == 0) & (reported == 0), -1, 1) * jnp.sign(probes.move)  # off a bound
         onward = probes.certain | new.at_floor(tree.norm(reported, self.norm))
@@ -164,22 +174,18 @@ class Prober(NamedTuple):
         return tree.where(again, probes._replace(move=_LONGER * probes.move), new)
 
     def _curved(self, probes: Probes, s: Any, y: Any, rise: Any) -> Probes:
-        """After a longer move: measure its curvature, or try another length."""
-        scaling, first, work = probes.stage == _SCALING, probes.tries == 1, abs(s * y)
+        """After a longer move: take its curvature, or try another length."""
+        first, spent = probes.tries == 1, probes.tries >= _TRIES
+        sloped = (probes.stage == _CONJUGATE) & (probes.directions < probes.budget)
+        lanczos = (probes.stage == _CONJUGATE) & ~sloped
         curvature, slope, noise = (jnp.sum(s * v) for v in (y, probes.slope, probes.noise))
         wanted, value = _DROWN * (abs(slope) + abs(noise)), self.value(self.base)
-        sloped, spent = ~scaling & (probes.directions < probes.budget), probes.tries >= _TRIES
         wall = ~jnp.isfinite(curvature + rise) | ~first & (rise > abs(value) + wanted / _BALANCE)
         curved = ~wall & (curvature > wanted)
-        heaviest = jnp.where(probes.heaviest > 0, probes.heaviest, jnp.max(work, initial=0))
-        free = 2 * abs(s) > abs(probes.move)  # no bound has cut the move short
-        weak = scaling & ~spent & free & (work > 0) & (work < _BALANCE * heaviest)
-        # A variable that hardly matters may, moved far enough, switch others off. Then go back.
-        mattered = scaling & ~spent & (probes.heaviest > 0) & (probes.work > _BALANCE * heaviest)
-        overshot = jnp.any(mattered & (work < _BALANCE * probes.work))
-        back = probes._replace(move=jnp.sign(s) * probes.lengths, tries=jnp.int32(_TRIES))
-
         flat = sloped & spent & ~curved
+        back = probes._replace(move=jnp.sign(s) * probes.lengths, tries=jnp.int32(_TRIES))
+        probes, weak, overshot = probes.balanced(s, y, curved)
+
         # Only rounding makes the value of a short move differ from what the gradients say.
         miss = abs(rise - slope - curvature / 2)
         rounded = first & (miss > wanted + abs(curvature)) & (miss <= noise_of(self.base))
@@ -187,13 +193,10 @@ class Prober(NamedTuple):
             budget=jnp.where(flat, probes.directions + 1, probes.budget),  # the slope leads no more
             blur=jnp.maximum(probes.blur, jnp.where(rounded, miss, 0.0)),
             hidden=jnp.maximum(probes.hidden, jnp.where(sloped & ~first, wanted / _DROWN, 0.0)),
-            lengths=jnp.where(scaling & (s != 0), abs(s), probes.lengths),
-            response=jnp.where(scaling, abs(y), probes.response),
-            heaviest=jnp.where(curved | ~scaling, heaviest, 0.0),
         )
         longer = jnp.where(curvature > 0, jnp.clip(2 * wanted / curvature, 4, _LONGER), _LONGER)
         # Off a saddle, long leaps would miss the dip. Elsewhere they are needed to cross a plateau.
-        longer = jnp.where(~scaling & ~sloped & (curvature < -wanted), _DROWN, longer)
+        longer = jnp.where(lanczos & (curvature < -wanted), _DROWN, longer)
         factor = jnp.where(curvature > wanted, jnp.where(weak, _LONGER, 1.0), longer)
         move = jnp.where(wall, 1 / _DROWN, factor) * probes.move
         again = probes._replace(stage=jnp.where(spent, DONE, probes.stage), move=move)
@@ -207,6 +210,7 @@ class Prober(NamedTuple):
     def _conjugate(self, probes: Probes, s: Any, y: Any, curvature: Any, slope: Any) -> Probes:
         """A step of conjugate gradients along s, and the next direction."""
         alpha, count = -slope / curvature, probes.directions + 1
+        rest = probes.slope + alpha * y
         held = jnp.where(count < probes.budget, count, count - probes.budget)  # Lanczos's own
         place = (held - 1) % len(probes.moves)
         moves = jax.lax.dynamic_update_index_in_dim(probes.moves, s, place, 0)
@@ -217,7 +221,7 @@ class Prober(NamedTuple):
 
         # After the slope, the change of gradient leads on: Lanczos's method, from a random start.
         # It moves the symmetric variables that matter, by lengths that give them all one wᵢyᵢ.
-        sloped, work, rest = count < probes.budget, probes.work, probes.slope + alpha * y
+        sloped, work = count < probes.budget, probes.work
         felt = probes.symmetric & (work > _BALANCE * probes.heaviest)
         even = jnp.where(felt, probes.lengths * jnp.sqrt(jnp.max(work, initial=0) / work), 0.0)
         lead = jnp.where(count == probes.budget, tree.signs(y, 1), y * even / curvature)
