@@ -17,7 +17,8 @@ from jaxopt_fo.engine.walk import Position, SolverState, Walker
 
 T = TypeVar("T")
 
-_VOTE = 16  # steps, from one test of a loop to the next
+VOTE = 16  # steps in lockstep, from one test of a loop to the next
+_GAP, _SKIMMED_GAP = 4, 32  # the fewest evaluations between checks; one costs 30 skimmed steps
 _FREE = 256  # steps times variables, up to which computing every value costs next to nothing
 _LONG = 5  # trials of a search, which near the end are a sign of rounding
 _FEW = 8  # variables, whose norm is as quick to have as one entry
@@ -50,7 +51,7 @@ def _loop(going: Callable[[T], jax.Array], step: Callable[[T], T], first: T, loc
     """A while loop. In lockstep, where each test is a vote of all lanes, it tests seldom."""
 
     def several(carry: T) -> T:
-        return flow.fori_loop(0, _VOTE, lambda _, c: tree.where(going(c), step(c), c), carry)
+        return flow.fori_loop(0, VOTE, lambda _, c: tree.where(going(c), step(c), c), carry)
 
     return flow.while_loop(going, several if lockstep else step, first)
 
@@ -74,8 +75,8 @@ def arrive(
         stuck, frozen = _lack_of_progress(walker, solve, position, value, residual)
         position = position._replace(stalled=position.stalled | frozen)
         phase = jnp.where(stuck, STUCK, phase)
-    # So checks cost and waste little. One of them takes as long as some thirty skimmed steps.
-    later = position.evaluations + position.evaluations // 2 + jnp.where(heeded, jnp.int32(4), 32)
+    gap = jnp.where(heeded, jnp.int32(_GAP), _SKIMMED_GAP)
+    later = position.evaluations + position.evaluations // 2 + gap  # checks cost and waste little
     check = tree.where(due, Check(later, value, residual), check)
     return solve._replace(
         position=position, steps=steps, phase=phase, residual=residual, best=best, check=check

@@ -12,9 +12,10 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, History, Result
 from jaxopt_fo.engine import history as histories
 from jaxopt_fo.engine import loop
+from jaxopt_fo.engine.steps import VOTE
 from jaxopt_fo.sweeps.job import Solvers
 
-_TURN = 64  # steps, and an eighth of those so far: enough to pay for filling and storing
+_TURN = 4 * VOTE  # steps, and an eighth of those so far: enough to pay for filling and storing
 
 
 class Inputs(NamedTuple):
@@ -92,7 +93,6 @@ def work(
         slots = places, fresh, (pool.solves, pool.histories)
         if lockstep:
             age = jnp.mean(jnp.where(free, 0, pool.solves.steps).astype(float)).astype(jnp.int32)
-            # A round number, since lanes in lockstep take their steps by the sixteen.
             stride = jnp.minimum(_TURN * (1 + age // (8 * _TURN)), steps)
             state, outcomes, done = jax.vmap(advance, (0, 0, 0, None))(*slots, stride)
         else:
