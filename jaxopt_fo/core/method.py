@@ -75,6 +75,24 @@ class Method(optax.GradientTransformationExtraArgs):
         return cls(*children)
 
 
+def check_method(method: Any) -> Any:
+    """A driver's argument `method`."""
+    if isinstance(method, optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(method.init, method.update)
+    if not isinstance(method, optax.GradientTransformation):
+        hint = f" Call it: {method.__name__}(...)." if hasattr(method, "__name__") else ""
+        raise TypeError(
+            "`method` must be a method such as fo.lbfgs(), or an optax optimizer, "
+            f"not {method!r}.{hint}"
+        )
+    if isinstance(method, Method) and method.rule.follows_direction:
+        raise TypeError(
+            "`method` is a line search, which has no direction. Give it to a method, as in "
+            "fo.gradient_descent(fo.backtracking())."
+        )
+    return method
+
+
 def _init(rule: Rule, params: Tree) -> MethodState:
     if not jax.tree.leaves(params):  # a mask has selected nothing
         return MethodState((), None, None)

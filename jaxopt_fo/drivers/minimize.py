@@ -14,6 +14,7 @@ from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.method import check_method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result, with_model
 from jaxopt_fo.drivers.lanes import batchable
@@ -21,7 +22,6 @@ from jaxopt_fo.drivers.progress import Bar, check_progress
 from jaxopt_fo.drivers.task import Task, begin, one_prox
 from jaxopt_fo.drivers.watched import solve_watched
 from jaxopt_fo.engine import history
-from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.engine.loop import advance
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.implicit.derivatives import differentiable

@@ -12,6 +12,7 @@ from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core.method import check_method
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.packing import unpacked
@@ -20,7 +21,6 @@ from jaxopt_fo.core.rule import solution_of
 from jaxopt_fo.drivers.legs import Legs
 from jaxopt_fo.drivers.progress import Bar, check_progress
 from jaxopt_fo.drivers.task import Task, origin
-from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.engine.history import check_fields, with_entry
 from jaxopt_fo.engine.walk import Position, SolverState, Walker
 

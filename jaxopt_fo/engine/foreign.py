@@ -145,21 +145,3 @@ def as_rule(method: Any, objective: Objective, x: Tree) -> Rule:
         )
     prox = read_parts(proxes[0], x) if proxes else None
     return Foreign(start, update, bool(_reports(state)), len(calls) > 1, prox)
-
-
-def check_method(method: Any) -> Any:
-    """A driver's argument `method`."""
-    if isinstance(method, optax.MultiSteps):
-        return optax.GradientTransformationExtraArgs(method.init, method.update)
-    if not isinstance(method, optax.GradientTransformation):
-        hint = f" Call it: {method.__name__}(...)." if hasattr(method, "__name__") else ""
-        raise TypeError(
-            "`method` must be a method such as fo.lbfgs(), or an optax optimizer, "
-            f"not {method!r}.{hint}"
-        )
-    if isinstance(method, Method) and method.rule.follows_direction:
-        raise TypeError(
-            "`method` is a line search, which has no direction. Give it to a method, as in "
-            "fo.gradient_descent(fo.backtracking())."
-        )
-    return method

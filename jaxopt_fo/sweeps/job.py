@@ -14,9 +14,9 @@ from jaxopt_fo.backend.memory import batched_bytes, nbytes
 from jaxopt_fo.backend.traces import read, reading
 from jaxopt_fo.constrained.lagrangian import Lagrangian
 from jaxopt_fo.core import checks
+from jaxopt_fo.core.method import check_method
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.drivers.task import Task, begin, one_prox
-from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.prox.base import Prox
 
 

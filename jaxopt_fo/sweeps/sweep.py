@@ -16,12 +16,12 @@ from jaxopt_fo.backend.store import Arguments, compiled
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
+from jaxopt_fo.core.method import check_method
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.result import Result
 from jaxopt_fo.drivers.lanes import best_width
 from jaxopt_fo.drivers.progress import check_progress, open_bar
 from jaxopt_fo.drivers.task import Task, one_prox
-from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.engine.history import check_fields
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.sweeps import devices

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.engine.foreign import check_method
+from jaxopt_fo.core.method import check_method
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.theory.coefficients import coefficients
 from jaxopt_fo.theory.constants import Constants, constants_of

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.method import Method
+from jaxopt_fo.core.method import Method, check_method
 from jaxopt_fo.core.rule import prox_of
-from jaxopt_fo.engine.foreign import check_method
 from jaxopt_fo.methods.momentum import accelerated_rate
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.problems.quadratics import chain
