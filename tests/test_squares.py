@@ -69,7 +69,7 @@ def test_it_finds_the_residuals_in_a_chain_a_partial_and_the_extras():
 def test_a_stored_state_goes_on():
     path = pathlib.Path(__file__).parent / "stored" / "levenberg-marquardt-3.pickle"
     method, params, state, following = pickle.loads(path.read_bytes())
-    close(jax.jit(optax_step(method, FIT))(params, state)[0], following)
+    close(jax.jit(optax_step(method, FIT))(params, state)[0], following, 1e-3)  # D has faded
 
 
 def test_a_model_keeps_its_functions():
@@ -135,6 +135,21 @@ def test_large_residuals_do_not_make_it_crawl():
     result = fo.minimize(fo.sum_of_squares(terms), [25.0, 5, -5, -1])
     assert result.success and result.steps < 60
     close(result.value, 85822.2, 1e-6)
+
+
+def two_decays_from_far_starts():
+    t, rng = np.arange(0, 330, 10), np.random.default_rng(0)
+    model = lambda b, xp=jnp: b[0] + b[1] * xp.exp(-t * b[3]) + b[2] * xp.exp(-t * b[4])
+    truth = np.array([0.4, 2, -1.5, 0.013, 0.022])
+    y = model(truth, np) + rng.normal(0, 1e-3, 33)
+    starts = [50, 150, -100, 1, 2] * rng.uniform(0.9, 1.1, (16, 5))
+    with enable_x64(False):
+        fits = fo.sweep(fo.sum_of_squares(lambda b: model(b) - y), starts)
+    return fits, 2 * scipy.optimize.least_squares(lambda b: model(b, np) - y, truth).cost
+
+
+def test_units_that_no_longer_fit_do_not_make_it_crawl():
+    assert two_decays_from_far_starts()[0].steps.max() < 1000
 
 
 @jax.custom_vjp

@@ -1,13 +1,15 @@
 """The method of Levenberg and Marquardt, free or in a box.
 
 The model of f is gᵀd + ‖Rd‖², where RᵀR = JᵀJ comes from an orthogonal factorisation of J. A trial
-minimises that plus λ‖Dd‖², with the largest norms that the columns of J have had as D (Moré).
+minimises that plus λ‖Dd‖². D holds the largest norms that the columns of J have had (Moré), but
+forgets them in time.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import flow, tree
@@ -21,6 +23,7 @@ from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
 _FIRST = 1e-3  # λ, which is relative to columns of length one
+_FADING = 0.9  # of D in a step. Units that no longer fit would make the method crawl.
 _ACCEPTED = 1e-4  # the share of the predicted fall that a step must deliver
 _TRIALS = 30  # refusals in a row, by which λ has outgrown any dtype
 _SLOW, _BRISK = 0.02, 0.5  # shares of the value, below which a fall may call for a secant
@@ -34,7 +37,7 @@ class LevenbergMarquardtState(NamedTuple):
     damping: jax.Array  # λ
     least: jax.Array  # the λ that rounding calls for
     scales: jax.Array  # D
-    sizes: Tree  # of the variables, if a restart has given them in place of D; else zero
+    sizes: Tree  # of the variables, if a restart has just given them for a new D; else zero
     factor: jax.Array  # R, though a secant leaves it full
     move: jax.Array  # the last step, if the value fell slowly in it; else zero
     change: jax.Array  # of the gradient, in that step
@@ -121,9 +124,13 @@ class LevenbergMarquardt(Rule):
         )
         sizes = tree.ravel(both)[0]
         even = tree.ratio(jnp.max(lengths * sizes, initial=0), sizes)
-        scales = jnp.where(even > 0, even, jnp.maximum(state.scales, lengths))
+        scales = jnp.where(even > 0, even, jnp.maximum(_FADING * state.scales, lengths))
         factor = _triangle(tree.ratio(columns, lengths[:, None])) * lengths[None, :]
-        state = state._replace(scales=scales, factor=_corrected(factor, state))
+        state = state._replace(
+            scales=scales,
+            sizes=optax.tree.zeros_like(state.sizes),
+            factor=_corrected(factor, state),
+        )
 
         r = tree.root(abs(tree.scalar(oracle.here.value, x)))
         terms = tree.quick_norm(lengths * tree.ravel(x)[0]) + r
