@@ -137,7 +137,7 @@ def test_large_residuals_do_not_make_it_crawl():
     close(result.value, 85822.2, 1e-6)
 
 
-def two_decays_from_far_starts():
+def test_two_decays_from_far_starts_neither_crawl_nor_end_where_they_cancel():
     t, rng = np.arange(0, 330, 10), np.random.default_rng(0)
     model = lambda b, xp=jnp: b[0] + b[1] * xp.exp(-t * b[3]) + b[2] * xp.exp(-t * b[4])
     truth = np.array([0.4, 2, -1.5, 0.013, 0.022])
@@ -145,11 +145,9 @@ def two_decays_from_far_starts():
     starts = [50, 150, -100, 1, 2] * rng.uniform(0.9, 1.1, (16, 5))
     with enable_x64(False):
         fits = fo.sweep(fo.sum_of_squares(lambda b: model(b) - y), starts)
-    return fits, 2 * scipy.optimize.least_squares(lambda b: model(b, np) - y, truth).cost
-
-
-def test_units_that_no_longer_fit_do_not_make_it_crawl():
-    assert two_decays_from_far_starts()[0].steps.max() < 1000
+    least = 2 * scipy.optimize.least_squares(lambda b: model(b, np) - y, truth).cost
+    assert fits.success.all() and fits.steps.max() < 1000
+    np.testing.assert_allclose(fits.value, least, 1e-2)
 
 
 @jax.custom_vjp

@@ -25,6 +25,11 @@ class Move(NamedTuple):
     done: bool | jax.Array = True
 
 
+class Newton(NamedTuple):
+    step: Tree  # to the minimiser of a quadratic model
+    singular: jax.Array  # in some direction, rounding is all the curvature that it has
+
+
 class Rule(abc.ABC):
     """The mathematics of a method. Subclasses are `node`s, so their numbers may be traced.
 
@@ -80,8 +85,8 @@ class Rule(abc.ABC):
         """A state from outside, and perhaps from an earlier release, in the present form."""
         return state
 
-    def newton_step(self, state: Any, here: Point) -> Tree:
-        """The way to the minimiser by the rule's own model, if that is fit to judge by."""
+    def newton_step(self, state: Any, here: Point) -> Newton | None:
+        """What the rule's own model says, if that is fit to judge by."""
         return None
 
     def rescaled(self, state: Any, sizes: Tree) -> Any:

@@ -24,12 +24,12 @@ class Finding(NamedTuple):
     sizes: Tree  # of the variables, for a restart
     lowest: Tree  # the best point of the probes,
     lower: Any = False  # and whether to go there
-    plateau: Any = False  # a variable has ceased to matter
+    plateau: Any = False  # a variable, or a combination of them, has ceased to matter
     floor: Any = 0.0  # the rounding of the gradient
 
 
 def conclude(
-    prober: Prober, probes: Probes, newton: Tree, residual: Any, small: Any, stalled: Any, last: Any
+    prober: Prober, probes: Probes, newton: Any, residual: Any, small: Any, stalled: Any, last: Any
 ) -> Finding:
     """The conditions for success. At the `last` chance, a gain that no value can show is none."""
     walker, point, (x, restore) = prober.walker, prober.base, tree.real_form(prober.base.x)
@@ -41,8 +41,8 @@ def conclude(
     rest = probes.scaled(probes.slope) * jnp.where(thorough, 1 / eta, 1)
     distance, gain = abs(probes.newton) + abs(rest), probes.gain + jnp.sum(rest * probes.slope) / 2
     if newton is not None:  # the method's own estimate, which has seen every direction
-        distance = jnp.maximum(distance, abs(tree.real_form(newton)[0]))
-        gain = jnp.maximum(gain, -tree.dot(newton, point.grad) / 2)
+        distance = jnp.maximum(distance, abs(tree.real_form(newton.step)[0]))
+        gain = jnp.maximum(gain, -tree.dot(newton.step, point.grad) / 2)
         gain = jnp.minimum(gain, abs(value))  # a sum of squares has no more to lose
 
     at_floor = probes.at_floor(residual) & (probes.directions > 0)
@@ -68,6 +68,6 @@ def conclude(
         sizes=jax.tree.map(jnp.abs, restore(probes.lengths / prober.share)),
         lowest=restore(probes.lowest[1]),
         lower=~lowest | halted & (fall > margin),
-        plateau=jnp.any(idle) & (walker.prox is None),
+        plateau=jnp.any(idle) & (walker.prox is None) | (newton is not None and newton.singular),
         floor=probes.floor,
     )

@@ -17,7 +17,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node
 from jaxopt_fo.core.oracle import Oracle, Point, rise
-from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.core.rule import Move, Newton, Rule
 from jaxopt_fo.core.squares import jacobian
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
@@ -98,9 +98,10 @@ class LevenbergMarquardt(Rule):
             damping=jnp.ones_like(state.damping), sizes=sizes, move=0 * state.move
         )
 
-    def newton_step(self, state: LevenbergMarquardtState, here: Point) -> Tree:
+    def newton_step(self, state: LevenbergMarquardtState, here: Point) -> Newton:
         undamped = state._replace(damping=state.least, scales=jnp.linalg.norm(state.factor, axis=0))
-        return tree.sub(self._trial(undamped, here), here.x)
+        x, undetermined = self._trial(undamped, here)
+        return Newton(tree.sub(x, here.x), singular=undetermined > 0.5)
 
     def with_prox(self, prox: Prox) -> Rule:
         if not isinstance(prox, Box):
@@ -139,7 +140,7 @@ class LevenbergMarquardt(Rule):
         state = state._replace(damping=jnp.maximum(state.damping, least), least=least)
         no, rounding = jnp.array(False), 4 * tree.eps(x) * r * terms
         search = _Search(tree.scalar(2, x), rounding, no, jnp.int32(0))
-        return Move(self._trial(state, oracle.here), state, search=search)
+        return Move(self._trial(state, oracle.here)[0], state, search=search)
 
     def observe(self, move: Move, here: Point, trial: Point) -> Move:
         state, search = move.state, move.search
@@ -168,24 +169,28 @@ class LevenbergMarquardt(Rule):
         ended = state._replace(move=jnp.where(slow, s, 0.0), change=change)
         state = tree.where(passed | failed, ended, state)
         state, end = state._replace(damping=damping), tree.where(passed, trial, here)
-        x = flow.cond(passed | failed, lambda: end.x, lambda: self._trial(state, here))
+        x = flow.cond(passed | failed, lambda: end.x, lambda: self._trial(state, here)[0])
         search = _Search(2 * search.growth, search.rounding, contradicted, search.trials + 1)
         return Move(x, state, end, stalled=failed, search=search, done=passed | failed)
 
-    def _trial(self, state: LevenbergMarquardtState, here: Point) -> Tree:
-        """The damped step. An entry stays on its bound if g or the step presses it there."""
+    def _trial(self, state: LevenbergMarquardtState, here: Point) -> tuple[Tree, jax.Array]:
+        """Where the damped step leads, and Σ λ/(σ² + λ): in how many directions only λ decides.
+
+        An entry stays on its bound if g or the step presses it there.
+        """
         (x, unravel), g = tree.ravel(here.x), tree.ravel(here.grad)[0]
         eye = jnp.eye(x.size, dtype=x.dtype)
 
-        def solve(free: Any) -> jax.Array:
+        def solve(free: Any) -> tuple[jax.Array, jax.Array]:
             units = jnp.where(free, tree.ratio(1.0, state.scales), 0.0)
             rows = state.factor.T * (units * jax.lax.rsqrt(state.damping))[:, None]
             inverse = _orthogonalised(jnp.hstack([rows, eye]))[0][:, x.size :]  # a root of it
             slope = jnp.where(free, units * g, 0.0) / state.damping / 2
-            return -units * tree.matmul(tree.matmul(inverse, slope), inverse)
+            d = -units * tree.matmul(tree.matmul(inverse, slope), inverse)
+            return d, jnp.sum(jnp.where(free, jnp.sum(inverse**2, axis=0), 0.0))
 
         if self.prox is None:
-            d = solve(True)
+            d, count = solve(True)
         else:
             lower, upper = (tree.ravel(limit)[0] for limit in self.prox.limits(here.x))
 
@@ -193,12 +198,13 @@ class LevenbergMarquardt(Rule):
                 return (x <= lower) & (d < 0) | (x >= upper) & (d > 0)
 
             def hold(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-                d = solve(~carry[0])
-                return carry[0] | pressed(d), d, jnp.any(pressed(d))
+                d, count = solve(~carry[0])
+                return carry[0] | pressed(d), jnp.any(pressed(d)), d, count
 
-            d = flow.while_loop(lambda c: c[2], hold, (pressed(-g), 0 * x, jnp.array(True)))[1]
+            first = pressed(-g), jnp.array(True), 0 * x, 0 * state.damping
+            d, count = flow.while_loop(lambda c: c[1], hold, first)[2:]
         landed = unravel(x + jnp.where(jnp.isfinite(d), d, 0.0))
-        return landed if self.prox is None else self.prox(landed)
+        return landed if self.prox is None else self.prox(landed), count
 
 
 def _corrected(factor: jax.Array, state: LevenbergMarquardtState) -> jax.Array:
