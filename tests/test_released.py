@@ -48,6 +48,11 @@ def test_a_pickled_method_and_its_state_go_on(name, version):
     close(jax.jit(optax_step(method, bowl))(params, state)[0], following)
 
 
+def test_a_state_of_lbfgs_in_format_3_goes_on():
+    method, params, state, following = stored("lbfgs", 3)
+    close(jax.jit(optax_step(method, bowl))(params, state)[0], following)
+
+
 @each_format
 def test_every_pickled_optimizer_state_has_the_present_form(version):
     for name, (_, params, state, _) in stored("optimizers", version).items():

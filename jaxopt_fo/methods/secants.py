@@ -97,10 +97,8 @@ class Secants(NamedTuple):
         else:
             products, inverse = _products(self.moves, y), self.inverse
             moves = jax.tree.map(lambda rows, s: updated(rows, s, products), self.moves, s)
-        changes, curvatures = (
-            xla.with_row(self.changes, y, place),
-            jnp.where(here, sy, self.curvatures),
-        )
+        changes = xla.with_row(self.changes, y, place)
+        curvatures = jnp.where(here, sy, self.curvatures)
         pairs = self.pairs + (sy > 0).astype(jnp.int32)
         return type(self)(moves, changes, inverse, curvatures, initial, pairs)
 
