@@ -10,6 +10,7 @@ from battery import close
 
 from jaxopt_fo.backend.store import compiled
 from jaxopt_fo.backend.traces import read
+from jaxopt_fo.backend.xla import compiler_options
 
 X = np.array([[0.3, -1.2, 0.7], [2.0, 0.1, -0.4], [-0.8, 1.5, 0.9]])
 
@@ -95,3 +96,8 @@ def test_settings_of_jax_tell_programs_apart():
     with jax.threefry_partitionable(False):
         close(compiled(bits, X)(X), bits(X))
         assert not np.allclose(bits(X), usual[1])
+
+
+def test_a_vector_width_that_the_user_has_chosen_stands(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=256")
+    assert compiler_options.__wrapped__() == {}
