@@ -136,6 +136,8 @@ class _System(NamedTuple):
         return unit, tree.scale(1 / unit, b), goal / unit
 
     def _going(self, k: _Iterate, goal: jax.Array) -> jax.Array:
+        """Below the rounding of the last true residual, an updated one only sinks to underflow."""
+        goal = jnp.maximum(goal, tree.eps(self.b) * k.confirmed)
         return (tree.quick_norm(k.r) > goal) & (k.steps < self.limit) & ~k.broken
 
     def begin(self, x0: Tree) -> _Iterate:
