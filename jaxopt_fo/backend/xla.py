@@ -14,12 +14,14 @@ T = TypeVar("T")
 @functools.cache
 def compiler_options() -> dict[str, Any]:
     """Left to itself, XLA uses half the width of AVX-512. A release may not know the option."""
+    if "prefer_vector_width" in os.environ.get("XLA_FLAGS", ""):
+        return {}
     wide = {"xla_cpu_prefer_vector_width": 512}
     try:
         jax.jit(lambda: None, compiler_options=wide).lower().compile()
     except jax.errors.JaxRuntimeError:
         return {}
-    return {} if "prefer_vector_width" in os.environ.get("XLA_FLAGS", "") else wide
+    return wide
 
 
 def explicitly_sharded(leaf: jax.Array) -> bool:
