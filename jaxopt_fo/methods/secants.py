@@ -37,12 +37,16 @@ def _products(rows: Tree, v: Tree) -> jax.Array:
     return tree.total(jax.tree.leaves(jax.tree.map(product, rows, v)), v)
 
 
+def _times(weights: jax.Array, rows: jax.Array) -> jax.Array:
+    """Each row times its weight."""
+    return jnp.expand_dims(weights.astype(rows.dtype), range(1, rows.ndim)) * rows
+
+
 def _combination(weights: jax.Array, rows: Tree) -> Tree:
     def combination(stack: jax.Array) -> jax.Array:
-        own = weights.astype(stack.dtype)
         if stack.size <= _SHORT * len(stack):
-            return jnp.sum(jnp.expand_dims(own, range(1, stack.ndim)) * stack, axis=0)
-        return jnp.tensordot(own, stack, 1, precision="highest")
+            return jnp.sum(_times(weights, stack), axis=0)
+        return jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest")
 
     return jax.tree.map(combination, rows)
 
@@ -86,9 +90,9 @@ class Secants(NamedTuple):
         here, kept = places == place, (places != place) & (places < self.pairs)
 
         def updated(rows: jax.Array, row: jax.Array, products: jax.Array) -> jax.Array:
-            shares = jnp.where(kept, -products, here.astype(products.dtype)).astype(row.dtype)
-            old, new = (jnp.expand_dims(v, range(1, rows.ndim)) for v in (kept, shares))
-            return jnp.where(old, rows, 0.0) + new * tree.scale(tree.ratio(1.0, sy), row)[None]
+            shares = jnp.where(kept, -products, here.astype(products.dtype))
+            old = jnp.where(jnp.expand_dims(kept, range(1, rows.ndim)), rows, 0.0)
+            return old + _times(shares, tree.scale(tree.ratio(1.0, sy), row)[None])
 
         if self._factored:
             moves = xla.with_row(self.moves, s, place)
