@@ -1,5 +1,6 @@
 """The length of compiled calls that should return to Python often."""
 
+import functools
 import time
 
 _SECONDS = 0.1  # for one call: Ctrl-C is prompt, and the cost of the return is lost in it
@@ -8,11 +9,16 @@ _SECONDS = 0.1  # for one call: Ctrl-C is prompt, and the cost of the return is 
 class Pace:
     """Finds how many units of work, such as steps, fit into one call. The first call does one."""
 
-    def __init__(self, most: int = 2**30) -> None:
-        self.units, self._most = 1, most
+    units = 1
 
     def learn(self, done: int, started: float) -> None:
         """Take in a call that began at a time of `time.perf_counter`, and did so many units."""
         if done > 0:
             fitting = done * _SECONDS / max(time.perf_counter() - started, 1e-9)
-            self.units = int(max(1, min(fitting, self._most)))
+            self.units = int(max(1, min(fitting, 2**30)))
+
+
+@functools.lru_cache
+def pace_of(work: int) -> Pace:
+    """The pace that earlier calls have found for the work with this hash."""
+    return Pace()

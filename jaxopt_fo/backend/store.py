@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_fo.backend.pace import Pace, pace_of
 from jaxopt_fo.backend.traces import join, read, split
 from jaxopt_fo.backend.versions import is_staging, is_tracing, present_settings
 from jaxopt_fo.backend.xla import compiler_options
@@ -67,6 +68,10 @@ class Arguments:
             with _unchecked():
                 lowered = program.lower(*self._inputs(more, spare))
                 threads.submit(present_settings()()(lowered.compile))
+
+    def pace(self, *work: Hashable) -> Pace:
+        """The pace of some work on such arguments, which outlives them as their programs do."""
+        return pace_of(hash((self._key, work)))
 
     def _inputs(self, more: tuple[Any, ...], spare: Any) -> tuple[Any, ...]:
         return self._data, more, () if spare is None else (spare,)

@@ -15,8 +15,8 @@ from jaxopt_fo.drivers.progress import open_bar
 class Legs:
     """Plans each leg by the time that the last one took."""
 
-    def __init__(self, name: str, total: int, progress: bool = False, longest: int = 2**30) -> None:
-        self.steps, self._total, self._pace, self._started = 0, total, Pace(longest), 0.0
+    def __init__(self, name: str, total: int, pace: Pace, progress: bool = False) -> None:
+        self.steps, self._total, self._pace, self._started = 0, total, pace, 0.0
         self._bar = open_bar(name, total, "step") if progress else None
 
     def __enter__(self) -> Self:
@@ -26,10 +26,10 @@ class Legs:
         if self._bar is not None:
             self._bar.close()
 
-    def next(self, every: int | None = None) -> np.int32:
+    def next(self, every: int | None = None, most: int = 2**30) -> np.int32:
         """The step after which the next leg ends. It passes no multiple of `every`."""
         self._started = time.perf_counter()
-        until = min(self.steps + self._pace.units, self._total)
+        until = min(self.steps + min(self._pace.units, most), self._total)
         return np.int32(until if every is None else min(until, (self.steps // every + 1) * every))
 
     def reach(self, steps: int, residual: Any = None) -> None:

@@ -88,12 +88,12 @@ def solve_watched(
     def look() -> Any:
         return arguments.call(_glimpse if status == RUNNING else _result, solve)
 
-    with Legs("minimize", solver.goal.max_steps, progress, page) as legs:
+    with Legs("minimize", solver.goal.max_steps, arguments.pace(record), progress) as legs:
         if not record:
             _prepare(arguments, solve, solver.goal.examined)
             go(_examine)
         while status == RUNNING:
-            first, until = steps, legs.next(None if callback is None else every)
+            first, until = steps, legs.next(None if callback is None else every, page)
             if record:  # a page begins with the entry that ended the last
                 (rows,) = go(_record, until, fields=record, page=page)
                 part = slice(1 if pages else 0, steps - first + 1)

@@ -79,7 +79,8 @@ class Work(NamedTuple):
 
 def on_threads(job: Work, batches: Iterable[Batch], workers: int) -> Finished:
     """Give each free worker the next batch. XLA runs a small loop on one core."""
-    arguments, queue, pace = Arguments(job.solvers), iter(batches), Pace()
+    arguments, queue = Arguments(job.solvers), iter(batches)
+    pace = arguments.pace(job.plan.slots, *job.options.values())
     settings, interrupted = present_settings(), threading.Event()  # settings are local to a thread
 
     def solve(batch: Batch) -> tuple[Batch, Result]:
@@ -136,7 +137,8 @@ def on_mesh(job: Work, batches: Iterable[Batch], mesh: Mesh) -> Finished:
         each = [spread(np.full(mesh.size, count), _AXIS) for count in steps]
         return arguments.call(_on_each, inputs, *each, action=action, mesh=mesh, **options)
 
-    arguments, queue, pace = Arguments(job.solvers, place=everywhere), iter(batches), Pace()
+    arguments, queue = Arguments(job.solvers, place=everywhere), iter(batches)
+    pace = arguments.pace(mesh, job.plan.slots, *job.options.values())
     while wave := list(itertools.islice(queue, mesh.size)):
         filler = [wave[0]._replace(lanes=0)] * (mesh.size - len(wave))
         parts = map(job.inputs, wave + filler)
