@@ -1,7 +1,7 @@
 """The inner loop: the method, the objective, and one cheap test."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,20 +26,14 @@ _FEW = 8  # variables, whose norm is as quick to have as one entry
 
 def take_steps(walker: Walker, goal: Goal, solve: Solve, until: Any, lockstep: bool) -> Solve:
     """Step until something alarms, or until step `until`. In lockstep, a turn is one evaluation."""
-    here = solve.position.here
     if lockstep and walker.rule.searches:
         return _by_evaluations(walker, goal, solve, until)
-    # Where a gradient is one pass over x, its norm and the value would cost several more.
-    skims = not walker.rule.searches and goal.target is None and is_light(walker.evaluate, here.x)
+    skims = Skim(walker, goal, solve).pays()
 
     def step(solve: Solve) -> Solve:
-        if not skims:
-            return arrive(walker, goal, solve, walker.step(solve.position), 1)
-        free = solve.steps < _FREE // max(tree.size(here.x), 1)
-        end = jnp.minimum(until, jnp.asarray(goal.max_steps, jnp.int32))
-        most = jnp.minimum(end - solve.steps, solve.check.due - solve.position.evaluations)
-        position, steps = _skim(walker, goal, solve, jnp.where(free, 1, most), lockstep)
-        return arrive(walker, goal, solve, position, steps, heeded=free)
+        if skims:
+            return Skim(walker, goal, solve).alone(until, lockstep)
+        return arrive(walker, goal, solve, walker.step(solve.position), 1)
 
     def going(solve: Solve) -> jax.Array:
         return (solve.phase == STEPPING) & (solve.steps < until)
@@ -100,35 +94,55 @@ def _lack_of_progress(
     return stuck | long & (abs(rise(old.tested, new.tested)) <= flat), stuck & same
 
 
-def _skim(
-    walker: Walker, goal: Goal, solve: Solve, most: jax.Array, lockstep: bool
-) -> tuple[Position, jax.Array]:
-    """From one step to `most`, on gradients alone. They end wherever the residual may be small.
+class Skim(NamedTuple):
+    """Steps from a solve on gradients alone, up to a check or a small residual."""
 
-    One entry bounds the norm from below, and the one that is largest now does so best.
-    """
-    position, tol = solve.position, solve.tolerance.tol * solve.tolerance.lag
-    leaves = jax.tree.leaves(goal.slope(walker, position.here))
-    leaf = max(range(len(leaves)), key=lambda i: leaves[i].size)
-    whole = lockstep or leaves[leaf].size <= _FEW or explicitly_sharded(leaves[leaf])
-    index = None if whole else _largest(abs(leaves[leaf]).ravel())
+    walker: Walker
+    goal: Goal
+    solve: Solve
 
-    def is_small(state: SolverState, index: jax.Array | None = None) -> jax.Array:
-        slope = goal.slope(walker, walker.start(state).here)
-        if index is None:
-            return tree.quick_norm(slope, goal.norm) <= tol
-        entry = jax.lax.dynamic_index_in_dim(jax.tree.leaves(slope)[leaf].ravel(), index, 0, False)
-        dips = tree.scalar(abs(entry), tol) <= tol
-        return flow.cond(dips, is_small, lambda _: dips, state)
+    def pays(self) -> bool:
+        """Where a gradient is one pass over x, its norm and the value would cost several more."""
+        plain = not self.walker.rule.searches and self.goal.target is None
+        return plain and is_light(self.walker.evaluate, self.solve.position.here.x)
 
-    def going(carry: tuple[SolverState, jax.Array]) -> jax.Array:
-        return (carry[1] < most) & ~is_small(carry[0], index)
+    def most(self, until: Any) -> jax.Array:
+        end, solve = jnp.minimum(until, jnp.asarray(self.goal.max_steps, jnp.int32)), self.solve
+        most = jnp.minimum(end - solve.steps, solve.check.due - solve.position.evaluations)
+        return jnp.where(self._is_free(), 1, most)
 
-    def step(carry: tuple[SolverState, jax.Array]) -> tuple[SolverState, jax.Array]:
-        return walker.leave(walker.start(carry[0])), carry[1] + 1
+    def step(self, state: SolverState | None = None) -> SolverState:
+        return self.walker.leave(self.solve.position if state is None else self.walker.start(state))
 
-    state, steps = _loop(going, step, (walker.leave(position), jnp.int32(1)), lockstep)
-    return walker.start(state)._replace(evaluations=position.evaluations + steps), steps
+    def is_small(self, state: SolverState, entry: tuple[int, Any] | None = None) -> jax.Array:
+        slope = self.goal.slope(self.walker, self.walker.start(state).here)
+        tol = self.solve.tolerance.tol * self.solve.tolerance.lag
+        if entry is None:
+            return tree.quick_norm(slope, self.goal.norm) <= tol
+        leaf = jax.tree.leaves(slope)[entry[0]].ravel()
+        dips = tree.scalar(abs(jax.lax.dynamic_index_in_dim(leaf, entry[1], 0, False)), tol) <= tol
+        return flow.cond(dips, self.is_small, lambda _: dips, state)
+
+    def end(self, state: SolverState, steps: jax.Array) -> Solve:
+        count = self.solve.position.evaluations + steps
+        position = self.walker.start(state)._replace(evaluations=count)
+        return arrive(*self, position, steps, heeded=self._is_free())
+
+    def alone(self, until: Any, lockstep: bool) -> Solve:
+        """One entry bounds the norm from below, and the one that is largest now does so best."""
+        leaves = jax.tree.leaves(self.goal.slope(self.walker, self.solve.position.here))
+        k, most = max(range(len(leaves)), key=lambda i: leaves[i].size), self.most(until)
+        whole = lockstep or leaves[k].size <= _FEW or explicitly_sharded(leaves[k])
+        entry = None if whole else (k, _largest(abs(leaves[k]).ravel()))
+
+        def going(carry: tuple[SolverState, jax.Array]) -> jax.Array:
+            return (carry[1] < most) & ~self.is_small(carry[0], entry)
+
+        first = self.step(), jnp.int32(1)
+        return self.end(*_loop(going, lambda c: (self.step(c[0]), c[1] + 1), first, lockstep))
+
+    def _is_free(self) -> jax.Array:
+        return self.solve.steps < _FREE // max(tree.size(self.solve.position.here.x), 1)
 
 
 def _largest(v: jax.Array) -> jax.Array:
