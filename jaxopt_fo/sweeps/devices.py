@@ -74,6 +74,7 @@ class Work(NamedTuple):
             pool, rest = call(work, inputs, steps, spare=pool, **options)
             left = int(rest)
             pace.learn(int(steps) - max(left, 0), started)
+            inputs = jax.device_put(inputs) if left < 0 else inputs
         return pool
 
 
@@ -85,7 +86,7 @@ def on_threads(job: Work, batches: Iterable[Batch], workers: int) -> Finished:
 
     def solve(batch: Batch) -> tuple[Batch, Result]:
         with settings():
-            inputs = jax.device_put(job.inputs(batch))
+            inputs = job.inputs(batch)
             pool = getattr(own, "pool", None) or job.empty(arguments.call, inputs)
             own.pool = job.solve(arguments.call, inputs, pool, pace, interrupted)
             return batch, jax.tree.map(np.array, own.pool.results)
