@@ -3,6 +3,7 @@
 import socket
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import scale
 
 import jaxopt_fo as fo
-from jaxopt_fo.sweeps import devices, plan
+from jaxopt_fo.backend import pace
+from jaxopt_fo.sweeps import abreast, devices, plan, pool
 
 pytestmark = pytest.mark.x64
 NARROW = plan.ACCELERATOR._replace(working=5000)  # a few slots, which must be filled again
@@ -84,6 +86,25 @@ def test_every_kind_of_method_and_goal(method, options, monkeypatch):
     same_as_minimize(
         fo.sweep(fun, starts, method, cases, **options), starts, method, cases, **options
     )
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        (tuned, {"tol": 1e-9, "max_steps": 500}),
+        (lambda c: fo.heavy_ball(L=c["L"], mu=c["mu"]), {"max_steps": 333}),
+        (lambda c: fo.nesterov(L=1.0, prox=fo.prox.l1(c["mu"] / 9)), {"tol": 1e-5, "norm": np.inf}),
+        (lambda c: optax.sgd(lambda k: 1 / (c["L"] + 0.01 * k), 0.5), {"tol": 1e-4}),
+    ],
+)
+def test_lanes_abreast_are_exact_wherever_they_pause(method, options, monkeypatch):
+    starts, cases = grid(41, 100)
+    with mock.patch.object(pool, "step_abreast", wraps=abreast.step_abreast) as used:
+        whole = fo.sweep(fun, starts, method, cases, **options)
+    assert used.called
+    same_as_minimize(whole, starts, method, cases, **options)
+    monkeypatch.setattr(pace, "_SECONDS", 1e-4)
+    identical(fo.sweep(fun, starts, method, cases, **options), whole)
 
 
 def test_other_numbers_compile_nothing():

@@ -12,7 +12,9 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, History, Result
 from jaxopt_fo.engine import history as histories
 from jaxopt_fo.engine import loop
+from jaxopt_fo.engine.solve import STEPPING
 from jaxopt_fo.engine.steps import VOTE
+from jaxopt_fo.sweeps.abreast import are_many, step_abreast
 from jaxopt_fo.sweeps.job import Solvers
 
 _TURN = 4 * VOTE  # steps, and an eighth of those so far: enough to pay for filling and storing
@@ -76,40 +78,69 @@ def work(
     def advance(place: Any, fresh: Any, state: Any, stride: jax.Array) -> Any:
         solver, first = first_state(solvers, *_lane(inputs, place), **options)
         solve, history = tree.where(fresh, first, state)
-        until = solve.steps + jnp.minimum(stride, 2**31 - 1 - solve.steps)
+        until = _later(solve, stride)
         if lockstep and history is None:  # a lane that goes on after an alarm waits for the others
             state = loop.turn(solver, solve, until, lockstep), None
         else:
             state = loop.advance(solver, solve, history, until, lockstep=lockstep)
         return state, outcome(solver, *state), state[0].steps - solve.steps
 
+    def side_by_side(pool: Pool, fresh: jax.Array, steps: jax.Array) -> tuple[Pool, jax.Array]:
+        age = jnp.mean(jnp.where(_running(pool), pool.solves.steps, 0).astype(float))
+        stride = jnp.minimum(_TURN * (1 + age.astype(jnp.int32) // (8 * _TURN)), steps)
+        slots = pool.places, fresh, (pool.solves, pool.histories)
+        state, outcomes, done = jax.vmap(advance, (0, 0, 0, None))(*slots, stride)
+        results = jax.tree.map(lambda a, new: a.at[pool.places].set(new), pool.results, outcomes)
+        return pool._replace(solves=state[0], histories=state[1], results=results), jnp.max(done)
+
+    def in_turn(pool: Pool, fresh: jax.Array, steps: jax.Array) -> tuple[Pool, jax.Array]:
+        def lane(carry: tuple[Result, jax.Array], slot: Any) -> Any:
+            (results, done), (place, fresh, state) = carry, slot
+            state, result, more = advance(place, fresh, state, steps - done)
+            results = jax.tree.map(functools.partial(_stored, place), results, result)
+            return (results, done + more), state
+
+        slots = pool.places, fresh, (pool.solves, pool.histories)
+        (results, done), state = jax.lax.scan(lane, (pool.results, jnp.int32(0)), slots)
+        return pool._replace(solves=state[0], histories=state[1], results=results), done
+
+    def abreast(pool: Pool, fresh: jax.Array, steps: jax.Array) -> tuple[Pool, jax.Array]:
+        """Lanes are examined in turn, and step in turn only once few are left."""
+        many = are_many(fresh | _running(pool) & (pool.solves.phase == STEPPING))
+        pool, done = in_turn(pool, fresh, jnp.where(many, 0, steps))
+        until = _later(pool.solves, (steps - done) // len(fresh) + 1)
+        solves = step_abreast(
+            lambda place: solvers.of(*_lane(inputs, place))[0], pool.places, pool.solves, until
+        )
+        done += jnp.sum(solves.steps - pool.solves.steps, dtype=jnp.int32)
+        return pool._replace(solves=solves), done
+
     def turn(carry: tuple[Pool, jax.Array]) -> tuple[Pool, jax.Array]:
         pool, steps = carry
-        free = pool.solves.status != RUNNING  # as zeros are too
+        free = ~_running(pool)
         waiting = pool.taken + jnp.cumsum(free, dtype=jnp.int32) - 1
         # A slot that is never needed repeats the last lane, and so tries no point of its own.
         fresh = free & ((waiting < inputs.lanes) | (pool.taken == 0))
         places = jnp.where(fresh, jnp.minimum(waiting, inputs.lanes - 1), pool.places)
-        slots = places, fresh, (pool.solves, pool.histories)
-        if lockstep:
-            age = jnp.mean(jnp.where(free, 0, pool.solves.steps).astype(float)).astype(jnp.int32)
-            stride = jnp.minimum(_TURN * (1 + age // (8 * _TURN)), steps)
-            state, outcomes, done = jax.vmap(advance, (0, 0, 0, None))(*slots, stride)
-        else:
-            only: tuple[Any, Any, Any] = jax.tree.map(lambda a: a[0], slots)
-            state, outcomes, done = jax.tree.map(lambda a: a[None], advance(*only, stride=steps))
-        results = jax.tree.map(functools.partial(_stored, places), pool.results, outcomes)
-        taken = pool.taken + jnp.sum(fresh, dtype=jnp.int32)
-        return Pool(places, state[0], state[1], taken, results), steps - jnp.maximum(
-            jnp.max(done), 1
-        )
+        pool = pool._replace(places=places, taken=pool.taken + jnp.sum(fresh, dtype=jnp.int32))
+        way = side_by_side if lockstep else abreast if len(places) > 1 else in_turn
+        pool, done = way(pool, fresh, steps)
+        return pool, steps - jnp.maximum(done, 1)
 
     def unfinished(pool: Pool) -> jax.Array:
-        return (pool.taken < inputs.lanes) | jnp.any(pool.solves.status == RUNNING)
+        return (pool.taken < inputs.lanes) | jnp.any(_running(pool))
 
     pool, steps = jax.lax.while_loop(lambda c: unfinished(c[0]) & (c[1] > 0), turn, (pool, steps))
     busy = unfinished(pool)  # if not, the pool is ready for another batch
     return pool._replace(taken=pool.taken * busy), jnp.where(busy, -1, jnp.maximum(steps, 0))
+
+
+def _running(pool: Pool) -> Any:
+    return pool.solves.status == RUNNING  # which zeros are not
+
+
+def _later(solve: Any, stride: jax.Array) -> Any:
+    return solve.steps + jnp.minimum(stride, 2**31 - 1 - solve.steps)
 
 
 def _lane(inputs: Inputs, place: Any) -> tuple[list[Any], Tree]:
@@ -123,7 +154,5 @@ def _lane(inputs: Inputs, place: Any) -> tuple[list[Any], Tree]:
     return [pick(leaf, row) for leaf in inputs.cases], starts
 
 
-def _stored(places: jax.Array, rows: jax.Array, new: jax.Array) -> jax.Array:
-    if len(places) > 1:
-        return rows.at[places].set(new)
-    return jax.lax.dynamic_update_slice_in_dim(rows, new, places[0], 0)
+def _stored(place: jax.Array, rows: jax.Array, new: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_update_index_in_dim(rows, new, place, 0)

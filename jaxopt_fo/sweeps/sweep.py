@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from jaxopt_fo.backend.memory import nbytes, require_room
 from jaxopt_fo.backend.store import Arguments, compiled
+from jaxopt_fo.backend.traces import Trace
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
@@ -24,7 +25,7 @@ from jaxopt_fo.drivers.progress import check_progress, open_bar
 from jaxopt_fo.drivers.task import Task, one_prox
 from jaxopt_fo.engine.history import check_fields
 from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.sweeps import devices
+from jaxopt_fo.sweeps import abreast, devices
 from jaxopt_fo.sweeps.checkpoint import Checkpoint
 from jaxopt_fo.sweeps.identity import belongs, identify
 from jaxopt_fo.sweeps.job import (
@@ -134,10 +135,12 @@ def sweep(
     # Starts that share a large case must stay together, or each slot would hold a copy of it.
     by_case = width > 1 and survey.own > survey.together
     slots = max(survey.together, survey.own * by_case)
-    slots = rows * width if platform.lockstep else slots
+    tiny = survey.abreast and slots == 1 and not fields and rows * width >= abreast.LEAST
+    slots = rows * width if platform.lockstep else abreast.WIDTH if tiny else slots
     slots = max(min(slots, platform.working // (survey.working + nbytes(case) * (not by_case))), 1)
     plan = make_plan(grid.shape, platform, workers, slots, by_case, nbytes(case), nbytes(blank))
-    work = devices.Work(grid, solvers, plan, platform.lockstep or plan.slots > 1, options)
+    lockstep = platform.lockstep or (plan.slots > 1 and not tiny)
+    work = devices.Work(grid, solvers, plan, lockstep, options)
     batches = (batch for batch in plan.batches() if not done[plan.lanes(batch)].all())
     with contextlib.ExitStack() as stack:
         if progress:
@@ -198,6 +201,7 @@ class _Survey:
     working: int = static()  # the bytes that a lane in flight needs
     together: int = static()  # the lanes that a CPU should run at once,
     own: int = static()  # and that many if they share their case
+    abreast: bool = static()  # whether lanes can share their plain steps
 
 
 def _survey(solvers: Solvers, case: Tree, start: Tree, **options: Any) -> _Survey:
@@ -206,8 +210,10 @@ def _survey(solvers: Solvers, case: Tree, start: Tree, **options: Any) -> _Surve
     result = jax.eval_shape(lambda: outcome(solver, *state))
     leaves, structure = jax.tree.flatten(result)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    widths = (best_width(result.x, shared) for shared in (solvers, (solvers, case)))
-    return _Survey(structure, shapes, working_bytes(solver, state, result.x), *widths)
+    together, own = (best_width(result.x, shared) for shared in (solvers, (solvers, case)))
+    # Only a solver that has been read is a tree of numbers, which can be stacked.
+    shares = isinstance(solvers.of, Trace) and abreast.can_step_abreast(solver, state[0])
+    return _Survey(structure, shapes, working_bytes(solver, state, result.x), together, own, shares)
 
 
 def _columns(result: Result) -> dict[str, np.ndarray]:
