@@ -14,6 +14,7 @@ from collections.abc import Generator, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding
@@ -74,7 +75,8 @@ class Work(NamedTuple):
             pool, rest = call(work, inputs, steps, spare=pool, **options)
             left = int(rest)
             pace.learn(int(steps) - max(left, 0), started)
-            inputs = jax.device_put(inputs) if left < 0 else inputs
+            if left < 0:  # a long batch is worth moving to the device for good
+                inputs = jax.tree.map(jnp.asarray, inputs)
         return pool
 
 
