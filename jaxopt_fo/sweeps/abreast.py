@@ -20,6 +20,7 @@ WIDTH = 64  # lanes, whose states fit into the first cache
 LEAST = WIDTH**2  # lanes in a sweep. Fewer are soon done, and compiling this takes a second.
 _FEW = 16  # variables; with twice as many a lane is quicker alone
 _GAIN = 4  # lanes that take a step here in the time of one alone
+_STRIDE = 2**14  # steps, which take a few milliseconds
 
 
 def can_step_abreast(solver: Any, solve: Any) -> bool:
@@ -33,10 +34,9 @@ def are_many(lanes: jax.Array) -> jax.Array:
     return _GAIN * jnp.sum(lanes, dtype=jnp.int32) > len(lanes)
 
 
-def step_abreast(
-    solver_at: Callable[[jax.Array], Solver], places: jax.Array, solves: Solve, until: jax.Array
-) -> Solve:
+def step_abreast(solver_at: Callable[[Any], Solver], places: jax.Array, solves: Solve) -> Solve:
     """The inner loop of each lane, for as long as many are in it."""
+    until = jnp.minimum(solves.steps, 2**31 - 1 - _STRIDE) + _STRIDE
     static: list[Any] = []
 
     def numbers(place: jax.Array) -> list[Any]:

@@ -78,7 +78,7 @@ def work(
     def advance(place: Any, fresh: Any, state: Any, stride: jax.Array) -> Any:
         solver, first = first_state(solvers, *_lane(inputs, place), **options)
         solve, history = tree.where(fresh, first, state)
-        until = _later(solve, stride)
+        until = solve.steps + jnp.minimum(stride, 2**31 - 1 - solve.steps)
         if lockstep and history is None:  # a lane that goes on after an alarm waits for the others
             state = loop.turn(solver, solve, until, lockstep), None
         else:
@@ -105,19 +105,16 @@ def work(
         return pool._replace(solves=state[0], histories=state[1], results=results), done
 
     def abreast(pool: Pool, fresh: jax.Array, steps: jax.Array) -> tuple[Pool, jax.Array]:
-        """Lanes are examined in turn, and step in turn only once few are left."""
-        many = are_many(fresh | _running(pool) & (pool.solves.phase == STEPPING))
-        pool, done = in_turn(pool, fresh, jnp.where(many, 0, steps))
-        until = _later(pool.solves, (steps - done) // len(fresh) + 1)
-        solves = step_abreast(
-            lambda place: solvers.of(*_lane(inputs, place))[0], pool.places, pool.solves, until
-        )
+        """Lanes step in turn only once few are left. Where they pause does not affect when."""
+        pool, done = in_turn(pool, fresh, jnp.where(are_many(fresh | _running(pool)), 0, steps))
+        solves = step_abreast(lambda i: solvers.of(*_lane(inputs, i))[0], pool.places, pool.solves)
         done += jnp.sum(solves.steps - pool.solves.steps, dtype=jnp.int32)
         return pool._replace(solves=solves), done
 
     def turn(carry: tuple[Pool, jax.Array]) -> tuple[Pool, jax.Array]:
         pool, steps = carry
         free = ~_running(pool)
+        free &= lockstep or jnp.all(free)
         waiting = pool.taken + jnp.cumsum(free, dtype=jnp.int32) - 1
         # A slot that is never needed repeats the last lane, and so tries no point of its own.
         fresh = free & ((waiting < inputs.lanes) | (pool.taken == 0))
@@ -137,10 +134,6 @@ def work(
 
 def _running(pool: Pool) -> Any:
     return pool.solves.status == RUNNING  # which zeros are not
-
-
-def _later(solve: Any, stride: jax.Array) -> Any:
-    return solve.steps + jnp.minimum(stride, 2**31 - 1 - solve.steps)
 
 
 def _lane(inputs: Inputs, place: Any) -> tuple[list[Any], Tree]:
