@@ -146,19 +146,17 @@ class Examination(NamedTuple):
             retry = dead_end & (attempts == 0) & (solve.steps > 0) & ~spent
             back = (status != RUNNING) & higher & (attempts == 1)
             other = tree.where(retry, solve.origin[0], solve.best.x)
-            plan = tree.where(
-                retry | back, (other, _sizes(other), (0, jnp.inf, attempts + 1)), plan
-            )
+            anew = other, _sizes(other), (0, jnp.inf, attempts + 1)
+            plan = tree.where(retry | back, anew, plan)
             best = tree.where(back, solve.best, best)
             again, moved = again | retry | back, moved | retry | back
 
         phase = jnp.where(status == RUNNING, jnp.int32(STEPPING), ENDED)
         solve = solve._replace(phase=phase, status=status, best=best, tolerance=tolerance)
         if probes is not None or rescales:
+            here = position.here._replace(x=plan[0])
             restarted = solve._replace(
-                position=position._replace(
-                    here=position.here._replace(x=plan[0]), stalled=jnp.array(False)
-                ),
+                position=position._replace(here=here, stalled=jnp.array(False)),
                 phase=jnp.where(moved, jnp.int32(START), STEPPING),
                 status=jnp.int32(RUNNING),
                 tolerance=tolerance._replace(ceiling=jnp.array(0.0)),

@@ -92,9 +92,8 @@ class Foreign(Rule):
         reports, last = _reports(new), _last_link(new)
         ours = [report for report in reports if isinstance(report, SearchReport)]
         spent = [r.info.num_linesearch_steps for r in reports if isinstance(r, _SEARCH_STATES)]
-        evaluations: Any = sum(
-            jnp.asarray(n, jnp.int32) for n in spent + [r.evaluations for r in ours]
-        )
+        spent += [report.evaluations for report in ours]
+        evaluations: Any = sum(jnp.asarray(n, jnp.int32) for n in spent)
         # What a search has cached is for the new parameters only if nothing comes after it.
         if isinstance(last, _REPORTS) and last.grad is not None and oracle.here.aux is None:
             point = Point(move.params, last.value, optax.tree.conj(last.grad))
@@ -123,13 +122,8 @@ def as_rule(method: Any, objective: Objective, x: Tree) -> Rule:
     start = read(lambda x: tree.cast_like(*[method.init(x)] * 2), x)
     state, token = jax.eval_shape(lambda x: start(x), x), REACHED.set(rules)
     try:
-        examples = (
-            state,
-            x,
-            jax.ShapeDtypeStruct((), jnp.result_type(float)),
-            x,
-            _value_fn(value_fn, objective),
-        )
+        value = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        examples = state, x, value, x, _value_fn(value_fn, objective)
         update = read(lambda *args: _update(method, *args), *examples)
         if not isinstance(update, Trace):
             jax.eval_shape(lambda *args: update(*args), *examples)

@@ -31,10 +31,9 @@ class Solver(NamedTuple):
         point = optax.tree.zeros_like(jax.eval_shape(walker.evaluate, x))._replace(x=x)
         zero, no, never = jnp.int32(0), jnp.array(False), tree.scalar(jnp.inf, x)
         tolerance, worst = Tolerance.of(never), jnp.full_like(point.value, jnp.inf)
+        answer = point if walker.rule.answers else None
         return Solve(
-            position=Position(
-                point, point if walker.rule.answers else None, state.carried, zero, no
-            ),
+            position=Position(point, answer, state.carried, zero, no),
             steps=zero,
             phase=jnp.int32(START),
             residual=never,

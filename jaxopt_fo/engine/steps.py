@@ -86,9 +86,8 @@ def _lack_of_progress(
     stuck &= tree.scalar(check.value - value, flat) <= flat
     if not walker.rule.searches:
         return stuck, False
-    same = (check.value - value <= slack(value)) & (
-        abs(residual - check.residual) <= residual / 100
-    )
+    same = abs(residual - check.residual) <= residual / 100
+    same &= check.value - value <= slack(value)
     same &= getattr(walker.rule, "scaled", False)  # other steps may still be growing from tiny
     long = new.evaluations - old.evaluations >= _LONG
     return stuck | long & (abs(rise(old.tested, new.tested)) <= flat), stuck & same

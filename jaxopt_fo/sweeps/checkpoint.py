@@ -54,13 +54,12 @@ class Checkpoint:
         path = self._folder / f"part-{lanes[0]:012d}-{len(lanes)}.npz"
         arrays: dict[str, Any] = {name: column[lanes] for name, column in columns.items()}
         header = json.dumps({"format": FORMAT, "sweep": self._identity})
-        with open(
-            path.with_suffix(f".{uuid.uuid4().hex}.tmp"), "wb"
-        ) as file:  # one for each writer
+        own = path.with_suffix(f".{uuid.uuid4().hex}.tmp")  # one for each writer
+        with open(own, "wb") as file:
             np.savez(file, header=header, lanes=lanes.astype(np.int64), **arrays)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(file.name, path)
+        os.replace(own, path)
 
 
 def _read(path: pathlib.Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

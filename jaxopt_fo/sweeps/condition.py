@@ -102,15 +102,10 @@ class ConditionSweep:
         return plot.scaling(self.kappas, self.steps, ax=ax)
 
     def __repr__(self) -> str:
-        rows, exponents = (
-            [["condition number", *(f"{k:g}" for k in self.kappas), "exponent"]],
-            self.exponents,
-        )
-        for name, result in self.results.items():
+        rows = [["condition number", *(f"{k:g}" for k in self.kappas), "exponent"]]
+        for (name, result), p in zip(self.results.items(), self.exponents.values(), strict=True):
             cells = map(_cell, np.asarray(result.steps), np.asarray(result.status))
-            rows.append(
-                [name, *cells, "-" if np.isnan(exponents[name]) else f"{exponents[name]:.2f}"]
-            )
+            rows.append([name, *cells, "-" if np.isnan(p) else f"{p:.2f}"])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])

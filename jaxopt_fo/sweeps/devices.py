@@ -104,9 +104,7 @@ def on_threads(job: Work, batches: Iterable[Batch], workers: int) -> Finished:
         running = {threads.submit(solve, batch) for batch in first}
         while running:
             done, running = concurrent.futures.wait(running, return_when="FIRST_COMPLETED")
-            running |= {
-                threads.submit(solve, batch) for batch in itertools.islice(queue, len(done))
-            }
+            running |= {threads.submit(solve, new) for new in itertools.islice(queue, len(done))}
             yield from (future.result() for future in done)
 
 

@@ -61,9 +61,8 @@ def _settings(part: Any) -> list[Any]:
 
 
 def _is_number(leaf: Any) -> bool:
-    return (
-        is_data(leaf) and not np.ndim(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-    )
+    scalar = is_data(leaf) and not np.ndim(leaf)
+    return scalar and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
 @functools.cache
@@ -93,7 +92,7 @@ def identify(
     grid: Grid, solvers: Solvers, result: Result, columns: dict[str, Any]
 ) -> dict[str, Any]:
     """A description of a sweep, as plain JSON data."""
-    job, settings = grid.job, []
+    job, goal, settings = grid.job, grid.job.task.goal, []
     for share in (0, 0.5, 1):
         i, j = (int(share * (length - 1)) for length in grid.shape)
         case, start = grid.lane(i * grid.shape[1] + j)
@@ -107,10 +106,7 @@ def identify(
         "cases": _digest(grid.cases),
         "starts": _digest(starts),
         "args": _digest(job.task.args),
-        **{
-            name: repr(getattr(job.task.goal, name))
-            for name in ("tol", "norm", "target", "max_steps")
-        },
+        **{name: repr(getattr(goal, name)) for name in ("tol", "norm", "target", "max_steps")},
         "method_words": sorted(s for s in settings if isinstance(s, str)),
         "method_numbers": sorted(s for s in settings if isinstance(s, float)),
         "precision": max(tree.eps(x), tree.eps(result.value)) ** (2 / 3),
@@ -126,9 +122,8 @@ def is_comparable(stored: dict[str, Any], current: dict[str, Any]) -> bool:
 def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
     """In what two sweeps differ. Computed numbers may differ by rounding, as between machines."""
     if "arrays" not in stored:  # format 1, which has no column "at_floor" either
-        stored = stored | {
-            "columns": stored["columns"] | {"at_floor": current["columns"]["at_floor"]}
-        }
+        columns = stored["columns"] | {"at_floor": current["columns"]["at_floor"]}
+        stored = stored | {"columns": columns}
     unknown = () if is_comparable(stored, current) else ("versions", "program", "data", "numbers")
 
     def same(name: str) -> bool:
@@ -137,9 +132,7 @@ def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
         old, new = stored[name], current[name]
         return len(old) == len(new) and np.allclose(old, new, current["precision"], 0)
 
-    changed = (
-        name for name in current if name in stored and name not in unknown and not same(name)
-    )
+    changed = (n for n in current if n in stored and n not in unknown and not same(n))
     return list(dict.fromkeys(_WORDS.get(name, f"`{name}`") for name in changed))
 
 
@@ -179,13 +172,9 @@ def belongs(
         stored = jax.tree.map(lambda leaf, some=some: leaf[some], result)
         own = [leaf[some // grid.shape[1]] for leaf in cases]
         found = np.asarray(arguments.call(_revisit, own, stored.x, stored.multipliers), float)
-        (value, residual, violation, distance), noise = (
-            found[:, 0].T,
-            abs(found[:, 1] - found[:, 0]).T,
-        )
-        length = np.sqrt(
-            sum(np.sum(abs(a.reshape(len(some), -1)) ** 2, 1) for a in jax.tree.leaves(stored.x))
-        )
+        value, residual, violation, distance = found[:, 0].T
+        noise, rows = abs(found[:, 1] - found[:, 0]).T, jax.tree.leaves(stored.x)
+        length = np.linalg.norm(np.hstack([a.reshape(len(some), -1) for a in rows]), axis=1)
         # A value near zero may be all rounding. The residual must then agree in its place.
         level = abs(residual - stored.residual) <= slack * residual + noise[1]
         fits = abs(value - stored.value) <= slack * abs(value) + noise[0] + precision * level

@@ -99,9 +99,7 @@ class Job(NamedTuple):
 
         def solver(leaves: list[Any], start: Tree, job: Job) -> Any:
             with reading(True):
-                return job.task_for(jax.tree.unflatten(structure, leaves), start).solver(
-                    start, "starts"
-                )
+                return job.task_for(structure.unflatten(leaves), start).solver(start, "starts")
 
         try:
             return Solvers(read(solver, leaves, start, given=(self,)))

@@ -46,9 +46,8 @@ class Plan(NamedTuple):
             own = own[own < cases]
             for first in range(0, starts, self.columns):
                 some = np.arange(first, min(first + self.columns, starts))
-                yield Batch(
-                    np.resize(own, self.rows), np.resize(some, self.columns), own.size * some.size
-                )
+                lanes = own.size * some.size
+                yield Batch(np.resize(own, self.rows), np.resize(some, self.columns), lanes)
 
     def lanes(self, batch: Batch) -> np.ndarray:
         """The flat indices of a batch's lanes, in the order of its output."""

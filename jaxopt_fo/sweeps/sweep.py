@@ -119,24 +119,21 @@ def sweep(
     (rows, width), (case, start) = grid.shape, grid.lane(0)
     solvers, case = grid.job.read(case, start), jax.tree.leaves(case)
     survey = Arguments(solvers, case, start, place=list).call(_survey, **options)
-    blank = survey.structure.unflatten(survey.shapes)
+    blank, lanes = survey.structure.unflatten(survey.shapes), rows * width
 
     remedy = "Sweep fewer cases at a time, and keep what you need of each result."
     remedy += " For `record`, lower `max_steps`." if fields else ""
-    require_room(
-        f"The result of {rows:,} x {width:,} lanes", blank, rows * width, remedy, devices=1
-    )
-    result = jax.tree.map(lambda leaf: np.zeros((rows * width, *leaf.shape), leaf.dtype), blank)
-    store, done = None, np.zeros(rows * width, bool)
-    if checkpoint is not None:
-        store = _resume(checkpoint, grid, solvers, result, done, mesh)
+    require_room(f"The result of {rows:,} x {width:,} lanes", blank, lanes, remedy, devices=1)
+    result = jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), blank)
+    done = np.zeros(lanes, bool)
+    store = None if checkpoint is None else _resume(checkpoint, grid, solvers, result, done, mesh)
 
     platform, workers = devices.platform_and_workers(mesh)
     # Starts that share a large case must stay together, or each slot would hold a copy of it.
     by_case = width > 1 and survey.own > survey.together
     slots = max(survey.together, survey.own * by_case)
-    tiny = survey.abreast and slots == 1 and not fields and rows * width >= abreast.LEAST
-    slots = rows * width if platform.lockstep else abreast.WIDTH if tiny else slots
+    tiny = survey.abreast and slots == 1 and not fields and lanes >= abreast.LEAST
+    slots = lanes if platform.lockstep else abreast.WIDTH if tiny else slots
     slots = max(min(slots, platform.working // (survey.working + nbytes(case) * (not by_case))), 1)
     plan = make_plan(grid.shape, platform, workers, slots, by_case, nbytes(case), nbytes(blank))
     lockstep = platform.lockstep or (plan.slots > 1 and not tiny)
@@ -145,7 +142,7 @@ def sweep(
     with contextlib.ExitStack() as stack:
         if progress:
             label = progress if isinstance(progress, str) else "sweep"
-            bar = stack.enter_context(open_bar(label, done.size, "lane"))
+            bar = stack.enter_context(open_bar(label, lanes, "lane"))
             bar.update(int(done.sum()))
         if mesh is None:
             finished = devices.on_threads(work, batches, workers)
@@ -233,9 +230,8 @@ def _scalar_fields(grid: Grid) -> dict[str, np.ndarray] | None:
         for path, leaf in jax.tree.leaves_with_path(grid.cases)
         if leaf.ndim == 1
     }
-    return {
-        name: np.broadcast_to(a.copy()[:, None], grid.shape) for name, a in fields.items()
-    } or None
+    spread = {name: np.broadcast_to(a.copy()[:, None], grid.shape) for name, a in fields.items()}
+    return spread or None
 
 
 def _resume(
