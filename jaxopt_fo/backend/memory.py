@@ -45,11 +45,8 @@ def _capacity(devices: int | None) -> float:
     if limit:
         return float(limit * (devices or jax.device_count()))
     try:
-        return (
-            os.sysconf("SC_PAGE_SIZE")
-            * os.sysconf("SC_PHYS_PAGES")
-            * (devices or jax.process_count())
-        )
+        host = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return host * (devices or jax.process_count())
     except (AttributeError, ValueError):  # not a POSIX system
         return math.inf
 

@@ -18,7 +18,4 @@ class Pace:
             self.units = int(max(1, min(fitting, 2**30)))
 
 
-@functools.lru_cache
-def pace_of(work: int) -> Pace:
-    """The pace that earlier calls have found for the work with this hash."""
-    return Pace()
+pace_of = functools.lru_cache(lambda work: Pace())  # what earlier calls have found for such work

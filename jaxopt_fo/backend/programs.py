@@ -120,10 +120,8 @@ def _kept_ranks(outer: Any, inner: Any) -> int:
 
 
 def _value(value: Any, aval: Any) -> Any:
-    on_host = not isinstance(value, (jax.Array, jax.core.Tracer)) and not hasattr(
-        aval, "inner_aval"
-    )
-    return np.asarray(value, aval.dtype) if on_host else value
+    in_jax = isinstance(value, (jax.Array, jax.core.Tracer)) or hasattr(aval, "inner_aval")
+    return value if in_jax else np.asarray(value, aval.dtype)
 
 
 def _whole(closed: Any) -> Parts:

@@ -174,7 +174,7 @@ def belongs(
         found = np.asarray(arguments.call(_revisit, own, stored.x, stored.multipliers), float)
         value, residual, violation, distance = found[:, 0].T
         noise, rows = abs(found[:, 1] - found[:, 0]).T, jax.tree.leaves(stored.x)
-        length = np.linalg.norm(np.hstack([a.reshape(len(some), -1) for a in rows]), axis=1)
+        length = np.sqrt(sum(np.sum(abs(a.reshape(len(some), -1)) ** 2, 1) for a in rows))
         # A value near zero may be all rounding. The residual must then agree in its place.
         level = abs(residual - stored.residual) <= slack * residual + noise[1]
         fits = abs(value - stored.value) <= slack * abs(value) + noise[0] + precision * level

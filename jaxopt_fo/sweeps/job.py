@@ -99,7 +99,8 @@ class Job(NamedTuple):
 
         def solver(leaves: list[Any], start: Tree, job: Job) -> Any:
             with reading(True):
-                return job.task_for(structure.unflatten(leaves), start).solver(start, "starts")
+                task = job.task_for(jax.tree.unflatten(structure, leaves), start)
+                return task.solver(start, "starts")
 
         try:
             return Solvers(read(solver, leaves, start, given=(self,)))

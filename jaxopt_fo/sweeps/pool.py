@@ -12,7 +12,6 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, History, Result
 from jaxopt_fo.engine import history as histories
 from jaxopt_fo.engine import loop
-from jaxopt_fo.engine.solve import STEPPING
 from jaxopt_fo.engine.steps import VOTE
 from jaxopt_fo.sweeps.abreast import are_many, step_abreast
 from jaxopt_fo.sweeps.job import Solvers
