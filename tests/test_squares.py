@@ -137,6 +137,16 @@ def test_large_residuals_do_not_make_it_crawl():
     close(result.value, 85822.2, 1e-6)
 
 
+def test_a_close_fit_in_float32_goes_on_while_its_steps_still_gain():
+    """Lanczos's three decays, which fit to a millionth with parameters that are 1 % off."""
+    t, truth = np.arange(24) / 20, np.array([0.0951, 1, 0.8607, 3, 1.5576, 5])
+    model = lambda b, xp=jnp: xp.exp(-t[:, None] * b[None, 1::2]) @ b[::2]
+    starts = [0.5, 0.7, 3.6, 4.2, 4, 6.3] * np.random.default_rng(0).uniform(0.95, 1.05, (8, 6))
+    with enable_x64(False):
+        fits = fo.sweep(fo.sum_of_squares(lambda b: model(b) - model(truth, np)), starts)
+    assert fits.success.all() and np.abs(np.asarray(fits.x) / truth - 1).max() < 2e-3
+
+
 def test_two_decays_from_far_starts_neither_crawl_nor_end_where_they_cancel():
     t, rng = np.arange(0, 330, 10), np.random.default_rng(0)
     model = lambda b, xp=jnp: b[0] + b[1] * xp.exp(-t * b[3]) + b[2] * xp.exp(-t * b[4])

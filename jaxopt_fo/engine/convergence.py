@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.rule import Newton
 from jaxopt_fo.engine.probes import Prober, Probes
 from jaxopt_fo.engine.stopping import accuracy
 
@@ -29,12 +30,21 @@ class Finding(NamedTuple):
 
 
 def conclude(
-    prober: Prober, probes: Probes, newton: Any, residual: Any, small: Any, stalled: Any, last: Any
+    prober: Prober,
+    probes: Probes,
+    newton: Newton | None,
+    residual: Any,
+    small: Any,
+    stalled: Any,
+    last: Any,
 ) -> Finding:
     """The conditions for success. At the `last` chance, a gain that no value can show is none."""
     walker, point, (x, restore) = prober.walker, prober.base, tree.real_form(prober.base.x)
     eta, value, work = accuracy(point.x), prober.value(point), probes.work
-    allowance, margin = prober.allowance(probes), prober.margin(probes)
+    at_floor = probes.at_floor(residual) & (probes.directions > 0)
+    halted, margin = stalled | at_floor & ~small, prober.margin(probes)
+    # Rounding x mostly costs far less than it might, so a Newton method goes on while it can.
+    allowance = prober.allowance(probes, rounding=newton is None or halted)
     # The slope that is left meets the curvature D. After twice as many directions as variables, it
     # can only lie where the curvature is too low to measure.
     thorough = (jnp.minimum(probes.directions, probes.budget) > 2 * x.size) & (walker.prox is None)
@@ -45,7 +55,6 @@ def conclude(
         gain = jnp.maximum(gain, -tree.dot(newton.step, point.grad) / 2)
         gain = jnp.minimum(gain, abs(value))  # a sum of squares has no more to lose
 
-    at_floor = probes.at_floor(residual) & (probes.directions > 0)
     stationary = small | at_floor
     sizes = jnp.minimum(prober.travel, jnp.maximum(abs(x), 1))
     share = jnp.where(at_floor & last, _LOOSER, 1) * eta
@@ -60,7 +69,6 @@ def conclude(
         faint = walker.prox.value(point.x) <= _FAINT * abs(tree.scalar(point.value, x))
         resolved &= faint | (residual <= _FELT * tree.norm(own, prober.norm))
 
-    halted = stalled | at_floor & ~small
     idle = (work <= tree.eps(point.x) * jnp.max(work, initial=0)) & (prober.travel > 0)
     return Finding(
         good=stationary & (x_converged | f_converged) & lowest & resolved,

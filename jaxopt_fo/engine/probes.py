@@ -253,12 +253,12 @@ class Prober(NamedTuple):
         """Of a variable's size, by which a probe moves it. That drowns a slope that is accurate."""
         return 2 * _DROWN * accuracy(self.base.x)
 
-    def allowance(self, probes: Probes) -> jax.Array:
-        """The gain in value that is too small to matter, or that rounding x would undo."""
+    def allowance(self, probes: Probes, rounding: Any = True) -> jax.Array:
+        """The gain in value that is too small to matter, or that `rounding` x might undo."""
         share, value = accuracy(self.base.x) ** 2, self.value(self.base)
         fall = abs(tree.scalar(self.origin[1], value) - value)
         relative = share * (jnp.minimum(abs(value), fall) + share * jnp.minimum(fall, 1))
-        return relative + 2 * jnp.sum(probes.grain * abs(probes.noise))
+        return relative + jnp.where(rounding, 2 * jnp.sum(probes.grain * abs(probes.noise)), 0)
 
     def margin(self, probes: Probes) -> jax.Array:
         """The least change of value that is clear."""
