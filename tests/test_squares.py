@@ -17,6 +17,7 @@ from jax import export
 import jaxopt_fo as fo
 from jaxopt_fo import Status
 from jaxopt_fo.backend.versions import enable_x64
+from jaxopt_fo.methods import levenberg_marquardt
 
 pytestmark = pytest.mark.x64
 LM, T, X0 = fo.levenberg_marquardt(), np.linspace(0, 4, 30), np.array([1.0, 1.0, 0.0])
@@ -66,10 +67,11 @@ def test_it_finds_the_residuals_in_a_chain_a_partial_and_the_extras():
     close((first, X0 + updates), (trace.history.x[1],) * 2)
 
 
-def test_a_stored_state_goes_on():
+def test_a_stored_state_goes_on(monkeypatch):
+    monkeypatch.setattr(levenberg_marquardt, "_FADING", 1.0)  # as for the stored next step
     path = pathlib.Path(__file__).parent / "stored" / "levenberg-marquardt-3.pickle"
     method, params, state, following = pickle.loads(path.read_bytes())
-    close(jax.jit(optax_step(method, FIT))(params, state)[0], following, 1e-3)  # D has faded
+    close(jax.jit(optax_step(method, FIT))(params, state)[0], following)
 
 
 def test_a_model_keeps_its_functions():
