@@ -28,6 +28,7 @@ _ACCEPTED = 1e-4  # the share of the predicted fall that a step must deliver
 _TRIALS = 30  # refusals in a row, by which λ has outgrown any dtype
 _SLOW, _BRISK = 0.02, 0.5  # shares of the value, below which a fall may call for a secant
 _MISFIT = 0.3  # the error in the curvature of a step, as a share, from which it does
+_OPEN = 0.5  # Σ λ/(σ² + λ) if one singular value is as small as rounding
 _FEW = 16  # variables, up to which a loop of our own is quicker than LAPACK
 
 
@@ -101,7 +102,7 @@ class LevenbergMarquardt(Rule):
     def newton_step(self, state: LevenbergMarquardtState, here: Point) -> Newton:
         undamped = state._replace(damping=state.least, scales=jnp.linalg.norm(state.factor, axis=0))
         x, undetermined = self._trial(undamped, here)
-        return Newton(tree.sub(x, here.x), singular=undetermined > 0.5)
+        return Newton(tree.sub(x, here.x), singular=undetermined > _OPEN)
 
     def with_prox(self, prox: Prox) -> Rule:
         if not isinstance(prox, Box):
