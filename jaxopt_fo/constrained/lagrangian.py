@@ -130,23 +130,23 @@ class Lagrangian(NamedTuple):
     def conditions(self) -> Conditions:
         """The KKT conditions."""
         walker, terms = self.walker, self.terms
+        shrink = walker.prox or (lambda x, step: x)
 
         def field(z: Tree) -> Tree:
             c, pull = terms.linearise(z[0])
-            return tree.add(walker.evaluate(z[0]).grad, pull(tree.ravel(z[1])[0])), terms.unravel(
-                -c
-            )
+            slope = tree.add(walker.evaluate(z[0]).grad, pull(tree.ravel(z[1])[0]))
+            return slope, terms.unravel(-c)
 
         def prox(z: Tree, step: jax.Array) -> Tree:
             v = step * tree.ravel(z[1])[0]
-            return walker.shrink(z[0], step), terms.unravel((v - terms.prox(v, step)) / step)
+            return shrink(z[0], step), terms.unravel((v - terms.prox(v, step)) / step)
 
         def outputs(z: Tree) -> tuple[jax.Array, Tree]:
             value, aux = walker.outputs(z[0])
             return value + terms.value(terms.c(z[0])).astype(value.dtype), aux
 
         def envelope(z: Tree, moved: Tree, step: jax.Array) -> jax.Array:
-            x, s = walker.shrink(moved[0], step), terms.prox(step * tree.ravel(moved[1])[0], step)
+            x, s = shrink(moved[0], step), terms.prox(step * tree.ravel(moved[1])[0], step)
             value, priced = walker.outputs(x)[0], tree.dot(tree.ravel(z[1])[0], terms.c(x) - s)
             return value + (terms.value(s) + priced).astype(value.dtype)
 

@@ -87,10 +87,6 @@ class Walker(NamedTuple):
         """The nearest point at which the penalty is finite."""
         return x if self.prox is None else self.prox.project(x)
 
-    def shrink(self, x: Tree, step: jax.Array) -> Tree:
-        """The prox, which without one leaves x as it is."""
-        return x if self.prox is None else self.prox(x, step)
-
     def start(self, state: SolverState) -> Position:
         """Evaluate the objective where a state stands."""
         here = self.evaluate(state.params)
