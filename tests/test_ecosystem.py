@@ -117,6 +117,12 @@ def test_a_search_after_any_direction_never_lets_the_value_rise(search):
         tx.update(x, state, x, value=1.0, value_fn=rosenbrock)
 
 
+def test_optax_reuses_the_last_evaluation_of_a_method_that_keeps_a_gradient():
+    x, state = train(fo.lbfgs(), rosenbrock, jnp.array([-1.2, 1]), 3)
+    cached = optax.value_and_grad_from_state(lambda x: 0 * x[0])(x, state=state.search)
+    close(cached, jax.value_and_grad(rosenbrock)(x), 1e-3)
+
+
 def by_path(tree, prefix):
     return {
         prefix + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)
