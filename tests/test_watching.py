@@ -11,6 +11,7 @@ from battery import bowl, close, identical
 
 import jaxopt_fo as fo
 from jaxopt_fo import Status
+from jaxopt_fo.backend.pace import pace_of
 
 X0 = np.array([3.0, -2.0, 0.5])
 SPECTRUM = np.geomspace(1e-12, 1, 99_999)
@@ -74,6 +75,22 @@ def test_a_long_history_is_whole():
 def test_errors_reach_the_caller(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    "drive",
+    [
+        lambda m, x: fo.minimize(jnp.sum, x, m, tol=0, max_steps=9),
+        lambda m, x: fo.run(jnp.sum, x, m, 9),
+        lambda m, x: fo.sweep(jnp.sum, x[None], m, tol=0, max_steps=9),
+    ],
+)
+def test_a_pace_is_kept_only_for_work_of_the_same_size(drive):
+    """That of a small problem would make a large one deaf to Ctrl-C."""
+    pace_of.cache_clear()
+    for n in (2, 2, 3):
+        drive(fo.gradient_descent(1.0), np.zeros(n))
+    assert pace_of.cache_info()[:2] == (1, 2)
 
 
 @pytest.mark.parametrize(

@@ -18,4 +18,4 @@ class Pace:
             self.units = int(max(1, min(fitting, 2**30)))
 
 
-pace_of = functools.lru_cache(lambda work: Pace())  # what earlier calls have found for such work
+pace_of = functools.lru_cache(lambda *work: Pace())  # what earlier calls have found for such work

@@ -47,7 +47,7 @@ class Arguments:
     def __init__(self, *args: Any, place: Callable[[list[Any]], list[Any]] = _on_device) -> None:
         data, self._rest, self._structure = split(args)
         shapes = ((getattr(a, "shape", None), getattr(a, "dtype", type(a))) for a in data)
-        self._key = (self._structure, *map(_named, self._rest), *shapes)
+        self._key: tuple[Any, ...] = (self._structure, *map(_named, self._rest), *shapes)
         self._data = place(data)
 
     def call(
@@ -69,9 +69,10 @@ class Arguments:
                 lowered = program.lower(*self._inputs(more, spare))
                 threads.submit(present_settings()()(lowered.compile))
 
-    def pace(self, *work: Hashable) -> Pace:
-        """The pace of some work on such arguments, which outlives them as their programs do."""
-        return pace_of(hash((self._key, work)))
+    def pace(self, *work: Any) -> Pace:
+        """The pace of calls with further arguments of these shapes. It is kept, as programs are."""
+        shapes: list[Any] = [getattr(a, "shape", a) for a in jax.tree.leaves(work)]
+        return pace_of(*self._key, *shapes)
 
     def _inputs(self, more: tuple[Any, ...], spare: Any) -> tuple[Any, ...]:
         return self._data, more, () if spare is None else (spare,)

@@ -88,7 +88,7 @@ def solve_watched(
     def look() -> Any:
         return arguments.call(_glimpse if status == RUNNING else _result, solve)
 
-    with Legs("minimize", solver.goal.max_steps, arguments.pace(record), progress) as legs:
+    with Legs("minimize", solver.goal.max_steps, arguments.pace(x, record), progress) as legs:
         if not record:
             _prepare(arguments, solve, solver.goal.examined)
             go(_examine)

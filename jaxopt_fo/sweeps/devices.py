@@ -83,7 +83,7 @@ class Work(NamedTuple):
 def on_threads(job: Work, batches: Iterable[Batch], workers: int) -> Finished:
     """Give each free worker the next batch. XLA runs a small loop on one core."""
     arguments, queue = Arguments(job.solvers), iter(batches)
-    pace = arguments.pace(job.plan.slots, *job.options.values())
+    pace = arguments.pace(job.grid.lane(0), job.plan.slots, job.options)
     settings, interrupted = present_settings(), threading.Event()  # settings are local to a thread
 
     def solve(batch: Batch) -> tuple[Batch, Result]:
@@ -139,7 +139,7 @@ def on_mesh(job: Work, batches: Iterable[Batch], mesh: Mesh) -> Finished:
         return arguments.call(_on_each, inputs, *each, action=action, mesh=mesh, **options)
 
     arguments, queue = Arguments(job.solvers, place=everywhere), iter(batches)
-    pace = arguments.pace(mesh, job.plan.slots, *job.options.values())
+    pace = arguments.pace(job.grid.lane(0), job.plan.slots, job.options)
     while wave := list(itertools.islice(queue, mesh.size)):
         filler = [wave[0]._replace(lanes=0)] * (mesh.size - len(wave))
         parts = map(job.inputs, wave + filler)

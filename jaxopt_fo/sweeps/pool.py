@@ -104,7 +104,7 @@ def work(
         return pool._replace(solves=state[0], histories=state[1], results=results), done
 
     def abreast(pool: Pool, fresh: jax.Array, steps: jax.Array) -> tuple[Pool, jax.Array]:
-        """Lanes step in turn only once few are left. Where they pause does not affect when."""
+        """A lane steps alone only once few are left, which does not depend on the clock."""
         pool, done = in_turn(pool, fresh, jnp.where(are_many(fresh | _running(pool)), 0, steps))
         solves = step_abreast(lambda i: solvers.of(*_lane(inputs, i))[0], pool.places, pool.solves)
         done += jnp.sum(solves.steps - pool.solves.steps, dtype=jnp.int32)
@@ -113,7 +113,7 @@ def work(
     def turn(carry: tuple[Pool, jax.Array]) -> tuple[Pool, jax.Array]:
         pool, steps = carry
         free = ~_running(pool)
-        free &= lockstep or jnp.all(free)
+        free &= lockstep or jnp.all(free)  # lanes abreast begin together
         waiting = pool.taken + jnp.cumsum(free, dtype=jnp.int32) - 1
         # A slot that is never needed repeats the last lane, and so tries no point of its own.
         fresh = free & ((waiting < inputs.lanes) | (pool.taken == 0))
