@@ -12,7 +12,7 @@ from jaxopt_fo.backend.versions import equations
 
 # Operations that cost more than a pass over x, and so must not be done twice.
 _DEAR = {"while", "scan", "pure_callback", "sqrt", "rsqrt", "pow", "exp", "log", "log1p"}
-_DEAR |= {"expm1", "logistic", "tanh", "sinh", "cosh", "sin", "cos", "erf"}
+_DEAR |= {"expm1", "logistic", "tanh", "sinh", "cosh", "sin", "cos", "erf", "random_bits"}
 _LANES = 1009  # a length by which the axis of a batch is known
 
 
