@@ -17,7 +17,7 @@ from jaxopt_fo.engine.solver import Solver
 from jaxopt_fo.engine.steps import VOTE, Skim
 
 WIDTH = 64  # lanes, whose states fit into the first cache
-LEAST = WIDTH**2  # lanes in a sweep. Fewer are soon done, and compiling this takes a second.
+LEAST = WIDTH**2  # lanes in a sweep. Fewer are soon done, and this doubles the compilation.
 _FEW = 16  # variables; with twice as many a lane is quicker alone
 _GAIN = 4  # lanes that take a step here in the time of one alone
 _STRIDE = 2**14  # steps, which take a few milliseconds
