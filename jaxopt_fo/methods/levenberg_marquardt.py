@@ -22,7 +22,7 @@ from jaxopt_fo.core.squares import jacobian
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
-_FIRST = 1e-2  # λ, which is relative to columns of length one
+_FIRST = 1e-3  # λ, which is relative to columns of length one
 _FADING = 0.9  # of D in a step. Units that no longer fit would make the method crawl.
 _ACCEPTED = 1e-4  # the share of the predicted fall that a step must deliver
 _TRIALS = 30  # refusals in a row, by which λ has outgrown any dtype
