@@ -96,8 +96,8 @@ def work(
         def lane(carry: tuple[Result, jax.Array], slot: Any) -> Any:
             (results, done), (place, fresh, state) = carry, slot
             state, result, more = advance(place, fresh, state, steps - done)
-            results = jax.tree.map(functools.partial(_stored, place), results, result)
-            return (results, done + more), state
+            store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=place, axis=0)
+            return (jax.tree.map(store, results, result), done + more), state
 
         slots = pool.places, fresh, (pool.solves, pool.histories)
         (results, done), state = jax.lax.scan(lane, (pool.results, jnp.int32(0)), slots)
@@ -144,7 +144,3 @@ def _lane(inputs: Inputs, place: Any) -> tuple[list[Any], Tree]:
 
     starts = jax.tree.map(lambda leaf: pick(pick(leaf, row), column), inputs.starts)
     return [pick(leaf, row) for leaf in inputs.cases], starts
-
-
-def _stored(place: jax.Array, rows: jax.Array, new: jax.Array) -> jax.Array:
-    return jax.lax.dynamic_update_index_in_dim(rows, new, place, 0)
