@@ -73,6 +73,10 @@ class Rule(abc.ABC):
     def step(self, state: Any, x: Tree, g: Tree, oracle: Oracle) -> Move:
         """Step from the parameters x, with gradient g. A search proposes its first trial."""
 
+    def aim(self, move: Move, here: Point) -> Tree:
+        """The next trial of a search. What is worked out here stands only once in a program."""
+        return move.params
+
     def observe(self, move: Move, here: Point, trial: Point) -> Move:
         """Learn the outcome of a trial of the step from `here`, and finish or propose another."""
         raise NotImplementedError(f"{type(self).__name__} proposes trials, and needs `observe`.")
@@ -125,7 +129,7 @@ def first_move(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
 
 def next_move(rule: Rule, move: Move, oracle: Oracle) -> Move:
     """Evaluate the trial of a search, and learn from it."""
-    new = rule.observe(move, oracle.here, oracle.evaluate(move.params))
+    new = rule.observe(move, oracle.here, oracle.evaluate(rule.aim(move, oracle.here)))
     return tree.cast_like(new._replace(evaluations=move.evaluations + 1), move)
 
 

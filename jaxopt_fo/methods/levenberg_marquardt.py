@@ -141,7 +141,10 @@ class LevenbergMarquardt(Rule):
         state = state._replace(damping=jnp.maximum(state.damping, least), least=least)
         no, rounding = jnp.array(False), 4 * tree.eps(x) * r * terms
         search = _Search(tree.scalar(2, x), rounding, no, jnp.int32(0))
-        return Move(self._trial(state, oracle.here)[0], state, search=search)
+        return Move(x, state, search=search)
+
+    def aim(self, move: Move, here: Point) -> Tree:
+        return self._trial(move.state, here)[0]
 
     def observe(self, move: Move, here: Point, trial: Point) -> Move:
         state, search = move.state, move.search
@@ -170,9 +173,8 @@ class LevenbergMarquardt(Rule):
         ended = state._replace(move=jnp.where(slow, s, 0.0), change=change)
         state = tree.where(passed | failed, ended, state)
         state, end = state._replace(damping=damping), tree.where(passed, trial, here)
-        x = flow.cond(passed | failed, lambda: end.x, lambda: self._trial(state, here)[0])
         search = _Search(2 * search.growth, search.rounding, contradicted, search.trials + 1)
-        return Move(x, state, end, stalled=failed, search=search, done=passed | failed)
+        return Move(end.x, state, end, stalled=failed, search=search, done=passed | failed)
 
     def _trial(self, state: LevenbergMarquardtState, here: Point) -> tuple[Tree, jax.Array]:
         """Where the damped step leads, and Σ λ/(σ² + λ): in how many directions only λ decides.
