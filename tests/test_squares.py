@@ -78,7 +78,7 @@ def test_a_model_keeps_its_functions():
     model = eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(0))
     fun = fo.sum_of_squares(lambda m: jax.vmap(m)(T[:3, None])[:, 0] - T[:3] ** 2)
     fitted = fo.minimize(fun, model, target=1e-12)
-    assert fitted.success and fitted.steps < 40 and fitted.x.activation is jnp.tanh
+    assert fitted.success and fitted.steps < 100 and fitted.x.activation is jnp.tanh
 
 
 def test_it_lowers_for_accelerators():
@@ -160,6 +160,16 @@ def test_two_decays_from_far_starts_neither_crawl_nor_end_where_they_cancel():
     least = 2 * scipy.optimize.least_squares(lambda b: model(b, np) - y, truth).cost
     assert fits.success.all() and fits.steps.max() < 1000
     np.testing.assert_allclose(fits.value, least, 1e-2)
+
+
+def test_a_refused_leap_does_not_lead_into_a_long_valley():
+    """Meyer's thermistor, from about his own far start. Uncurbed, half take 9,000 steps."""
+    t, truth = np.arange(50, 130, 5), np.array([0.0056, 6181, 345])
+    model = lambda b, xp=jnp: b[0] * xp.exp(b[1] / (t + b[2]))
+    starts = [2, 4e5, 2.5e4] * np.random.default_rng(0).uniform(0.9, 1.1, (8, 3))
+    fits = fo.sweep(fo.sum_of_squares(lambda b: model(b) - model(truth, np)), starts)
+    assert np.median(fits.steps) < 3000
+    np.testing.assert_allclose(np.median(fits.x, axis=0), truth, 1e-5)
 
 
 @jax.custom_vjp

@@ -2,7 +2,8 @@
 
 The model of f is gᵀd + ‖Rd‖², where RᵀR = JᵀJ comes from an orthogonal factorisation of J. A trial
 minimises that plus λ‖Dd‖². D holds the largest norms that the columns of J have had (Moré), but
-forgets them in time.
+forgets them in time. A variable that hardly matters has a short column, and so is free to leap by
+more than its size, onto a plateau or into a long valley. If such a trial is refused, D grows there.
 """
 
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from jaxopt_fo.prox.bounds import Box
 
 _FIRST = 1e-3  # λ, which is relative to columns of length one
 _FADING = 0.9  # of D in a step. Units that no longer fit would make the method crawl.
+_CURB = 1e4  # the most that a refusal multiplies D by, since x may be small by chance
 _ACCEPTED = 1e-4  # the share of the predicted fall that a step must deliver
 _TRIALS = 30  # refusals in a row, by which λ has outgrown any dtype
 _SLOW, _BRISK = 0.02, 0.5  # shares of the value, below which a fall may call for a secant
@@ -171,7 +173,8 @@ class LevenbergMarquardt(Rule):
         slow |= passed & cancel & jnp.any(state.move != 0)
         change = jnp.nan_to_num(tree.ravel(tree.sub(trial.grad, here.grad))[0], posinf=0, neginf=0)
         ended = state._replace(move=jnp.where(slow, s, 0.0), change=change)
-        state = tree.where(passed | failed, ended, state)
+        curbed = _curbed(state.scales, tree.ravel(here.x)[0], s, predicted)
+        state = tree.where(passed | failed, ended, state._replace(scales=curbed))
         state, end = state._replace(damping=damping), tree.where(passed, trial, here)
         search = _Search(2 * search.growth, search.rounding, contradicted, search.trials + 1)
         return Move(end.x, state, end, stalled=failed, search=search, done=passed | failed)
@@ -208,6 +211,12 @@ class LevenbergMarquardt(Rule):
             d, count = flow.while_loop(lambda c: c[1], hold, first)[2:]
         landed = unravel(x + jnp.where(jnp.isfinite(d), d, 0.0))
         return landed if self.prox is None else self.prox(landed), count
+
+
+def _curbed(scales: jax.Array, x: jax.Array, s: jax.Array, predicted: jax.Array) -> jax.Array:
+    """D after the step s has been refused. At the first λ, a leap now costs all that s promised."""
+    dear = tree.ratio(tree.root(abs(predicted) / _FIRST), abs(x))
+    return jnp.clip(jnp.where(abs(s) > abs(x), dear, 0.0), scales, _CURB * scales)
 
 
 def _corrected(factor: jax.Array, state: LevenbergMarquardtState) -> jax.Array:
