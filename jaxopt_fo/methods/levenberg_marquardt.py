@@ -6,6 +6,7 @@ forgets them in time. A variable that hardly matters has a short column, and so 
 more than its size, onto a plateau or into a long valley. If such a trial is refused, D grows there.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -54,18 +55,26 @@ class _Search(NamedTuple):
 
 
 def _orthogonalised(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Qᵀ and R of the matrix with these columns, by modified Gram-Schmidt."""
+    """Qᵀ and R of the matrix with these columns, by modified Gram-Schmidt.
+
+    Q keeps its lengths, so that no turn of the loop waits for a square root.
+    """
     places = jnp.arange(len(rows), dtype=jnp.int32)
+    pick = functools.partial(
+        jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+    )
 
-    def step(rows: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
-        row = jax.lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
-        products = tree.matmul(rows, row)
-        inverse = tree.ratio(1.0, tree.root(products[k]))
-        line = jnp.where(places >= k, products * inverse, 0.0)
-        rest = jnp.where(places[:, None] == k, 0.0, rows)
-        return rest - jnp.where(places == k, -1.0, line)[:, None] * (inverse * row)[None, :], line
+    def turn(carry: tuple[jax.Array, ...], k: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
+        rows, last, shares = carry
+        rows -= shares[:, None] * last[None, :]
+        products = tree.matmul(rows, row := pick(rows, k))
+        square = jnp.where(pick(products, k) == 0, 1.0, pick(products, k))
+        line = jnp.where(places >= k, products, 0.0) * jax.lax.rsqrt(square)
+        return (rows, row, jnp.where(places > k, products, 0.0) / square), line
 
-    return flow.scan(step, rows, places)
+    first = rows, jnp.zeros_like(rows[0]), jnp.zeros_like(rows[:, 0])
+    (rows, *_), triangle = flow.scan(turn, first, places)
+    return rows, triangle
 
 
 def _triangle(rows: jax.Array) -> jax.Array:
@@ -190,10 +199,11 @@ class LevenbergMarquardt(Rule):
         def solve(free: Any) -> tuple[jax.Array, jax.Array]:
             units = jnp.where(free, tree.ratio(1.0, state.scales), 0.0)
             rows = state.factor.T * (units * jax.lax.rsqrt(state.damping))[:, None]
-            inverse = _orthogonalised(jnp.hstack([rows, eye]))[0][:, x.size :]  # a root of it
+            basis = _orthogonalised(jnp.hstack([rows, eye]))[0]
+            tail, squares = basis[:, x.size :], jnp.sum(basis**2, axis=1)  # which give the inverse
             slope = jnp.where(free, units * g, 0.0) / state.damping / 2
-            d = -units * tree.matmul(tree.matmul(inverse, slope), inverse)
-            return d, jnp.sum(jnp.where(free, jnp.sum(inverse**2, axis=0), 0.0))
+            d = -units * tree.matmul(tree.matmul(tail, slope) / squares, tail)
+            return d, jnp.sum(jnp.where(free, jnp.sum(tail**2 / squares[:, None], axis=0), 0.0))
 
         if self.prox is None:
             d, count = solve(True)
