@@ -131,14 +131,15 @@ class LevenbergMarquardt(Rule):
         columns = jacobian(residuals, x)
         require_room("The Jacobian", columns, 3, "Use fo.lbfgs, which needs none.")
         columns = jnp.where(jnp.isfinite(columns), columns, 0.0)  # as it may be on a bound
-        lengths = jnp.sqrt(jnp.sum(columns**2, axis=1))
+        units = jnp.where(state.scales > 0, state.scales, 1.0)  # in which no square underflows
+        factor = _triangle(columns * (1 / units)[:, None])
+        factor, lengths = factor * units[None, :], jnp.linalg.norm(factor, axis=0) * units
         both = jax.tree.map(
             lambda a, x: jax.lax.complex(a, a) if jnp.iscomplexobj(x) else a, state.sizes, x
         )
         sizes = tree.ravel(both)[0]
         even = tree.ratio(jnp.max(lengths * sizes, initial=0), sizes)
         scales = jnp.where(even > 0, even, jnp.maximum(_FADING * state.scales, lengths))
-        factor = _triangle(tree.ratio(columns, lengths[:, None])) * lengths[None, :]
         state = state._replace(
             scales=scales,
             sizes=optax.tree.zeros_like(state.sizes),
