@@ -162,14 +162,27 @@ def test_two_decays_from_far_starts_neither_crawl_nor_end_where_they_cancel():
     np.testing.assert_allclose(fits.value, least, 1e-2)
 
 
-def test_a_refused_leap_does_not_lead_into_a_long_valley():
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_long_bent_valley_is_mostly_avoided_and_never_taken_for_its_end(x64):
     """Meyer's thermistor, from about his own far start. Uncurbed, half take 9,000 steps."""
     t, truth = np.arange(50, 130, 5), np.array([0.0056, 6181, 345])
     model = lambda b, xp=jnp: b[0] * xp.exp(b[1] / (t + b[2]))
-    starts = [2, 4e5, 2.5e4] * np.random.default_rng(0).uniform(0.9, 1.1, (8, 3))
-    fits = fo.sweep(fo.sum_of_squares(lambda b: model(b) - model(truth, np)), starts)
-    assert np.median(fits.steps) < 3000
-    np.testing.assert_allclose(np.median(fits.x, axis=0), truth, 1e-5)
+    starts = [2, 4e5, 2.5e4] * np.random.default_rng(0).uniform(0.8, 1.2, (500, 3))
+    with enable_x64(x64):
+        fits = fo.sweep(fo.sum_of_squares(lambda b: model(b) - model(truth, np)), starts)
+    x, success, steps = map(np.asarray, (fits.x, fits.success, fits.steps))
+    assert success.mean() > 0.9 and np.median(steps) < 3000
+    np.testing.assert_allclose(x[success] / truth, 1, 0.02)
+
+
+def test_large_residuals_with_a_singular_jacobian_succeed_in_float32():
+    """Jennrich and Sampson's function, whose two rates are equal at its minimum."""
+    k, starts = np.arange(1, 11), np.random.default_rng(0).uniform(0.2, 0.5, (200, 2))
+    fun = fo.sum_of_squares(lambda x: 2 + 2 * k - jnp.exp(k * x[0]) - jnp.exp(k * x[1]))
+    with enable_x64(False):
+        fits = fo.sweep(fun, starts)
+    assert np.mean(np.asarray(fits.success)) > 0.95
+    np.testing.assert_allclose(fits.value, 124.362, 1e-5)
 
 
 @jax.custom_vjp

@@ -36,6 +36,7 @@ def conclude(
     residual: Any,
     small: Any,
     stalled: Any,
+    gained: Any,
     last: Any,
 ) -> Finding:
     """The conditions for success. At the `last` chance, a gain that no value can show is none."""
@@ -50,9 +51,13 @@ def conclude(
     thorough = (jnp.minimum(probes.directions, probes.budget) > 2 * x.size) & (walker.prox is None)
     rest = probes.scaled(probes.slope) * jnp.where(thorough, 1 / eta, 1)
     distance, gain = abs(probes.newton) + abs(rest), probes.gain + jnp.sum(rest * probes.slope) / 2
-    if newton is not None:  # the method's own estimate, which has seen every direction
-        distance = jnp.maximum(distance, abs(tree.real_form(newton.step)[0]))
-        gain = jnp.maximum(gain, -tree.dot(newton.step, point.grad) / 2)
+    if newton is not None:  # the method's own estimates, which have seen every direction
+        # Large residuals can belie them. That shows when a restart has gained nothing.
+        for step, waived in ((newton.step, _HIDDEN * abs(value)), (newton.plain, jnp.inf)):
+            promise = -tree.dot(step, point.grad) / 2
+            counts = gained | (promise > waived)
+            distance = jnp.maximum(distance, jnp.where(counts, abs(tree.real_form(step)[0]), 0))
+            gain = jnp.maximum(gain, jnp.where(counts, promise, 0))
         gain = jnp.minimum(gain, abs(value))  # a sum of squares has no more to lose
 
     stationary = small | at_floor

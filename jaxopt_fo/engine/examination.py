@@ -110,12 +110,13 @@ class Examination(NamedTuple):
         finite = jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(x)
         small, spent = residual <= tolerance.tol, self.goal.is_spent(solve.steps)
         count, last_value, attempts = solve.restarts
-        earned = (value < last_value - slack(value)) & (count < _RESTARTS) & ~spent
+        gained = value < last_value - slack(value)
+        earned = gained & (count < _RESTARTS) & ~spent
         rescales = self.walker.rule.rescaled(position.carried, _sizes(x)) is not None
         found = Finding(small | self.goal.reached(value), position.stalled, _sizes(x), x)
         if probes is not None:
             newton = self.walker.rule.newton_step(position.carried, point)
-            flags = small, position.stalled, ~earned | (not rescales)
+            flags = small, position.stalled, gained, ~earned | (not rescales)
             found = conclude(self._prober(solve, point), probes, newton, residual, *flags)
 
         good = finite & (found.good | small & self.provisional)

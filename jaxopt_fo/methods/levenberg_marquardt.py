@@ -7,6 +7,7 @@ more than its size, onto a plateau or into a long valley. If such a trial is ref
 """
 
 import functools
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +46,7 @@ class LevenbergMarquardtState(NamedTuple):
     factor: jax.Array  # R, though a secant leaves it full
     move: jax.Array  # the last step, if the value fell slowly in it; else zero
     change: jax.Array  # of the gradient, in that step
+    plain: Any = None  # R as J gave it
 
 
 class _Search(NamedTuple):
@@ -103,6 +105,7 @@ class LevenbergMarquardt(Rule):
             factor,
             zero,
             zero,
+            factor,
         )
 
     def rescaled(self, state: LevenbergMarquardtState, sizes: Tree) -> LevenbergMarquardtState:
@@ -111,9 +114,17 @@ class LevenbergMarquardt(Rule):
         )
 
     def newton_step(self, state: LevenbergMarquardtState, here: Point) -> Newton:
-        undamped = state._replace(damping=state.least, scales=jnp.linalg.norm(state.factor, axis=0))
-        x, undetermined = self._trial(undamped, here)
-        return Newton(tree.sub(x, here.x), singular=undetermined > _OPEN)
+        def undamped(_: None, factor: jax.Array) -> tuple[None, Any]:
+            scales = jnp.linalg.norm(factor, axis=0)
+            model = state._replace(damping=state.least, scales=scales, factor=factor)
+            return None, self._trial(model, here)
+
+        ends, undetermined = flow.scan(undamped, None, jnp.stack([state.factor, state.plain]))[1]
+        own, plain = (tree.sub(jax.tree.map(itemgetter(i), ends), here.x) for i in (0, 1))
+        return Newton(own, plain, singular=jnp.max(undetermined) > _OPEN)
+
+    def migrated(self, state: LevenbergMarquardtState) -> LevenbergMarquardtState:
+        return state._replace(plain=state.factor) if state.plain is None else state
 
     def with_prox(self, prox: Prox) -> Rule:
         if not isinstance(prox, Box):
@@ -144,6 +155,7 @@ class LevenbergMarquardt(Rule):
             scales=scales,
             sizes=optax.tree.zeros_like(state.sizes),
             factor=_corrected(factor, state),
+            plain=factor,
         )
 
         r = tree.root(abs(tree.scalar(oracle.here.value, x)))
