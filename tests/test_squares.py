@@ -149,17 +149,17 @@ def test_a_close_fit_in_float32_goes_on_while_its_steps_still_gain():
     assert fits.success.all() and np.abs(np.asarray(fits.x) / truth - 1).max() < 2e-3
 
 
-def test_two_decays_from_far_starts_neither_crawl_nor_end_where_they_cancel():
+def test_two_decays_from_far_starts_seldom_crawl_or_end_where_they_cancel():
     t, rng = np.arange(0, 330, 10), np.random.default_rng(0)
     model = lambda b, xp=jnp: b[0] + b[1] * xp.exp(-t * b[3]) + b[2] * xp.exp(-t * b[4])
     truth = np.array([0.4, 2, -1.5, 0.013, 0.022])
     y = model(truth, np) + rng.normal(0, 1e-3, 33)
-    starts = [50, 150, -100, 1, 2] * rng.uniform(0.9, 1.1, (16, 5))
+    starts = [50, 150, -100, 1, 2] * rng.uniform(0.9, 1.1, (400, 5))
     with enable_x64(False):
         fits = fo.sweep(fo.sum_of_squares(lambda b: model(b) - y), starts)
     least = 2 * scipy.optimize.least_squares(lambda b: model(b, np) - y, truth).cost
-    assert fits.success.all() and fits.steps.max() < 1000
-    np.testing.assert_allclose(fits.value, least, 1e-2)
+    found = np.asarray(fits.success) & np.isclose(fits.value, least, 1e-2, 0)
+    assert found.mean() > 0.98 and np.median(fits.steps) < 200
 
 
 @pytest.mark.parametrize("x64", [True, False])

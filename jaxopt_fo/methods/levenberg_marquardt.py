@@ -66,7 +66,7 @@ def _orthogonalised(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
     )
 
-    def turn(carry: tuple[jax.Array, ...], k: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    def turn(carry: Any, k: jax.Array) -> tuple[Any, jax.Array]:
         rows, last, shares = carry
         rows -= shares[:, None] * last[None, :]
         products = tree.matmul(rows, row := pick(rows, k))
@@ -75,15 +75,19 @@ def _orthogonalised(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         return (rows, row, jnp.where(places > k, products, 0.0) / square), line
 
     first = rows, jnp.zeros_like(rows[0]), jnp.zeros_like(rows[:, 0])
-    (rows, *_), triangle = flow.scan(turn, first, places)
-    return rows, triangle
+    end, triangle = flow.scan(turn, first, places)
+    return end[0], triangle
 
 
-def _triangle(rows: jax.Array) -> jax.Array:
-    n, m = rows.shape
+def _factor(columns: jax.Array) -> jax.Array:
+    """R of the Jacobian with these columns. On a bound they may be infinite."""
+    require_room("The Jacobian", columns, 3, "Use fo.lbfgs, which needs none.")
+    (n, m), columns = columns.shape, jnp.where(jnp.isfinite(columns), columns, 0.0)
+    units = jnp.sum(abs(columns), axis=1, keepdims=True)  # in which no square underflows
+    rows = columns * tree.ratio(1.0, units)
     if n <= _FEW:
-        return _orthogonalised(rows)[1]
-    return jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - m, 0)))).T, mode="r")
+        return _orthogonalised(rows)[1] * units.T
+    return jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - m, 0)))).T, mode="r") * units.T
 
 
 @node
@@ -139,12 +143,8 @@ class LevenbergMarquardt(Rule):
                 "levenberg_marquardt needs the residuals of its objective. Make `fun`, or "
                 "`value_fn`, with fo.sum_of_squares(residuals)."
             )
-        columns = jacobian(residuals, x)
-        require_room("The Jacobian", columns, 3, "Use fo.lbfgs, which needs none.")
-        columns = jnp.where(jnp.isfinite(columns), columns, 0.0)  # as it may be on a bound
-        units = jnp.where(state.scales > 0, state.scales, 1.0)  # in which no square underflows
-        factor = _triangle(columns * (1 / units)[:, None])
-        factor, lengths = factor * units[None, :], jnp.linalg.norm(factor, axis=0) * units
+        factor = _factor(jacobian(residuals, x))
+        lengths = jnp.linalg.norm(factor, axis=0)
         both = jax.tree.map(
             lambda a, x: jax.lax.complex(a, a) if jnp.iscomplexobj(x) else a, state.sizes, x
         )
