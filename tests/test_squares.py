@@ -57,6 +57,13 @@ def test_it_counts_its_evaluations_resumes_records_and_compiles_once():
     assert fo.minimize(FIT, X0, state=part.state, **options).steps == whole.steps - 2
 
 
+def test_the_last_steps_need_no_new_jacobian():
+    spy = Spy(FIT.residuals)
+    result = fo.minimize(fo.sum_of_squares(spy), X0)
+    assert result.success and 0 < len(spy.points) - result.evaluations <= result.steps - 2
+    close(result.x, BEST, 1e-7)
+
+
 def test_it_finds_the_residuals_in_a_chain_a_partial_and_the_extras():
     trace = fo.run(FIT, X0, LM, 3, record="x")
     close(fo.run(FIT, X0, optax.chain(optax.identity(), LM), 3).x, trace.x)

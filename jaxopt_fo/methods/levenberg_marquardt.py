@@ -32,6 +32,8 @@ _ACCEPTED = 1e-4  # the share of the predicted fall that a step must deliver
 _TRIALS = 30  # refusals in a row, by which λ has outgrown any dtype
 _SLOW, _BRISK = 0.02, 0.5  # shares of the value, below which a fall may call for a secant
 _MISFIT = 0.3  # the error in the curvature of a step, as a share, from which it does
+_NEAR = 0.03  # times ‖r‖: the ‖Dd‖ within which a Jacobian may serve again,
+_SWIFT = 0.1  # if its last step has left no more than this share of the gradient
 _OPEN = 0.5  # Σ λ/(σ² + λ) if one singular value is as small as rounding
 _FEW = 16  # variables, up to which a loop of our own is quicker than LAPACK
 
@@ -46,7 +48,8 @@ class LevenbergMarquardtState(NamedTuple):
     factor: jax.Array  # R, though a secant leaves it full
     move: jax.Array  # the last step, if the value fell slowly in it; else zero
     change: jax.Array  # of the gradient, in that step
-    plain: Any = None  # R as J gave it
+    plain: Any = None  # R as J gave it,
+    anchor: Any = None  # at this point
 
 
 class _Search(NamedTuple):
@@ -90,6 +93,19 @@ def _factor(columns: jax.Array) -> jax.Array:
     return jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - m, 0)))).T, mode="r") * units.T
 
 
+def _still_serves(state: LevenbergMarquardtState, here: Point) -> jax.Array:
+    """Whether the last Jacobian will do, as it mostly does for the last half of the steps.
+
+    The gradient is always new, so an old one cannot change where the steps end.
+    """
+    x, g = (tree.ravel(v)[0] for v in (here.x, here.grad))
+    moved, value = state.move != 0, tree.scalar(here.value, x)  # the others may be on a bound
+    left, cut = (tree.ratio(jnp.where(moved, v, 0.0), 2 * state.scales) for v in (g, state.change))
+    drift, left, cut = (tree.dot(v, v) for v in (state.scales * (x - state.anchor), left, cut))
+    hidden = tree.dot(state.move, state.change) / 2 <= tree.eps(x) * value  # the fall, by rounding
+    return jnp.any(moved) & (drift + left < _NEAR**2 * value) & (hidden | (left < _SWIFT**2 * cut))
+
+
 @node
 class LevenbergMarquardt(Rule):
     prox: Box | None
@@ -110,6 +126,7 @@ class LevenbergMarquardt(Rule):
             zero,
             zero,
             factor,
+            zero,
         )
 
     def rescaled(self, state: LevenbergMarquardtState, sizes: Tree) -> LevenbergMarquardtState:
@@ -128,7 +145,9 @@ class LevenbergMarquardt(Rule):
         return Newton(own, plain, singular=jnp.max(undetermined) > _OPEN)
 
     def migrated(self, state: LevenbergMarquardtState) -> LevenbergMarquardtState:
-        return state._replace(plain=state.factor) if state.plain is None else state
+        if state.plain is not None:
+            return state
+        return state._replace(plain=state.factor, anchor=jnp.full_like(state.move, jnp.inf))
 
     def with_prox(self, prox: Prox) -> Rule:
         if not isinstance(prox, Box):
@@ -143,7 +162,11 @@ class LevenbergMarquardt(Rule):
                 "levenberg_marquardt needs the residuals of its objective. Make `fun`, or "
                 "`value_fn`, with fo.sum_of_squares(residuals)."
             )
-        factor = _factor(jacobian(residuals, x))
+        factor, anchor = flow.cond(
+            _still_serves(state, oracle.here),
+            lambda: (state.plain, state.anchor),
+            lambda: (_factor(jacobian(residuals, x)), tree.ravel(x)[0]),
+        )
         lengths = jnp.linalg.norm(factor, axis=0)
         both = jax.tree.map(
             lambda a, x: jax.lax.complex(a, a) if jnp.iscomplexobj(x) else a, state.sizes, x
@@ -156,6 +179,7 @@ class LevenbergMarquardt(Rule):
             sizes=optax.tree.zeros_like(state.sizes),
             factor=_corrected(factor, state),
             plain=factor,
+            anchor=anchor,
         )
 
         r = tree.root(abs(tree.scalar(oracle.here.value, x)))
@@ -259,8 +283,8 @@ def levenberg_marquardt(*, prox: Prox | None = None) -> Method:
 
     D scales each variable by its column of the Jacobian J, so that no units matter, and λ follows
     how well the last step was predicted. Where large residuals make JᵀJ a poor model, secants
-    correct it. Each step forms J, which `evaluations` does not count. A trial that is not finite is
-    refused. In a training loop, pass the objective as `value_fn`.
+    correct it. Each step but the last few forms J, which `evaluations` does not count. A trial that
+    is not finite is refused. In a training loop, pass the objective as `value_fn`.
 
     Args:
         prox: A box from `fo.prox`, outside which the objective is never evaluated.
