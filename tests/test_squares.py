@@ -64,6 +64,29 @@ def test_the_last_steps_need_no_new_jacobian():
     close(result.x, BEST, 1e-7)
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_an_evident_success_costs_no_probe_in_a_plain_call_or_under_jit(x64):
+    with enable_x64(x64):
+        t, y = jnp.array(T), jnp.array(Y)
+        fun = fo.sum_of_squares(lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - y)
+        plain, traced = fo.minimize(fun, X0), jax.jit(lambda x: fo.minimize(fun, x))(jnp.array(X0))
+        bare = fo.minimize(fun, X0, tol=0.0, max_steps=int(plain.steps))
+    assert plain.success and traced.success and plain.residual <= plain.tol
+    assert plain.evaluations == bare.evaluations
+    close((plain.x, traced.x), (BEST, BEST), 1e-7 if x64 else 1e-5)
+
+
+def test_a_plateau_a_saddle_and_a_start_at_the_end_are_left_to_the_probes():
+    saturation = fo.sum_of_squares(lambda b: jnp.exp(-b[0] * T[5:]) - np.exp(-0.5 * T[5:]))
+    twins = fo.sum_of_squares(lambda b: jnp.exp(-jnp.outer(T, b)).sum(1) - decay([1, 3, 1], np))
+    ridge = fo.sum_of_squares(lambda b: jnp.array([b[0] - 1, b[1], b[1] ** 2 - 1]))
+    close(fo.minimize(saturation, [-2.0]).x, np.array([0.5]), 1e-6)
+    close(np.sort(fo.minimize(twins, [1.0, 1.0]).x), np.array([0.0, 3]), 1e-6)
+    close(abs(fo.minimize(ridge, [3.0, 0.0]).x), np.array([1, 0.5**0.5]), 1e-6)
+    again = fo.minimize(ridge, [1, 0.5**0.5])
+    assert again.success and again.evaluations > again.steps + 1
+
+
 def test_it_finds_the_residuals_in_a_chain_a_partial_and_the_extras():
     trace = fo.run(FIT, X0, LM, 3, record="x")
     close(fo.run(FIT, X0, optax.chain(optax.identity(), LM), 3).x, trace.x)

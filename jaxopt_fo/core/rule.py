@@ -29,6 +29,8 @@ class Newton(NamedTuple):
     step: Tree  # to the minimiser of a quadratic model
     plain: Tree  # the same with no secant, which may take the bend of a valley for its end
     singular: jax.Array  # in some direction, rounding is all the curvature that it has
+    diagonal: Tree  # of its Hessian
+    since: Tree  # the move since it was made
 
 
 class Rule(abc.ABC):

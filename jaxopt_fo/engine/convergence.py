@@ -61,9 +61,7 @@ def conclude(
         gain = jnp.minimum(gain, abs(value))  # a sum of squares has no more to lose
 
     stationary = small | at_floor
-    sizes = jnp.minimum(prober.travel, jnp.maximum(abs(x), 1))
-    share = jnp.where(at_floor & last, _LOOSER, 1) * eta
-    x_converged = jnp.all(distance <= share * sizes + 2 * probes.grain)
+    x_converged = prober.is_within(probes, distance, jnp.where(at_floor & last, _LOOSER, 1) * eta)
     f_converged = gain <= jnp.where(at_floor & last, margin, allowance)
     fall = value - probes.lowest[0]
     lowest = fall <= margin + 2 * gain

@@ -10,8 +10,9 @@ from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, Status, first_status
-from jaxopt_fo.core.rule import looks_ahead, solution_of
+from jaxopt_fo.core.rule import Newton, looks_ahead, solution_of
 from jaxopt_fo.engine.convergence import Finding, conclude
+from jaxopt_fo.engine.evidence import settled
 from jaxopt_fo.engine.probes import DIRECTIONS, DONE, Prober, Probes
 from jaxopt_fo.engine.solve import ENDED, START, STEPPING, STUCK, Report, Restarts, Solve
 from jaxopt_fo.engine.steps import arrive
@@ -23,7 +24,7 @@ _TIGHTER = 100  # the factor on a tolerance that has been met too early
 
 
 class Examination(NamedTuple):
-    """It sees points and gradients, and of the method only whether it has stalled."""
+    """It sees points and gradients; of the method, whether it has stalled, and any Newton step."""
 
     walker: Walker
     goal: Goal
@@ -32,14 +33,30 @@ class Examination(NamedTuple):
 
     def examine(self, solve: Solve) -> Solve:
         """Evaluate the start, or judge the solution."""
+        newton = self._newton(solve) if self.goal.examined else None
+        if newton is None or self.preset is not None:
+            return self._probe(solve, newton)
+        solve = self._settle(solve, newton)
+        return flow.cond(solve.phase == ENDED, lambda: solve, lambda: self._probe(solve, newton))
+
+    def report(self, point: Point) -> Report:
+        value, residual = self.walker.value(point), self.goal.residual(self.walker, point)
+        return Report(point.x, value, residual, point.aux)
+
+    def _newton(self, solve: Solve) -> Any:
+        return self.walker.rule.newton_step(solve.position.carried, solve.position.tested)
+
+    def _settle(self, solve: Solve, newton: Newton) -> Solve:
+        point = solve.position.tested
+        return settled(solve, self._prober(solve, point), newton, self.report(point))
+
+    def _probe(self, solve: Solve, newton: Newton | None) -> Solve:
         point, probes, count = self._evaluate(solve)
-        position = solve.position._replace(evaluations=solve.position.evaluations + count)
-        solve, residual = solve._replace(position=position), self.goal.residual(self.walker, point)
-        report = Report(point.x, self.walker.value(point), residual, point.aux)
+        solve = _charged(solve, count)
         solve, again, sizes = flow.cond(
             solve.phase == START,
-            lambda: (self._start(solve, point, report), jnp.array(False), _sizes(point.x)),
-            lambda: self._judge(solve, point, report, probes),
+            lambda: (self._start(solve, point), jnp.array(False), _sizes(point.x)),
+            lambda: self._judge(solve, point, probes, newton),
         )
         position, rule = solve.position, self.walker.rule
         if (afresh := rule.rescaled(position.carried, sizes)) is None:
@@ -88,10 +105,10 @@ class Examination(NamedTuple):
     def _prober(self, solve: Solve, base: Point) -> Prober:
         return Prober(self.walker, base, solve.origin, self.goal.norm)
 
-    def _start(self, solve: Solve, point: Point, report: Report) -> Solve:
+    def _start(self, solve: Solve, point: Point) -> Solve:
         """The solve with its parameters evaluated. The first of them set its tolerance."""
         position, (x0, value) = solve.position, solve.origin
-        first = position.evaluations == 1
+        first, report = position.evaluations == 1, self.report(point)
         tolerance = solve.tolerance.started(self.goal, point.x, report.residual)
         tolerance = tolerance if self.preset is None else tolerance._replace(tol=self.preset)
         # A method that looks ahead may have parameters outside the set.
@@ -104,8 +121,9 @@ class Examination(NamedTuple):
         position = position._replace(here=point, answer=position.answer and point)
         return arrive(self.walker, self.goal, solve, position, 0)
 
-    def _judge(self, solve: Solve, point: Point, report: Report, probes: Probes | None) -> Any:
+    def _judge(self, solve: Solve, point: Point, probes: Probes | None, newton: Any) -> Any:
         """The solve after the verdict; whether its method begins again; and in which units."""
+        report = self.report(point)
         (x, value, residual, _), position, tolerance = report, solve.position, solve.tolerance
         finite = jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(x)
         small, spent = residual <= tolerance.tol, self.goal.is_spent(solve.steps)
@@ -115,7 +133,6 @@ class Examination(NamedTuple):
         rescales = self.walker.rule.rescaled(position.carried, _sizes(x)) is not None
         found = Finding(small | self.goal.reached(value), position.stalled, _sizes(x), x)
         if probes is not None:
-            newton = self.walker.rule.newton_step(position.carried, point)
             flags = small, position.stalled, gained, ~earned | (not rescales)
             found = conclude(self._prober(solve, point), probes, newton, residual, *flags)
 
@@ -165,6 +182,11 @@ class Examination(NamedTuple):
             )
             solve = tree.where(again, restarted, solve)
         return solve, again, plan[1]
+
+
+def _charged(solve: Solve, evaluations: Any) -> Solve:
+    position = solve.position._replace(evaluations=solve.position.evaluations + evaluations)
+    return solve._replace(position=position)
 
 
 def _sizes(x: Tree) -> Tree:

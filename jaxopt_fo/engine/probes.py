@@ -253,6 +253,11 @@ class Prober(NamedTuple):
         """Of a variable's size, by which a probe moves it. That drowns a slope that is accurate."""
         return 2 * _DROWN * accuracy(self.base.x)
 
+    def is_within(self, probes: Probes, move: jax.Array, share: Any) -> jax.Array:
+        """Whether a move is, in each variable, at most this share of the way that it has come."""
+        sizes = jnp.minimum(self.travel, jnp.maximum(abs(_real(self.base.x)), 1))
+        return jnp.all(abs(move) <= share * sizes + 2 * probes.grain)
+
     def allowance(self, probes: Probes, rounding: Any = True) -> jax.Array:
         """The gain in value that is too small to matter, or that `rounding` x might undo."""
         share, value = accuracy(self.base.x) ** 2, self.value(self.base)

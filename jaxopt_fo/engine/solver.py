@@ -76,8 +76,7 @@ class Solver(NamedTuple):
     def glimpse(self, solve: Solve) -> Result:
         """The result for the present solution of a solve, which does not notice."""
         point = self.walker.solution(solve.position)[0]
-        value, residual = self.walker.value(point), self.goal.residual(self.walker, point)
-        return self.result(solve._replace(best=Report(point.x, value, residual, point.aux)))
+        return self.result(solve._replace(best=Examination(*self).report(point)))
 
     def conditions(self) -> Conditions:
         """What characterises the solution, for its derivatives."""

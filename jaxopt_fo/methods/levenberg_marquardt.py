@@ -7,7 +7,6 @@ more than its size, onto a plateau or into a long valley. If such a trial is ref
 """
 
 import functools
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -135,14 +134,18 @@ class LevenbergMarquardt(Rule):
         )
 
     def newton_step(self, state: LevenbergMarquardtState, here: Point) -> Newton:
-        def undamped(_: None, factor: jax.Array) -> tuple[None, Any]:
+        def undamped(i: jax.Array, found: tuple[Any, ...]) -> tuple[Any, ...]:
+            factor = jnp.where(i == 0, state.plain, state.factor)
             scales = jnp.linalg.norm(factor, axis=0)
             model = state._replace(damping=state.least, scales=scales, factor=factor)
-            return None, self._trial(model, here)
+            x, undetermined = self._trial(model, here)
+            return x, tree.where(i == 0, x, found[1]), found[2] | (undetermined > _OPEN)
 
-        ends, undetermined = flow.scan(undamped, None, jnp.stack([state.factor, state.plain]))[1]
-        own, plain = (tree.sub(jax.tree.map(itemgetter(i), ends), here.x) for i in (0, 1))
-        return Newton(own, plain, singular=jnp.max(undetermined) > _OPEN)
+        models = jnp.where(jnp.any(state.factor != state.plain), 2, jnp.any(state.plain != 0))
+        *ends, singular = flow.fori_loop(0, models, undamped, (here.x, here.x, models == 0))
+        own, plain = (tree.sub(end, here.x) for end in ends)
+        (x, unravel), diagonal = tree.ravel(here.x), 2 * jnp.sum(state.plain**2, axis=0)
+        return Newton(own, plain, singular, unravel(diagonal), unravel(x - state.anchor))
 
     def migrated(self, state: LevenbergMarquardtState) -> LevenbergMarquardtState:
         if state.plain is not None:
