@@ -40,6 +40,11 @@ def _examine(solver: Any, solve: Any) -> tuple[Any, jax.Array]:
     return solve, _news(solver, solve)
 
 
+def _glance(solver: Any, solve: Any) -> tuple[Any, jax.Array]:
+    solve = solver.glance(solve)
+    return solve, _news(solver, solve)
+
+
 def _record(solver: Any, until: Any, solve: Any, *, fields: frozenset[str], page: int) -> Any:
     blank = histories.blank(solver, solve, fields, page + 1)
     solve, history = advance(solver, solve, blank, until, first=solve.steps)
@@ -54,9 +59,9 @@ def _glimpse(solver: Any, solve: Any) -> Result:
     return dataclasses.replace(solver.glimpse(solve), status=jnp.int32(Status.STOPPED))
 
 
-def _prepare(arguments: Arguments, solve: Any, probes: bool) -> None:
+def _prepare(arguments: Arguments, solve: Any, examine: Any, probes: bool) -> None:
     """Compile the programs of a solve side by side, the longest first."""
-    calls = [(_step, np.int32(0)), (_examine,)]
+    calls = [(_step, np.int32(0)), (examine,)]
     with ThreadPoolExecutor(thread_name_prefix="jaxopt_fo") as threads:
         for call in reversed(calls) if probes else calls:
             arguments.prepare(threads, *call, spare=solve)
@@ -78,6 +83,8 @@ def solve_watched(
     page = int(np.clip(_PAGE_BYTES // max(nbytes(row), 1), 1, _PAGE_STEPS)) if record else 2**30
     pages: list[History] = []
     steps, status, waiting = 0, RUNNING, False
+    glances = getattr(solver, "glances", False)
+    examine = _glance if glances else _examine
 
     def go(function: Callable[..., Any], *until: Any, **options: Any) -> Any:
         nonlocal solve, steps, status, waiting
@@ -90,8 +97,8 @@ def solve_watched(
 
     with Legs("minimize", solver.goal.max_steps, arguments.pace(x, record), progress) as legs:
         if not record:
-            _prepare(arguments, solve, solver.goal.examined)
-            go(_examine)
+            _prepare(arguments, solve, examine, solver.goal.examined and not glances)
+            go(examine)
         while status == RUNNING:
             first, until = steps, legs.next(None if callback is None else every, page)
             if record:  # a page begins with the entry that ended the last
@@ -102,7 +109,9 @@ def solve_watched(
                 go(_step, until)
             legs.reach(steps, solve.residual)
             while waiting:
-                go(_examine)
+                go(examine)
+                if waiting and glances:  # only now need the probes be compiled
+                    go(_examine)
             if callback is not None and steps > first and steps % every == 0 and callback(look()):
                 break
     history = (

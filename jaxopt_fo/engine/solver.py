@@ -18,7 +18,7 @@ from jaxopt_fo.implicit.derivatives import Conditions
 
 
 class Solver(NamedTuple):
-    """The transitions of a solve. The Lagrangian method has the same."""
+    """The transitions of a solve. The Lagrangian method has the same, but for `glance`."""
 
     walker: Walker
     goal: Goal
@@ -55,6 +55,14 @@ class Solver(NamedTuple):
 
     def examine(self, solve: Solve) -> Solve:
         return Examination(*self).examine(solve)
+
+    @property
+    def glances(self) -> bool:
+        """Whether most solves need of the examination only a `glance`."""
+        return self.walker.rule.needs_residuals and self.goal.examined
+
+    def glance(self, solve: Solve) -> Solve:
+        return Examination(*self).glance(solve)
 
     def result(self, solve: Solve) -> Result:
         """The outcome of a solve that has ended."""
