@@ -6,7 +6,6 @@ forgets them in time. A variable that hardly matters has a short column, and so 
 more than its size, onto a plateau or into a long valley. If such a trial is refused, D grows there.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,7 @@ from jaxopt_fo.core.node import Tree, node
 from jaxopt_fo.core.oracle import Oracle, Point, rise
 from jaxopt_fo.core.rule import Move, Newton, Rule
 from jaxopt_fo.core.squares import jacobian
+from jaxopt_fo.methods.orthogonal import orthogonalised, triangle_of
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
@@ -34,7 +34,6 @@ _MISFIT = 0.3  # the error in the curvature of a step, as a share, from which it
 _NEAR = 0.03  # times ‖r‖: the ‖Dd‖ within which a Jacobian may serve again,
 _SWIFT = 0.1  # if its last step has left no more than this share of the gradient
 _OPEN = 0.5  # Σ λ/(σ² + λ) if one singular value is as small as rounding
-_FEW = 16  # variables, up to which a loop of our own is quicker than LAPACK
 
 
 class LevenbergMarquardtState(NamedTuple):
@@ -56,40 +55,6 @@ class _Search(NamedTuple):
     rounding: jax.Array  # of the value
     contradicted: jax.Array  # the last values that could tell rose where the slopes fell
     trials: jax.Array
-
-
-def _orthogonalised(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Qᵀ and R of the matrix with these columns, by modified Gram-Schmidt.
-
-    Q keeps its lengths, so that no turn of the loop waits for a square root.
-    """
-    places = jnp.arange(len(rows), dtype=jnp.int32)
-    pick = functools.partial(
-        jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
-    )
-
-    def turn(carry: Any, k: jax.Array) -> tuple[Any, jax.Array]:
-        rows, last, shares = carry
-        rows -= shares[:, None] * last[None, :]
-        products = tree.matmul(rows, row := pick(rows, k))
-        square = jnp.where(pick(products, k) == 0, 1.0, pick(products, k))
-        line = jnp.where(places >= k, products, 0.0) * jax.lax.rsqrt(square)
-        return (rows, row, jnp.where(places > k, products, 0.0) / square), line
-
-    first = rows, jnp.zeros_like(rows[0]), jnp.zeros_like(rows[:, 0])
-    end, triangle = flow.scan(turn, first, places)
-    return end[0], triangle
-
-
-def _factor(columns: jax.Array) -> jax.Array:
-    """R of the Jacobian with these columns. On a bound they may be infinite."""
-    require_room("The Jacobian", columns, 3, "Use fo.lbfgs, which needs none.")
-    (n, m), columns = columns.shape, jnp.where(jnp.isfinite(columns), columns, 0.0)
-    units = jnp.sum(abs(columns), axis=1, keepdims=True)  # in which no square underflows
-    rows = columns * tree.ratio(1.0, units)
-    if n <= _FEW:
-        return _orthogonalised(rows)[1] * units.T
-    return jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - m, 0)))).T, mode="r") * units.T
 
 
 def _still_serves(state: LevenbergMarquardtState, here: Point) -> jax.Array:
@@ -168,7 +133,7 @@ class LevenbergMarquardt(Rule):
         factor, anchor = flow.cond(
             _still_serves(state, oracle.here),
             lambda: (state.plain, state.anchor),
-            lambda: (_factor(jacobian(residuals, x)), tree.ravel(x)[0]),
+            lambda: (triangle_of(jacobian(residuals, x)), tree.ravel(x)[0]),
         )
         lengths = jnp.linalg.norm(factor, axis=0)
         both = jax.tree.map(
@@ -239,7 +204,7 @@ class LevenbergMarquardt(Rule):
         def solve(free: Any) -> tuple[jax.Array, jax.Array]:
             units = jnp.where(free, tree.ratio(1.0, state.scales), 0.0)
             rows = state.factor.T * (units * jax.lax.rsqrt(state.damping))[:, None]
-            basis = _orthogonalised(jnp.hstack([rows, eye]))[0]
+            basis = orthogonalised(jnp.hstack([rows, eye]))[0]
             tail, squares = basis[:, x.size :], jnp.sum(basis**2, axis=1)  # which give the inverse
             slope = jnp.where(free, units * g, 0.0) / state.damping / 2
             d = -units * tree.matmul(tree.matmul(tail, slope) / squares, tail)

@@ -1,0 +1,46 @@
+"""Orthogonal factors of a matrix that is given by its columns. Few stay inside a compiled loop."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.backend.memory import require_room
+from jaxopt_fo.core import flow, tree
+
+_FEW = 16  # variables, up to which a loop of our own is quicker than LAPACK
+
+
+def orthogonalised(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Qᵀ and R of the matrix with these columns, by modified Gram-Schmidt.
+
+    Q keeps its lengths, so that no turn of the loop waits for a square root.
+    """
+    places = jnp.arange(len(rows), dtype=jnp.int32)
+    pick = functools.partial(
+        jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+    )
+
+    def turn(carry: Any, k: jax.Array) -> tuple[Any, jax.Array]:
+        rows, last, shares = carry
+        rows -= shares[:, None] * last[None, :]
+        products = tree.matmul(rows, row := pick(rows, k))
+        square = jnp.where(pick(products, k) == 0, 1.0, pick(products, k))
+        line = jnp.where(places >= k, products, 0.0) * jax.lax.rsqrt(square)
+        return (rows, row, jnp.where(places > k, products, 0.0) / square), line
+
+    first = rows, jnp.zeros_like(rows[0]), jnp.zeros_like(rows[:, 0])
+    end, triangle = flow.scan(turn, first, places)
+    return end[0], triangle
+
+
+def triangle_of(columns: jax.Array) -> jax.Array:
+    """R of the Jacobian with these columns. On a bound they may be infinite."""
+    require_room("The Jacobian", columns, 3, "Use fo.lbfgs, which needs none.")
+    (n, m), columns = columns.shape, jnp.where(jnp.isfinite(columns), columns, 0.0)
+    units = jnp.sum(abs(columns), axis=1, keepdims=True)  # in which no square underflows
+    rows = columns * tree.ratio(1.0, units)
+    if n <= _FEW:
+        return orthogonalised(rows)[1] * units.T
+    return jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - m, 0)))).T, mode="r") * units.T
