@@ -60,7 +60,7 @@ _MESSAGES = {
     ),
     Status.STOPPED: "The callback stopped the solve. To go on, pass `state=result.state`.",
 }
-_AT_FLOOR = "The residual is at the floor that rounding sets, and probes find no better point near."
+_AT_FLOOR = "The residual is at the floor that rounding sets, and no better point is near."
 _PRECISION = 'Try float64, with jax.config.update("jax_enable_x64", True). '
 _PRODUCTS = (
     " A GPU or TPU multiplies float32 matrices with fewer bits, unless you set "
