@@ -97,9 +97,10 @@ def test_it_finds_the_residuals_in_a_chain_a_partial_and_the_extras():
     close((first, X0 + updates), (trace.history.x[1],) * 2)
 
 
-def test_a_stored_state_goes_on(monkeypatch):
-    monkeypatch.setattr(levenberg_marquardt, "_FADING", 1.0)  # as for the stored next step
-    path = pathlib.Path(__file__).parent / "stored" / "levenberg-marquardt-3.pickle"
+@pytest.mark.parametrize(("version", "fading"), [(3, 1.0), (4, 0.9)])
+def test_a_stored_state_goes_on(version, fading, monkeypatch):
+    monkeypatch.setattr(levenberg_marquardt, "_FADING", fading)  # as for the stored next step
+    path = pathlib.Path(__file__).parent / "stored" / f"levenberg-marquardt-{version}.pickle"
     method, params, state, following = pickle.loads(path.read_bytes())
     close(jax.jit(optax_step(method, FIT))(params, state)[0], following)
 
