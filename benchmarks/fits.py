@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import optimistix
 import scipy.optimize
@@ -59,8 +60,12 @@ def bounded():
 
 def many():
     Y, start = jnp.asarray(peaks(20_000)), jnp.array([3.0, 5, 1, 0.5])
-    marquardt = optimistix.LevenbergMarquardt(1e-8, 1e-8)
-    peer = lambda y: optimistix.least_squares(residuals, marquardt, start, y, throw=False).value
+
+    def peer(y, **options):
+        marquardt = optimistix.LevenbergMarquardt(1e-8, 1e-8, **options)
+        return optimistix.least_squares(residuals, marquardt, start, y, throw=False).value
+
+    normal = functools.partial(peer, linear_solver=lineax.Normal(lineax.Cholesky()))
     ours = lambda y: fo.minimize(squares, start, args=(y,)).x
     one = jax.jit(peer)
     race("one fit", {"ours": lambda: ours(Y[0]), "optimistix": lambda: one(Y[0])}, agree, 1)
@@ -70,6 +75,8 @@ def many():
         "optimistix under `vmap`": jax.vmap(peer),
         "optimistix under `lax.map`": lambda Y: jax.lax.map(peer, Y),
         "the same, 100 at a time": lambda Y: jax.lax.map(peer, Y, batch_size=100),
+        "`lax.map`, with Cholesky": lambda Y: jax.lax.map(normal, Y),
+        "that, 100 at a time": lambda Y: jax.lax.map(normal, Y, batch_size=100),
     }
     contenders = {"ours": lambda: fo.sweep(squares, start[None], None, Y).x[:, 0]}
     contenders |= {name: functools.partial(jax.jit(form), Y) for name, form in forms.items()}
