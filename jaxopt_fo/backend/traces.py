@@ -37,7 +37,7 @@ def join(data: Any, rest: list[Any], structure: Any) -> Any:
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["stores", "static_outputs"],
-    meta_fields=["program", "places", "structure", "lost_rules"],
+    meta_fields=["program", "places", "structure", "lost_rules", "size"],
 )
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trace:
@@ -49,6 +49,7 @@ class Trace:
     static_outputs: list[Any]
     structure: Any
     lost_rules: bool  # its derivative is not that of the function
+    size: int  # the entries of its output
 
     def __call__(self, *args: Any) -> Any:
         values = [
@@ -129,7 +130,11 @@ def read(
     parts = separate(closed, keep_rules=is_tracing() and not plainly)
     if parts is None or any(map(is_unread, rest[0])):
         return unread(function, given)
-    return Trace(parts.program, *_packed(data + parts.values), rest[0], rest[1], parts.lost_rules)
+    stores, size = (
+        _packed(data + parts.values),
+        sum(getattr(a, "size", 0) for a in closed.out_avals),
+    )
+    return Trace(parts.program, *stores, rest[0], rest[1], parts.lost_rules, size)
 
 
 def has_lost_rules(function: Any) -> bool:

@@ -42,12 +42,11 @@ def _pays(residuals: Any, x: Tree) -> bool:
     """Whether there are residuals, whose Jacobian is small and to be had in forward mode."""
     if residuals is None:
         return False
-    rows = jax.eval_shape(lambda x: residuals(x), x).size
     # A program that has been read to the end holds no rule that could refuse.
-    plain = isinstance(residuals, Trace) and not any(split(residuals)[1])
-    return rows * tree.size(x) <= _ENTRIES and (
-        plain or has_forward_mode(lambda x: residuals(x), x)
-    )
+    if isinstance(residuals, Trace) and not any(split(residuals)[1]):
+        return residuals.size * tree.size(x) <= _ENTRIES
+    rows = jax.eval_shape(lambda x: residuals(x), x).size
+    return rows * tree.size(x) <= _ENTRIES and has_forward_mode(lambda x: residuals(x), x)
 
 
 def one_prox(bounds: Any, prox: Any, x: Tree) -> Prox | None:
