@@ -106,7 +106,8 @@ class LevenbergMarquardt(Rule):
             x, undetermined = self._trial(model, here)
             return x, tree.where(i == 0, x, found[1]), found[2] | (undetermined > _OPEN)
 
-        models = jnp.where(jnp.any(state.factor != state.plain), 2, jnp.any(state.plain != 0))
+        corrected, begun = jnp.any(state.factor != state.plain), jnp.any(state.plain != 0)
+        models = jnp.where(corrected, 2, begun.astype(jnp.int32))
         *ends, singular = flow.fori_loop(0, models, undamped, (here.x, here.x, models == 0))
         own, plain = (tree.sub(end, here.x) for end in ends)
         (x, unravel), diagonal = tree.ravel(here.x), 2 * jnp.sum(state.plain**2, axis=0)
