@@ -131,10 +131,13 @@ class LevenbergMarquardt(Rule):
                 "levenberg_marquardt needs the residuals of its objective. Make `fun`, or "
                 "`value_fn`, with fo.sum_of_squares(residuals)."
             )
+        r = tree.root(abs(tree.scalar(oracle.here.value, x)))
+        shortest = tree.ratio(abs(tree.ravel(g)[0]), 2 * r)  # that the columns can be, as g = 2Jᵀr
+        guesses = jnp.maximum(state.scales, shortest)
         factor, anchor = flow.cond(
             _still_serves(state, oracle.here),
             lambda: (state.plain, state.anchor),
-            lambda: (triangle_of(jacobian(residuals, x)), tree.ravel(x)[0]),
+            lambda: (triangle_of(jacobian(residuals, x), guesses), tree.ravel(x)[0]),
         )
         lengths = jnp.linalg.norm(factor, axis=0)
         both = jax.tree.map(
@@ -151,7 +154,6 @@ class LevenbergMarquardt(Rule):
             anchor=anchor,
         )
 
-        r = tree.root(abs(tree.scalar(oracle.here.value, x)))
         terms = tree.quick_norm(lengths * tree.ravel(x)[0]) + r
         # Rounding in g, over λ, must not carry x far along a direction that the data leave open.
         least = tree.eps(x) * (tree.eps(x) + tree.ratio(r, terms))

@@ -35,12 +35,15 @@ def orthogonalised(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     return end[0], triangle
 
 
-def triangle_of(columns: jax.Array) -> jax.Array:
-    """R of the Jacobian with these columns. On a bound they may be infinite."""
+def triangle_of(columns: jax.Array, guesses: jax.Array) -> jax.Array:
+    """R of the Jacobian with these columns. On a bound they may be infinite.
+
+    Rough `guesses` of their lengths keep all squares in range, and save a pass to measure them.
+    """
     require_room("The Jacobian", columns, 3, "Use fo.lbfgs, which needs none.")
     (n, m), columns = columns.shape, jnp.where(jnp.isfinite(columns), columns, 0.0)
-    units = jnp.sum(abs(columns), axis=1, keepdims=True)  # in which no square underflows
-    rows = columns * tree.ratio(1.0, units)
+    units = jnp.where((guesses > 0) & (guesses < jnp.inf), guesses, 1.0)[:, None]
+    rows = columns * (1 / units)
     if n <= _FEW:
         return orthogonalised(rows)[1] * units.T
     return jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - m, 0)))).T, mode="r") * units.T
