@@ -80,7 +80,7 @@ def many():
     }
     contenders = {"ours": lambda: fo.sweep(squares, start[None], None, Y).x[:, 0]}
     contenders |= {name: functools.partial(jax.jit(form), Y) for name, form in forms.items()}
-    race("20,000 fits", contenders, lambda a, b: agree(abs(a), abs(b)), 0)
+    race("20,000 fits", contenders, lambda a, b: agree(abs(a), abs(b)), 80)
 
 
 def line():
