@@ -130,11 +130,9 @@ def read(
     parts = separate(closed, keep_rules=is_tracing() and not plainly)
     if parts is None or any(map(is_unread, rest[0])):
         return unread(function, given)
-    stores, size = (
-        _packed(data + parts.values),
-        sum(getattr(a, "size", 0) for a in closed.out_avals),
-    )
-    return Trace(parts.program, *stores, rest[0], rest[1], parts.lost_rules, size)
+    stores, places = _packed(data + parts.values)
+    size = sum(getattr(a, "size", 0) for a in closed.out_avals)
+    return Trace(parts.program, stores, places, rest[0], rest[1], parts.lost_rules, size)
 
 
 def has_lost_rules(function: Any) -> bool:
