@@ -64,8 +64,8 @@ def _still_serves(state: LevenbergMarquardtState, here: Point) -> jax.Array:
     """
     x, g = (tree.ravel(v)[0] for v in (here.x, here.grad))
     moved, value = state.move != 0, tree.scalar(here.value, x)  # the others may be on a bound
-    left, cut = (tree.ratio(jnp.where(moved, v, 0.0), 2 * state.scales) for v in (g, state.change))
-    drift, left, cut = (tree.dot(v, v) for v in (state.scales * (x - state.anchor), left, cut))
+    slopes = (tree.ratio(jnp.where(moved, v, 0.0), 2 * state.scales) for v in (g, state.change))
+    drift, left, cut = (tree.dot(v, v) for v in (state.scales * (x - state.anchor), *slopes))
     hidden = tree.dot(state.move, state.change) / 2 <= tree.eps(x) * value  # the fall, by rounding
     return jnp.any(moved) & (drift + left < _NEAR**2 * value) & (hidden | (left < _SWIFT**2 * cut))
 
