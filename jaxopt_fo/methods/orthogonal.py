@@ -15,7 +15,8 @@ _FEW = 16  # variables, up to which a loop of our own is quicker than LAPACK
 def orthogonalised(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Qᵀ and R of the matrix with these columns, by modified Gram-Schmidt.
 
-    Q keeps its lengths, so that no turn of the loop waits for a square root.
+    Q keeps its lengths, so that no turn of the loop waits for a square root. A turn subtracts
+    the column that the last one picked, which lets it work in place.
     """
     places = jnp.arange(len(rows), dtype=jnp.int32)
     pick = functools.partial(
