@@ -40,8 +40,8 @@ def _examine(solver: Any, solve: Any) -> tuple[Any, jax.Array]:
     return solve, _news(solver, solve)
 
 
-def _glance(solver: Any, solve: Any) -> tuple[Any, jax.Array]:
-    solve = solver.glance(solve)
+def _fit(solver: Any, until: Any, solve: Any) -> tuple[Any, jax.Array]:
+    solve = solver.without_probes(solve, until)
     return solve, _news(solver, solve)
 
 
@@ -59,9 +59,9 @@ def _glimpse(solver: Any, solve: Any) -> Result:
     return dataclasses.replace(solver.glimpse(solve), status=jnp.int32(Status.STOPPED))
 
 
-def _prepare(arguments: Arguments, solve: Any, examine: Any, probes: bool) -> None:
-    """Compile the programs of a solve side by side, the longest first."""
-    calls = [(_step, np.int32(0)), (examine,)]
+def _prepare(arguments: Arguments, solve: Any, fits: bool, probes: bool) -> None:
+    """Compile side by side the programs that a solve is sure to need, the longest first."""
+    calls = [(_fit, np.int32(0))] if fits else [(_step, np.int32(0)), (_examine,)]
     with ThreadPoolExecutor(thread_name_prefix="jaxopt_fo") as threads:
         for call in reversed(calls) if probes else calls:
             arguments.prepare(threads, *call, spare=solve)
@@ -83,8 +83,7 @@ def solve_watched(
     page = int(np.clip(_PAGE_BYTES // max(nbytes(row), 1), 1, _PAGE_STEPS)) if record else 2**30
     pages: list[History] = []
     steps, status, waiting = 0, RUNNING, False
-    glances = getattr(solver, "glances", False)
-    examine = _glance if glances else _examine
+    fits = getattr(solver, "seldom_probes", False)
 
     def go(function: Callable[..., Any], *until: Any, **options: Any) -> Any:
         nonlocal solve, steps, status, waiting
@@ -97,8 +96,9 @@ def solve_watched(
 
     with Legs("minimize", solver.goal.max_steps, arguments.pace(x, record), progress) as legs:
         if not record:
-            _prepare(arguments, solve, examine, solver.goal.examined and not glances)
-            go(examine)
+            _prepare(arguments, solve, fits, solver.goal.examined)
+            if not fits:
+                go(_examine)
         while status == RUNNING:
             first, until = steps, legs.next(None if callback is None else every, page)
             if record:  # a page begins with the entry that ended the last
@@ -106,12 +106,10 @@ def solve_watched(
                 part = slice(1 if pages else 0, steps - first + 1)
                 pages.append(jax.tree.map(lambda a, part=part: np.array(np.asarray(a)[part]), rows))
             elif not waiting:
-                go(_step, until)
+                go(_fit if fits else _step, until)
             legs.reach(steps, solve.residual)
             while waiting:
-                go(examine)
-                if waiting and glances:  # only now need the probes be compiled
-                    go(_examine)
+                go(_examine)
             if callback is not None and steps > first and steps % every == 0 and callback(look()):
                 break
     history = (

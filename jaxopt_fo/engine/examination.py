@@ -39,16 +39,13 @@ class Examination(NamedTuple):
         solve = self._settle(solve, newton)
         return flow.cond(solve.phase == ENDED, lambda: solve, lambda: self._probe(solve, newton))
 
+    def start(self, solve: Solve) -> Solve:
+        """Only evaluate the start."""
+        return self._start(_charged(solve, 1), self.walker.evaluate(solve.position.here.x))
+
     def glance(self, solve: Solve) -> Solve:
-        """As much of `examine` as needs no probes, which are most of what there is to compile."""
-
-        def start() -> Solve:
-            point = self.walker.evaluate(solve.position.here.x)
-            return self._start(_charged(solve, 1), point)
-
-        return flow.cond(
-            solve.phase == START, start, lambda: self._settle(solve, self._newton(solve))
-        )
+        """Only end a solve whose success is evident."""
+        return self._settle(solve, self._newton(solve))
 
     def report(self, point: Point) -> Report:
         value, residual = self.walker.value(point), self.goal.residual(self.walker, point)

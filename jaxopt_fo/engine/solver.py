@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.packing import unpacked
 from jaxopt_fo.core.result import RUNNING, Result
 from jaxopt_fo.engine.examination import Examination
@@ -18,7 +18,7 @@ from jaxopt_fo.implicit.derivatives import Conditions
 
 
 class Solver(NamedTuple):
-    """The transitions of a solve. The Lagrangian method has the same, but for `glance`."""
+    """The transitions of a solve. The Lagrangian method has the same, but for those of a fit."""
 
     walker: Walker
     goal: Goal
@@ -57,12 +57,16 @@ class Solver(NamedTuple):
         return Examination(*self).examine(solve)
 
     @property
-    def glances(self) -> bool:
-        """Whether most solves need of the examination only a `glance`."""
+    def seldom_probes(self) -> bool:
+        """Whether most solves end in an evident success, as fits do."""
         return self.walker.rule.needs_residuals and self.goal.examined
 
-    def glance(self, solve: Solve) -> Solve:
-        return Examination(*self).glance(solve)
+    def without_probes(self, solve: Solve, until: Any) -> Solve:
+        """The start, the steps and an evident success. Probes would be as much again to compile."""
+        examination = Examination(*self)
+        solve = flow.cond(solve.phase == START, examination.start, lambda same: same, solve)
+        solve = self.take_steps(solve, until, False)
+        return flow.cond(self.is_waiting(solve), examination.glance, lambda same: same, solve)
 
     def result(self, solve: Solve) -> Result:
         """The outcome of a solve that has ended."""
