@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.rule import Newton
 from jaxopt_fo.engine.probes import Prober, Probes
 from jaxopt_fo.engine.stopping import accuracy
@@ -15,6 +16,7 @@ _HIDDEN = 1e-3  # the share of the value that a valley too flat to measure may h
 _LOOSER = 10  # times the accuracy, that must do where rounding allows no more
 _VANISHING = 4  # times the gain, up to which a value is on its way to zero; a power has 1 to 2
 _FAINT, _FELT = 1e-2, 0.1  # the share of a value, and of a slope, from which a penalty counts
+_FRESH = 0.1  # the share of a variable's way since its model, which is no leap onto a plateau
 
 
 class Finding(NamedTuple):
@@ -27,6 +29,25 @@ class Finding(NamedTuple):
     lower: Any = False  # and whether to go there
     plateau: Any = False  # a variable, or a combination of them, has ceased to matter
     floor: Any = 0.0  # the rounding of the gradient
+
+
+def _left_by(step: Tree, point: Point) -> tuple[jax.Array, jax.Array]:
+    """The distance in each variable, and the gain, that a Newton step says are left."""
+    return abs(tree.real_form(step)[0]), -tree.dot(step, point.grad) / 2
+
+
+def evident(prober: Prober, newton: Newton, residual: Any, small: Any) -> tuple[Any, Any]:
+    """Whether a method's own model leaves no doubt of success, and the floor by that model."""
+    point, probes = prober.base, prober.begin(True, 0, False)
+    diagonal, since = (tree.real_form(v)[0] for v in (newton.diagonal, newton.since))
+    floor = tree.norm(jnp.where(probes.slope != 0, diagonal * probes.grain, 0.0), prober.norm)
+    distance, gain = map(jnp.maximum, _left_by(newton.step, point), _left_by(newton.plain, point))
+
+    stationary = small | probes._replace(floor=floor).at_floor(residual)
+    x_converged = prober.is_within(probes, distance, accuracy(point.x))
+    f_converged = gain <= prober.allowance(probes, rounding=False)
+    doubt = newton.singular | jnp.any(probes.symmetric) | ~prober.is_within(probes, since, _FRESH)
+    return stationary & (x_converged | f_converged) & ~doubt, floor
 
 
 def conclude(
@@ -54,9 +75,9 @@ def conclude(
     if newton is not None:  # the method's own estimates, which have seen every direction
         # Large residuals can belie them. That shows when a restart has gained nothing.
         for step, waived in ((newton.step, _HIDDEN * abs(value)), (newton.plain, jnp.inf)):
-            promise = -tree.dot(step, point.grad) / 2
+            length, promise = _left_by(step, point)
             counts = gained | (promise > waived)
-            distance = jnp.maximum(distance, jnp.where(counts, abs(tree.real_form(step)[0]), 0))
+            distance = jnp.maximum(distance, jnp.where(counts, length, 0))
             gain = jnp.maximum(gain, jnp.where(counts, promise, 0))
         gain = jnp.minimum(gain, abs(value))  # a sum of squares has no more to lose
 

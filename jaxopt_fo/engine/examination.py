@@ -1,5 +1,6 @@
 """The one place that decides: succeed, fail, go on with a tighter test, or start afresh."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,7 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, Status, first_status
 from jaxopt_fo.core.rule import Newton, looks_ahead, solution_of
-from jaxopt_fo.engine.convergence import Finding, conclude
-from jaxopt_fo.engine.evidence import settled
+from jaxopt_fo.engine.convergence import Finding, conclude, evident
 from jaxopt_fo.engine.probes import DIRECTIONS, DONE, Prober, Probes
 from jaxopt_fo.engine.solve import ENDED, START, STEPPING, STUCK, Report, Restarts, Solve
 from jaxopt_fo.engine.steps import arrive
@@ -36,8 +36,7 @@ class Examination(NamedTuple):
         newton = self._newton(solve) if self.goal.examined else None
         if newton is None or self.preset is not None:
             return self._probe(solve, newton)
-        solve = self._settle(solve, newton)
-        return flow.cond(solve.phase == ENDED, lambda: solve, lambda: self._probe(solve, newton))
+        return self._settle(solve, newton, lambda: self._probe(solve, newton))
 
     def start(self, solve: Solve) -> Solve:
         """Only evaluate the start."""
@@ -45,7 +44,7 @@ class Examination(NamedTuple):
 
     def glance(self, solve: Solve) -> Solve:
         """Only end a solve whose success is evident."""
-        return self._settle(solve, self._newton(solve))
+        return self._settle(solve, self._newton(solve), lambda: solve)
 
     def report(self, point: Point) -> Report:
         value, residual = self.walker.value(point), self.goal.residual(self.walker, point)
@@ -54,9 +53,22 @@ class Examination(NamedTuple):
     def _newton(self, solve: Solve) -> Any:
         return self.walker.rule.newton_step(solve.position.carried, solve.position.tested)
 
-    def _settle(self, solve: Solve, newton: Newton) -> Solve:
-        point = solve.position.tested
-        return settled(solve, self._prober(solve, point), newton, self.report(point))
+    def _settle(self, solve: Solve, newton: Newton, otherwise: Callable[[], Solve]) -> Solve:
+        """End a solve whose success is evident. One that has just begun has no model to say so."""
+        point, tolerance = solve.position.tested, solve.tolerance
+        report = self.report(point)
+        small = report.residual <= tolerance.tol
+        good, floor = evident(self._prober(solve, point), newton, report.residual, small)
+        good &= (solve.phase != START) & (solve.steps > 0) & (solve.restarts.attempts == 0)
+        ceiling = jnp.where(small, 0.0, jnp.maximum(report.residual, floor))
+        ended = solve._replace(
+            phase=jnp.int32(ENDED),
+            status=jnp.int32(Status.CONVERGED),
+            best=report,
+            tolerance=tolerance._replace(ceiling=ceiling),
+        )
+        good &= jnp.isfinite(report.value)
+        return flow.cond(good, lambda: tree.cast_like(ended, solve), otherwise)
 
     def _probe(self, solve: Solve, newton: Newton | None) -> Solve:
         point, probes, count = self._evaluate(solve)
