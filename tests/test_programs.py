@@ -98,6 +98,8 @@ def test_settings_of_jax_tell_programs_apart():
         assert not np.allclose(bits(X), usual[1])
 
 
-def test_a_vector_width_that_the_user_has_chosen_stands(monkeypatch):
-    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=256")
-    assert compiler_options.__wrapped__() == {}
+def test_options_that_the_user_has_given_xla_stand(monkeypatch):
+    monkeypatch.setenv(
+        "XLA_FLAGS", "--xla_cpu_prefer_vector_width=256 --xla_disable_hlo_passes=cse"
+    )
+    assert compiler_options.__wrapped__() == compiler_options.__wrapped__(brief=True) == {}

@@ -42,13 +42,16 @@ def _unchecked() -> Iterator[None]:
 
 
 class Arguments:
-    """The first arguments of some compiled calls. Functions among them must have been `read`."""
+    """The first arguments of some compiled calls. Functions among them must have been `read`.
 
-    def __init__(self, *args: Any, place: Callable[[list[Any]], list[Any]] = _on_device) -> None:
+    The calls are `brief` if their loops mostly take few turns.
+    """
+
+    def __init__(self, *args: Any, place: Callable[..., Any] = _on_device, brief: bool = False):
         data, self._rest, self._structure = split(args)
         shapes = ((getattr(a, "shape", None), getattr(a, "dtype", type(a))) for a in data)
-        self._key: tuple[Any, ...] = (self._structure, *map(_named, self._rest), *shapes)
-        self._data = place(data)
+        self._key: tuple[Any, ...] = (self._structure, brief, *map(_named, self._rest), *shapes)
+        self._data, self._brief = place(data), brief
 
     def call(
         self, function: Callable[..., Any], *more: Any, spare: Any = None, **options: Any
@@ -97,7 +100,7 @@ class Arguments:
             return function(*join(data, rest, structure), *more, *spare, **options)
 
         program.__name__ = function.__name__.strip("_")
-        hints = None if is_tracing() else compiler_options()  # JAX takes them only at the top
+        hints = None if is_tracing() else compiler_options(self._brief)  # only an outer jit has any
         entry.append(jax.jit(program, donate_argnames="spare", compiler_options=hints))
         return entry
 

@@ -12,16 +12,17 @@ T = TypeVar("T")
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
-    """Left to itself, XLA uses half the width of AVX-512. A release may not know the option."""
-    if "prefer_vector_width" in os.environ.get("XLA_FLAGS", ""):
-        return {}
-    wide = {"xla_cpu_prefer_vector_width": 512}
+def compiler_options(brief: bool = False) -> dict[str, Any]:
+    """Left to itself, XLA uses half the width of AVX-512. And it makes one kernel of a small loop,
+    which a single core must compile: a `brief` loop never earns that back."""
+    wishes: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    wishes |= {"xla_disable_hlo_passes": "small-while-loop-hoisting"} if brief else {}
+    options = {k: v for k, v in wishes.items() if k not in os.environ.get("XLA_FLAGS", "")}
     try:
-        jax.jit(lambda: None, compiler_options=wide).lower().compile()
-    except jax.errors.JaxRuntimeError:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # this release does not know them
         return {}
-    return wide
+    return options
 
 
 def explicitly_sharded(leaf: jax.Array) -> bool:

@@ -78,12 +78,12 @@ def solve_watched(
     progress: bool,
 ) -> Result:
     """The outer loop, in Python. The steps and the examination are programs of their own."""
-    arguments = Arguments(solver)
+    fits = getattr(solver, "seldom_probes", False)
+    arguments = Arguments(solver, brief=fits)
     solve, row = arguments.call(_begin, x, state, record=record)
     page = int(np.clip(_PAGE_BYTES // max(nbytes(row), 1), 1, _PAGE_STEPS)) if record else 2**30
     pages: list[History] = []
     steps, status, waiting = 0, RUNNING, False
-    fits = getattr(solver, "seldom_probes", False)
 
     def go(function: Callable[..., Any], *until: Any, **options: Any) -> Any:
         nonlocal solve, steps, status, waiting
