@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_fo as fo
-from benchmarks import sweeps
+from benchmarks import fits, sweeps
 from benchmarks.measure import duration, timed
 from benchmarks.peers import optax_lbfgs
 from benchmarks.proximal import first_layers, poisson
@@ -19,6 +19,7 @@ def calls():
     x0, layers = np.zeros(10), first_layers(0)
     starts, cases = sweeps.grid(np.geomspace(10, 100, 32), 32, 100)
     nested = jax.vmap(jax.vmap(sweeps.optax_lane(sweeps.diagonal), (0, None)), (None, 0))
+    y = fits.peaks(1)[0]
     return {
         "optax": lambda: optax_lbfgs(rosenbrock)(x0, TOL),
         "with `tol`": lambda: fo.minimize(rosenbrock, x0, tol=TOL),
@@ -31,6 +32,8 @@ def calls():
         "a sweep of the default": lambda: fo.sweep(rosenbrock, np.zeros((8, 10))),
         "optax, a network": lambda: optax_lbfgs(poisson, max_steps=50)(layers, TOL),
         "a network": lambda: fo.minimize(poisson, layers, max_steps=50),
+        "optimistix, a fit": lambda: jax.jit(fits.by_optimistix)(y),
+        "a fit": lambda: fo.minimize(fits.squares, fits.START, args=(y,)),
         "optax, nested `vmap`": lambda: jax.jit(nested)(starts, cases),
         "a sweep of Nesterov": lambda: fo.sweep(
             sweeps.diagonal, starts, sweeps.tuned, cases, tol=sweeps.TOL
@@ -42,7 +45,7 @@ def main():
     print("\n### First calls\n\n| Call | Time |\n|---|--:|")
     names = list(calls())
     command = [sys.executable, "-m", "benchmarks.first_calls"]
-    rounds = [[float(subprocess.check_output([*command, n])) for n in names] for _ in range(2)]
+    rounds = [[float(subprocess.check_output([*command, n])) for n in names] for _ in range(5)]
     for name, seconds in zip(names, np.min(rounds, axis=0), strict=True):
         print(f"| {name} | {duration(seconds)} |")
 

@@ -14,6 +14,7 @@ from benchmarks.measure import heading, race, same_point
 from benchmarks.solvers import TOL, problems
 
 T = np.linspace(0, 10, 60)
+START = np.array([3.0, 5, 1, 0.5])
 LOWER, UPPER = np.array([0, 0, 0.1, 0]), np.array([10.0, 10, 5, 5])
 
 
@@ -58,13 +59,13 @@ def bounded():
     race("2,000 bounded fits", contenders, agree, 0)
 
 
+def by_optimistix(y, **options):
+    marquardt = optimistix.LevenbergMarquardt(1e-8, 1e-8, **options)
+    return optimistix.least_squares(residuals, marquardt, jnp.array(START), y, throw=False).value
+
+
 def many():
-    Y, start = jnp.asarray(peaks(20_000)), jnp.array([3.0, 5, 1, 0.5])
-
-    def peer(y, **options):
-        marquardt = optimistix.LevenbergMarquardt(1e-8, 1e-8, **options)
-        return optimistix.least_squares(residuals, marquardt, start, y, throw=False).value
-
+    Y, start, peer = jnp.asarray(peaks(20_000)), jnp.array(START), by_optimistix
     normal = functools.partial(peer, linear_solver=lineax.Normal(lineax.Cholesky()))
     ours = lambda y: fo.minimize(squares, start, args=(y,)).x
     one = jax.jit(peer)
