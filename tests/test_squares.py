@@ -236,9 +236,24 @@ def test_the_default_is_chosen_by_the_jacobian():
     assert method_of(FIT, X0, prox=fo.prox.l1(1.0)) == "ProximalLbfgs"
 
 
-@pytest.mark.parametrize("method", [None, LM])
-def test_residuals_with_no_forward_mode(method):
-    fun = fo.sum_of_squares(lambda p: backwards(p) - Y)
+def looped(value):
+    """The identity, in a form that has no reverse mode."""
+    return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, -c[1]), (0, value))[1]
+
+
+def test_few_variables_need_no_reverse_mode_even_if_they_are_complex():
+    fun = lambda x: (jnp.sum(abs(looped(x["z"]) - (1 + 2j)) ** 2) + (x["a"] - 3) ** 2, 2 * x["a"])
+    result = fo.minimize(fun, {"a": 0.0, "z": np.zeros(2, complex)}, has_aux=True, tol=1e-9)
+    close((result.x, result.aux), ({"a": 3.0, "z": np.full(2, 1 + 2j)}, 6.0), 1e-8)
+    with pytest.raises(ValueError, match="while_loop"):
+        fo.minimize(lambda x: looped(x) @ x, np.ones(65))
+
+
+@pytest.mark.parametrize(
+    ("model", "method"), [(backwards, None), (backwards, LM), (lambda p: looped(decay(p)), None)]
+)
+def test_residuals_with_only_one_mode(model, method):
+    fun = fo.sum_of_squares(lambda p: model(p) - Y)
     result = fo.minimize(fun, X0, method)
     assert result.success
     close(result.x, BEST, 1e-6)

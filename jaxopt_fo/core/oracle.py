@@ -15,7 +15,7 @@ from jaxopt_fo.backend.traces import has_lost_rules, read, read_differentiable, 
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.packing import packed_like, unpacked
-from jaxopt_fo.core.squares import SumOfSquares
+from jaxopt_fo.core.squares import FEW_COLUMNS, SumOfSquares
 
 
 class Point(NamedTuple):
@@ -86,8 +86,21 @@ def _checked(has_aux: bool, x: Tree, fun: Callable[..., Any], args: Any) -> tupl
 
 
 def _with_gradient(function: Callable[..., Any], x: Tree, *given: Any) -> tuple[Any, Tree, Tree]:
-    (value, aux), grad = jax.value_and_grad(lambda x: function(x, *given), has_aux=True)(x)
-    return value, optax.tree.conj(grad), aux
+    """By reverse mode; or by forward mode, which alone passes through a while loop."""
+    try:
+        (value, aux), grad = jax.value_and_grad(lambda x: function(x, *given), has_aux=True)(x)
+        return value, optax.tree.conj(grad), aux
+    except ValueError as error:
+        if "Reverse-mode" not in str(error) or tree.size(x) > FEW_COLUMNS:
+            raise
+    point, unravel = tree.ravel(x)
+
+    def twice(v: jax.Array) -> tuple[jax.Array, Any]:
+        outputs = function(unravel(v), *given)
+        return outputs[0], outputs
+
+    slopes, (value, aux) = jax.jacfwd(twice, has_aux=True)(point)
+    return value, unravel(tree.scalar(slopes, x)), aux
 
 
 @node

@@ -12,6 +12,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.packing import unpacked
 
+FEW_COLUMNS = 64  # of a Jacobian, up to which a forward pass for each one pays
 _PASSES = 32  # rows of a Jacobian that reverse mode finds at once, which bounds its memory
 
 

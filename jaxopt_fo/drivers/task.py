@@ -15,7 +15,7 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator, for_numbers, read_objective, read_residuals
 from jaxopt_fo.core.packing import Layout, packed_like
 from jaxopt_fo.core.result import Result, Status
-from jaxopt_fo.core.squares import has_forward_mode
+from jaxopt_fo.core.squares import FEW_COLUMNS, has_forward_mode
 from jaxopt_fo.drivers.bounds import as_box
 from jaxopt_fo.engine.foreign import Foreign, as_rule
 from jaxopt_fo.engine.solver import Solver
@@ -26,7 +26,7 @@ from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
 _STATE_ENTRIES = 300_000  # of the moves in memory, up to which a step costs little
-_COLUMNS, _ENTRIES = 64, 2**24  # of a Jacobian that pays, and that is small beside any memory
+_ENTRIES = 2**24  # of a Jacobian that is small beside any memory
 
 
 def default_method(x: Tree, prox: Prox | None = None) -> Method:
@@ -89,7 +89,7 @@ class Task(NamedTuple):
         if jax.sharding.get_abstract_mesh().manual_axes:
             x = flow.varying(x, self._axes(fun, x, checks.numbers_of(x0)[1]))
         objective = read_objective(fun, args, self.has_aux, x)
-        if method is None and self.terms is None and tree.size(x) <= _COLUMNS:
+        if method is None and self.terms is None and tree.size(x) <= FEW_COLUMNS:
             residuals = read_residuals(fun, args, x)
             boxed = self.prox is None or isinstance(self.prox, Box)
             method = levenberg_marquardt() if boxed and _pays(residuals, x) else None
