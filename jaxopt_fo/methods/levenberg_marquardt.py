@@ -26,6 +26,7 @@ from jaxopt_fo.prox.bounds import Box
 
 _FIRST = 1e-3  # λ, which is relative to columns of length one
 _FADING = 0.9  # of D in a step. Units that no longer fit would make the method crawl.
+_STALE = 100  # times all terms of the model, the most that is kept of Dᵢ|xᵢ|: they may have shrunk
 _CURB = 1e4  # the most that a refusal multiplies D by, since x may be small by chance
 _ACCEPTED = 1e-4  # the share of the predicted fall that a step must deliver
 _TRIALS = 30  # refusals in a row, by which λ has outgrown any dtype
@@ -145,7 +146,10 @@ class LevenbergMarquardt(Rule):
         )
         sizes = tree.ravel(both)[0]
         even = tree.ratio(jnp.max(lengths * sizes, initial=0), sizes)
-        scales = jnp.where(even > 0, even, jnp.maximum(_FADING * state.scales, lengths))
+        terms = tree.quick_norm(lengths * tree.ravel(x)[0]) + r
+        most = tree.ratio(_STALE * terms, abs(tree.ravel(x)[0]), jnp.inf)
+        faded = jnp.minimum(_FADING * state.scales, most)
+        scales = jnp.where(even > 0, even, jnp.maximum(faded, lengths))
         state = state._replace(
             scales=scales,
             sizes=optax.tree.zeros_like(state.sizes),
@@ -154,7 +158,6 @@ class LevenbergMarquardt(Rule):
             anchor=anchor,
         )
 
-        terms = tree.quick_norm(lengths * tree.ravel(x)[0]) + r
         # Rounding in g, over λ, must not carry x far along a direction that the data leave open.
         least = tree.eps(x) * (tree.eps(x) + tree.ratio(r, terms))
         state = state._replace(damping=jnp.maximum(state.damping, least), least=least)
