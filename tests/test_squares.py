@@ -159,6 +159,27 @@ def test_no_units_or_origin_change_the_outcome(x64):
         close((np.asarray(result.x, float) - origin) / units, BEST, 1e-6 if x64 else 5e-4)
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_an_amplitude_of_one_does_no_harm_to_a_fit_of_picoamperes(x64):
+    line = fo.sum_of_squares(lambda p, y: p[0] * T + p[1] - y)
+    for unit in 1e-3, 1e-6, 1e-9, 1e-12:
+        with enable_x64(x64):
+            bent = fo.minimize(FIT, np.ones(3), args=(unit * Y,))
+            straight = fo.minimize(line, np.ones(2), args=(unit * Y,))
+        assert bent.success and straight.success and bent.steps < 30
+        np.testing.assert_allclose(np.asarray(bent.x) / [unit, 1, unit], BEST, 1e-3)
+        np.testing.assert_allclose(straight.x, unit * np.polyfit(T, Y, 1), 1e-3)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_fit_whose_terms_all_vanish_succeeds_in_any_units(power, x64):
+    for unit in 1e6, 1.0, 1e-9:
+        with enable_x64(x64):
+            result = fo.minimize(fo.sum_of_squares(lambda x: unit * x**power), [1.0, 2.0])
+        assert result.success and result.steps < 60 and np.abs(result.x).max() < 2e-3
+
+
 def test_large_residuals_do_not_make_it_crawl():
     """Brown and Dennis's function, on which plain Levenberg-Marquardt takes hundreds of steps."""
     t = np.arange(1, 21) / 5

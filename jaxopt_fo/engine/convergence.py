@@ -16,6 +16,7 @@ _HIDDEN = 1e-3  # the share of the value that a valley too flat to measure may h
 _LOOSER = 10  # times the accuracy, that must do where rounding allows no more
 _VANISHING = 4  # times the gain, up to which a value is on its way to zero; a power has 1 to 2
 _FAINT, _FELT = 1e-2, 0.1  # the share of a value, and of a slope, from which a penalty counts
+_NOTHING = 7  # the power of the accuracy by which a value must fall for no units to explain it
 _FRESH = 0.1  # the share of a variable's way since its model, which is no leap onto a plateau
 
 
@@ -36,6 +37,19 @@ def _left_by(step: Tree, point: Point) -> tuple[jax.Array, jax.Array]:
     return abs(tree.real_form(step)[0]), -tree.dot(step, point.grad) / 2
 
 
+def _is_to_scale(prober: Prober, newton: Newton, halted: Any = False) -> jax.Array:
+    """Whether what a fit has left to gain, and has moved since its model, is small beside its own
+    terms. The way that it has come from a start of ones says nothing of nanoamperes."""
+    point, value, eta = prober.base, prober.value(prober.base), accuracy(prober.base.x)
+    x, diagonal, since = (tree.real_form(v)[0] for v in (point.x, newton.diagonal, newton.since))
+    terms, moved = (jnp.sqrt(diagonal / 2) * abs(v) for v in (x, since))
+    whole, gain = jnp.sum(terms) ** 2, _left_by(newton.step, point)[1]
+    fresh = jnp.all(moved**2 <= _FRESH**2 * (terms**2 + value) + eta * whole)
+    near = gain <= eta**2 * whole + jnp.where(halted, _HIDDEN, eta**2) * value
+    first, underflow = tree.scalar(prober.origin[1], x), float(jnp.finfo(x.dtype).tiny) / eta**2
+    return fresh & near | (value <= eta**_NOTHING * first + underflow)  # then all terms may vanish
+
+
 def evident(prober: Prober, newton: Newton, residual: Any, small: Any) -> tuple[Any, Any]:
     """Whether a method's own model leaves no doubt of success, and the floor by that model."""
     point, probes = prober.base, prober.begin(True, 0, False)
@@ -47,7 +61,7 @@ def evident(prober: Prober, newton: Newton, residual: Any, small: Any) -> tuple[
     x_converged = prober.is_within(probes, distance, accuracy(point.x))
     f_converged = gain <= prober.allowance(probes, rounding=False)
     doubt = newton.singular | jnp.any(probes.symmetric) | ~prober.is_within(probes, since, _FRESH)
-    return stationary & (x_converged | f_converged) & ~doubt, floor
+    return stationary & (x_converged | f_converged) & _is_to_scale(prober, newton) & ~doubt, floor
 
 
 def conclude(
@@ -92,6 +106,9 @@ def conclude(
         own = tree.sub(walker.mapping(point, walker.mapping_step(point)), point.grad)
         faint = walker.prox.value(point.x) <= _FAINT * abs(tree.scalar(point.value, x))
         resolved &= faint | (residual <= _FELT * tree.norm(own, prober.norm))
+
+    if newton is not None:
+        resolved &= _is_to_scale(prober, newton, halted)
 
     idle = (work <= tree.eps(point.x) * jnp.max(work, initial=0)) & (prober.travel > 0)
     return Finding(
