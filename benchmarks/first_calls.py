@@ -45,7 +45,7 @@ def main():
     print("\n### First calls\n\n| Call | Time |\n|---|--:|")
     names = list(calls())
     command = [sys.executable, "-m", "benchmarks.first_calls"]
-    rounds = [[float(subprocess.check_output([*command, n])) for n in names] for _ in range(5)]
+    rounds = [[float(subprocess.check_output([*command, n])) for n in names] for _ in range(3)]
     for name, seconds in zip(names, np.min(rounds, axis=0), strict=True):
         print(f"| {name} | {duration(seconds)} |")
 
