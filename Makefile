@@ -3,16 +3,26 @@ working = $(shell for p in $(1); do $$p -c "" 2>/dev/null && echo $$p && break; 
 python = python$(1) $$(pyenv prefix $(1) 2>/dev/null)/bin/python$(1)
 PYTHON ?= $(call working,$(call python,3.13) python3)
 OLDEST ?= $(call working,$(call python,3.11) python3)
+LOCK = requirements/lock.txt
+INSTALL = pip install --quiet --no-compile
 PORTABLE = tests/test_contract.py tests/test_sweep.py tests/test_docs.py
 
-.PHONY: demo test test-all test-float32 test-oldest test-strict lint notebooks bench cutest
+.PHONY: lock demo test test-all test-float32 test-oldest test-strict lint notebooks bench cutest
 
-# Each target builds the environment that it needs: .venv-<extra>.
+# Each target builds the environment that it needs, .venv-<extra>, from the locked versions.
 .PRECIOUS: .venv-%/installed
-.venv-%/installed: pyproject.toml
+.venv-%/installed: pyproject.toml $(LOCK)
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --upgrade jax jaxlib --editable ".[$*]"
+	.venv-$*/bin/python -m $(INSTALL) --constraint $(LOCK) --editable ".[$*]"
 	touch $@
+
+# Renew the locked versions, for every supported Python and system.
+lock:
+	$(PYTHON) -m venv .venv-lock
+	.venv-lock/bin/python -m $(INSTALL) --upgrade uv
+	.venv-lock/bin/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
+		--constraint requirements/conflicts.txt --upgrade --quiet --no-annotate \
+		--custom-compile-command "make lock" --output-file $(LOCK)
 
 demo: .venv-plot/installed
 	.venv-plot/bin/python -m jaxopt_fo
@@ -29,11 +39,11 @@ test-float32: .venv-dev/installed
 # Installing the package must leave the oldest versions as they are.
 test-oldest:
 	$(OLDEST) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet --requirement .ci/oldest.txt
+	.venv-oldest/bin/python -m pip install --quiet --requirement requirements/oldest.txt
 	.venv-oldest/bin/python -m pip install --quiet --editable ".[plot]"
-	test -z "$$(.venv-oldest/bin/python -m pip freeze | grep -vFxf - .ci/oldest.txt)"
+	test -z "$$(.venv-oldest/bin/python -m pip freeze | grep -vFxf - requirements/oldest.txt)"
 	.venv-oldest/bin/python -m jaxopt_fo --kappas 10 100 --output results
-	.venv-oldest/bin/python -m pip install --quiet --constraint .ci/oldest.txt --editable ".[test]"
+	.venv-oldest/bin/python -m pip install --quiet --constraint requirements/oldest.txt --editable ".[test]"
 	.venv-oldest/bin/python -m pytest -n auto $(PORTABLE)
 
 test-strict: .venv-dev/installed
