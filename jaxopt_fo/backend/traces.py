@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxopt_fo.backend.programs import Operation, separate
+from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.backend.versions import is_staging, is_tracing
 
 _DATA = (float, int, jax.Array, jax.core.Tracer, np.ndarray, np.number, complex)
@@ -22,13 +23,13 @@ def is_data(leaf: Any) -> bool:
     return isinstance(leaf, _DATA) and not isinstance(leaf, bool)
 
 
-def split(tree: Any) -> tuple[list[Any], list[Any], Any]:
+def split(tree: Any) -> tuple[list[Any], list[Any], Structure]:
     """The data of a tree; its leaves, with None for those data; and its structure."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = flatten(tree)
     return list(filter(is_data, leaves)), [None if is_data(a) else a for a in leaves], structure
 
 
-def join(data: Any, rest: list[Any], structure: Any) -> Any:
+def join(data: Any, rest: list[Any], structure: Structure) -> Any:
     """The inverse of `split`."""
     data = iter(data)
     return structure.unflatten([next(data) if leaf is None else leaf for leaf in rest])
@@ -47,7 +48,7 @@ class Trace:
     stores: list[Any]  # the values that stand alone, and then a vector of scalars for each dtype
     places: tuple[tuple[int, int], ...]
     static_outputs: list[Any]
-    structure: Any
+    structure: Structure
     lost_rules: bool  # its derivative is not that of the function
     size: int  # the entries of its output
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.backend.traces import read_differentiable
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree, node, read_parts, static
@@ -122,7 +123,7 @@ class Terms:
 
     proxes: Tree
     values: Callable[[Tree], Tree]
-    structure: Any = static()  # of those values
+    structure: Structure = static()  # of those values
     shapes: tuple[jax.ShapeDtypeStruct, ...] = static()
 
     @classmethod
@@ -142,7 +143,7 @@ class Terms:
         proxes = jax.tree.map(
             lambda term, part: read_parts(term.prox, part), penalties, parts, is_leaf=_is_term
         )
-        leaves, structure = jax.tree.flatten(parts)
+        leaves, structure = flatten(parts)
         return cls(proxes, values, structure, tuple(leaves))
 
     @functools.cached_property

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.core.node import Tree, node, static
 
 _SMALL = 4096  # entries, whose copy costs less than operations of their own
@@ -21,13 +22,13 @@ _SMALL = 4096  # entries, whose copy costs less than operations of their own
 class Layout:
     """Which leaves lie together. One that is large, or may be split over a mesh, stays alone."""
 
-    structure: Any = static()
+    structure: Structure = static()
     shapes: tuple[tuple[int, ...], ...] = static()
     groups: tuple[tuple[int, ...], ...] = static()
 
     @classmethod
     def of(cls, x: Tree) -> "Layout":
-        leaves, structure = jax.tree.flatten(x)
+        leaves, structure = flatten(x)
         groups: dict[Any, list[int]] = {}
         for i, kind in enumerate(map(jax.typeof, leaves)):
             small = kind.size <= _SMALL and kind.sharding.mesh.empty
@@ -40,7 +41,7 @@ class Layout:
 
     def pack(self, tree: Tree) -> "Packed":
         """A tree of this structure. Its leaves may have further axes in front, as a memory has."""
-        leaves = self.structure.flatten_up_to(tree)
+        leaves = self.structure.treedef.flatten_up_to(tree)
 
         def flat(i: int) -> jax.Array:
             front = jnp.shape(leaves[i])[: jnp.ndim(leaves[i]) - len(self.shapes[i])]

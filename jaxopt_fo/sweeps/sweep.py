@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from jaxopt_fo.backend.memory import nbytes, require_room
 from jaxopt_fo.backend.store import Arguments, compiled
+from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.backend.traces import Trace
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.constrained.terms import check_terms
@@ -193,7 +194,7 @@ def _starts_of(starts: Callable[[Tree], Tree], cases: Tree) -> Tree:
 class _Survey:
     """The shapes of a lane's result, and what bears on running lanes side by side."""
 
-    structure: Any = static()
+    structure: Structure = static()
     shapes: tuple[jax.ShapeDtypeStruct, ...] = static()
     working: int = static()  # the bytes that a lane in flight needs
     together: int = static()  # the lanes that a CPU should run at once,
@@ -205,7 +206,7 @@ def _survey(solvers: Solvers, case: Tree, start: Tree, **options: Any) -> _Surve
     """It is compiled only so that a second sweep need not work it out again."""
     solver, state = first_state(solvers, case, start, **options)
     result = jax.eval_shape(lambda: outcome(solver, *state))
-    leaves, structure = jax.tree.flatten(result)
+    leaves, structure = flatten(result)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     together, own = (best_width(result.x, shared) for shared in (solvers, (solvers, case)))
     # Only a solver that has been read is a tree of numbers, which can be stacked.
