@@ -1,32 +1,35 @@
 """A jaxpr as two parts: a program that can be compared, and the values that it reads.
 
-Every constant and literal becomes a value, also within `jit`, loops and branches. Some parameters
-cannot be compared, such as a callback. The innermost `jit` around one becomes a value itself, known
-by its identity.
+Constants and literals become values, also within calls of `jit`. Every other equation is bound
+again just as it is, so the literals within a loop or a branch belong to the program. Where an
+equation cannot be compared, the innermost `jit` around it becomes a value, known by its identity.
 """
 
-import dataclasses
-import enum
 import functools
-import itertools
-import os
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Literal
 
+from jaxopt_fo.backend.keys import (
+    CUSTOM_DERIVATIVES,
+    Incomparable,
+    Keys,
+    as_array,
+    content,
+    has_rule_of_jax,
+    unpack,
+)
 from jaxopt_fo.backend.versions import bind
 
-_RULES = ("custom_jvp_call", "custom_vjp_call")
-_COMPARABLE = (
-    *(type(None), str, type, enum.Enum, frozenset, np.dtype, jax.core.AbstractValue),
-    *(jax.sharding.Sharding, jax.sharding.PartitionSpec, jax.tree_util.PyTreeDef),
-    *(jax.sharding.Mesh, jax.sharding.AbstractMesh),
-)
-_JAX = os.path.dirname(jax.__file__) + os.sep
+# XLA turns these powers, and those in their derivatives, into products and roots. That is many
+# times as fast as a general power, but only if it can see the exponent.
+_SIMPLE_EXPONENTS = frozenset(np.arange(-4, 4.5, 0.5).tolist())
+_ON_THE_WAY_TO_AN_EXPONENT = ("convert_element_type", "broadcast_in_dim", "add", "sub")
+_WIDE = frozenset(map(np.dtype, ("float64", "complex128", "int64", "uint64")))
 
 
 class Operation:
@@ -38,9 +41,6 @@ class Operation:
     def __hash__(self) -> int:
         return self._hash
 
-    def __repr__(self) -> str:
-        return repr(self.key)
-
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Operation) and self.key == other.key)
 
@@ -50,11 +50,8 @@ class Parts(NamedTuple):
 
     program: Operation
     values: list[Any]
-    lost_rules: bool  # custom derivative rules have been left out
-
-
-class _Incomparable(Exception):
-    pass
+    lost_rules: bool = False  # it must not be differentiated
+    exponents: frozenset[int] = frozenset()  # the inputs that become exponents
 
 
 def _operation(function: Callable[..., Any], *settings: Hashable) -> Operation:
@@ -79,157 +76,125 @@ def _verbatim(arity: int, *operands: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, consts, *operands[:arity])
 
 
-def _scan(body: Operation, counts: Any, options: Any, *operands: Any) -> list[Any]:
-    consts, start, xs, values = _cut(operands, counts)
-
-    def step(carry: Any, x: Any) -> Any:
-        return tuple(_cut(body.run(*consts, *carry, *x, *values), [len(start)]))
-
-    end, ys = jax.lax.scan(step, start, xs, *options)
-    return [*end, *ys]
+def _by_identity(closed: Any) -> Parts:
+    jaxpr, consts = unpack(closed)
+    if _needs_x64(jaxpr.constvars):
+        return Parts(_operation(_verbatim_closed), [closed])
+    return Parts(_operation(_verbatim, len(jaxpr.invars)), [jaxpr, *consts])
 
 
-def _while(test: Operation, body: Operation, counts: Any, *operands: Any) -> Any:
-    test_consts, body_consts, start, test_values, body_values = _cut(operands, counts)
-    return jax.lax.while_loop(
-        lambda carry: test.run(*test_consts, *carry, *test_values)[0],
-        lambda carry: list(body.run(*body_consts, *carry, *body_values)),
-        start,
-    )
+def _verbatim_closed(*operands: Any) -> list[Any]:
+    *inputs, closed = operands
+    return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
 
 
-def _switch(branches: Any, counts: Any, index: Any, *operands: Any) -> Any:
-    shared, *values, _ = _cut(operands, counts)
-    pairs = zip(branches, values, strict=True)
-    return jax.lax.switch(index, [functools.partial(b.run, *shared, *v) for b, v in pairs])
+def _needs_x64(atoms: Sequence[Any]) -> bool:
+    """Whether the user has turned x64 on just for these. As arguments they would be narrowed."""
+    if jax.config.jax_enable_x64:
+        return False
+    return any(getattr(atom.aval, "dtype", None) in _WIDE for atom in atoms)
 
 
-def _checkpoint(body: Operation, prevent_cse: bool, policy: Any, *operands: Any) -> Any:
-    return jax.checkpoint(lambda: body.run(*operands), prevent_cse=prevent_cse, policy=policy)()
-
-
-def _cut(items: Sequence[Any], counts: Sequence[int]) -> list[list[Any]]:
-    """Runs of so many items, and the rest."""
-    ends = [0, *np.cumsum(counts).tolist(), len(items)]
-    return [list(items[a:b]) for a, b in itertools.pairwise(ends)]
-
-
-def _kept_ranks(outer: Any, inner: Any) -> int:
-    """How many operands of a scan reach its body whole."""
-    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-
-def _value(value: Any, aval: Any) -> Any:
-    in_jax = isinstance(value, (jax.Array, jax.core.Tracer)) or hasattr(aval, "inner_aval")
-    return value if in_jax else np.asarray(value, aval.dtype)
-
-
-def _whole(closed: Any) -> Parts:
-    jaxpr, consts = _opened(closed)
-    return Parts(_operation(_verbatim, len(jaxpr.invars)), [jaxpr, *consts], False)
-
-
-def _opened(closed: Any) -> tuple[Any, list[Any]]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    consts = zip(getattr(closed, "consts", ()), jaxpr.constvars, strict=True)
-    return jaxpr, [_value(const, var.aval) for const, var in consts]
-
-
-def _has_rule_of_jax(jaxpr: Any) -> bool:
-    """Whether this is a function such as `logaddexp`, whose jaxpr JAX keeps from call to call."""
-    own = (jaxpr.debug_info.func_filename or "").startswith(_JAX)
-    return own and any(e.primitive.name == _RULES[0] for e in jaxpr.eqns)
+def _exponents(equations: Sequence[Any], calls: Sequence[Parts | None]) -> set[int]:
+    """The ids of the variables and literals from which exponents come."""
+    found: set[int] = set()
+    for equation, call in zip(reversed(equations), reversed(calls), strict=True):
+        name, operands = equation.primitive.name, equation.invars
+        if name == "pow":
+            found.add(id(operands[1]))
+        elif call is not None:
+            found.update(id(operands[i]) for i in call.exponents)
+        elif name in _ON_THE_WAY_TO_AN_EXPONENT and id(equation.outvars[0]) in found:
+            found.update(map(id, operands))
+    return found
 
 
 class _Reader:
     """The reading of one jaxpr."""
 
     def __init__(self, keep_rules: bool) -> None:
-        self.keep_rules, self.lost_rules = keep_rules, False
+        self.keys = Keys(keep_rules)
         self.values: list[Any] = []
+        self.steps: list[tuple[Operation, tuple[int, ...], Any]] = []
+        self.places: dict[Any, int] = {}
+        self.slots = 0
 
-    def program(self, closed: Any) -> Operation:
-        jaxpr, consts = _opened(closed)
-        places = {var: i for i, var in enumerate(jaxpr.invars)}
-        places.update(zip(jaxpr.constvars, self._lift(consts), strict=True))
+    def parts(self, closed: Any) -> Parts:
+        jaxpr, consts = unpack(closed)
+        self._fill_slots(jaxpr.invars)
+        self.places.update(zip(jaxpr.constvars, self._lift(consts), strict=True))
+        calls = [self._call(equation) for equation in jaxpr.eqns]
+        exponents = _exponents(jaxpr.eqns, calls)
+        for equation, call in zip(jaxpr.eqns, calls, strict=True):
+            self._add(equation, call, exponents)
+        if _needs_x64(jaxpr.outvars):
+            raise Incomparable
+        outputs = tuple(map(self._place, jaxpr.outvars))
+        program = _operation(_sequence, tuple(self.steps), outputs, len(jaxpr.invars))
+        inputs = frozenset(i for i, var in enumerate(jaxpr.invars) if id(var) in exponents)
+        return Parts(program, self.values, self.keys.lost_rules, inputs)
 
-        def place(atom: Any) -> int:
-            literal = isinstance(atom, Literal)
-            return self._lift([_value(atom.val, atom.aval)])[0] if literal else places[atom]
+    def _call(self, equation: Any) -> Parts | None:
+        """The parts of the function that an equation calls, if that is all that it does."""
+        name, params, keep_rules = equation.primitive.name, equation.params, self.keys.keep_rules
+        if name in CUSTOM_DERIVATIVES:
+            self.keys.meet_rule()
+        if name in (*CUSTOM_DERIVATIVES, "eval_jaxpr"):
+            if (parts := separate(params["call_jaxpr"], keep_rules)) is None:
+                raise Incomparable
+            return parts
+        if name != "jit":
+            return None
+        shardings = (*params["in_shardings"], *params["out_shardings"])
+        if any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings):
+            return None
+        function = params["jaxpr"]
+        parts = None if has_rule_of_jax(function) else separate(function, keep_rules)
+        return parts or _by_identity(function)
 
-        steps, used = [], len(jaxpr.invars)
-        for equation in jaxpr.eqns:
-            operation, inner = self._equation(equation)
-            own = [slot for part in inner for slot in self._lift(part.values)]
-            steps.append((operation, (*map(place, equation.invars), *own), equation.ctx))
-            places.update((var, used + i) for i, var in enumerate(equation.outvars))
-            used += len(equation.outvars)
-        outputs = tuple(map(place, jaxpr.outvars))
-        return _operation(_sequence, tuple(steps), outputs, len(jaxpr.invars))
+    def _add(self, equation: Any, call: Parts | None, exponents: set[int]) -> None:
+        if _needs_x64([*equation.invars, *equation.outvars]):
+            raise Incomparable
+        operands = [
+            self._keep(atom, equation.ctx)
+            if id(atom) in exponents and _is_simple_exponent(atom)
+            else self._place(atom)
+            for atom in equation.invars
+        ]
+        if call is None:
+            run = functools.partial(bind, equation.primitive, equation.params)
+            operation = Operation(self.keys.of_equation(equation), run)
+        else:
+            operation = call.program
+            operands += self._lift(call.values)
+            self.keys.lost_rules |= call.lost_rules
+        self.steps.append((operation, tuple(operands), equation.ctx))
+        self._fill_slots(equation.outvars)
+
+    def _place(self, atom: Any) -> int:
+        if isinstance(atom, Literal):
+            return self._lift([as_array(atom.val, atom.aval)])[0]
+        return self.places[atom]
+
+    def _keep(self, literal: Any, context: Any) -> int:
+        """The place of a literal that stays in the program."""
+        value = as_array(literal.val, literal.aval).copy()
+        self.steps.append((Operation(content(value), lambda: [value]), (), context))
+        self.slots += 1
+        return self.slots - 1
+
+    def _fill_slots(self, variables: Sequence[Any]) -> None:
+        self.places.update((var, self.slots + i) for i, var in enumerate(variables))
+        self.slots += len(variables)
 
     def _lift(self, values: list[Any]) -> list[int]:
         self.values += values
         return [~i for i in range(len(self.values) - len(values), len(self.values))]
 
-    def _inner(self, closed: Any) -> Parts:
-        if (parts := separate(closed, self.keep_rules)) is None:
-            raise _Incomparable
-        self.lost_rules |= parts.lost_rules
-        return parts
 
-    def _equation(self, equation: Any) -> tuple[Operation, list[Parts]]:
-        """What an equation does, and the inner jaxprs whose values follow its operands."""
-        name, p, arity = equation.primitive.name, equation.params, len(equation.invars)
-        if name in _RULES and not self.keep_rules:
-            body, self.lost_rules = self._inner(p["call_jaxpr"]), True
-            return body.program, [body]
-        if name == "jit":
-            placed = (*p["in_shardings"], *p["out_shardings"])
-            if any(isinstance(s, jax.sharding.Sharding) for s in placed):
-                raise _Incomparable
-            inner = p["jaxpr"]
-            opaque = _has_rule_of_jax(inner.jaxpr) or separate(inner, self.keep_rules) is None
-            body = _whole(inner) if opaque else self._inner(inner)
-            return body.program, [body]
-        if name == "scan":
-            body, inner = self._inner(p["jaxpr"]), p["jaxpr"].jaxpr
-            whole = _kept_ranks(equation.invars, inner.invars)
-            carried = _kept_ranks(equation.outvars, inner.outvars)
-            counts = whole - carried, carried, arity - whole
-            options = p["length"], p["reverse"], p["unroll"]
-            return _operation(_scan, body.program, counts, options), [body]
-        if name == "while":
-            test, body = self._inner(p["cond_jaxpr"]), self._inner(p["body_jaxpr"])
-            sizes = p["cond_nconsts"], p["body_nconsts"], len(equation.outvars), len(test.values)
-            return _operation(_while, test.program, body.program, sizes), [test, body]
-        if name == "cond" and p.get("branches_platforms") is None:
-            branches = [self._inner(branch) for branch in p["branches"]]
-            lengths = arity - 1, *(len(branch.values) for branch in branches)
-            return _operation(_switch, tuple(b.program for b in branches), lengths), branches
-        if name in ("checkpoint", "remat2"):
-            body, barrier = self._inner(p["jaxpr"]), bool(np.any(p["prevent_cse"]))
-            return _operation(_checkpoint, body.program, barrier, p["policy"]), [body]
-        # `impl` is a kind of random numbers, and the `computation` of a reduction is in its jaxpr.
-        key = [(k, v if k == "impl" else self._key(v)) for k, v in p.items() if k != "computation"]
-        run = functools.partial(bind, equation.primitive, p)
-        return Operation((equation.primitive, *key), run), []
-
-    def _key(self, item: Any) -> Any:
-        """A parameter, such that 1, 1.0 and True differ, and so do 0.0 and −0.0."""
-        if isinstance(item, (int, float, complex, np.generic)):
-            return type(item), repr(item)
-        if isinstance(item, (tuple, list)):
-            return type(item), *map(self._key, item)
-        if isinstance(item, _COMPARABLE):
-            return type(item), item
-        if isinstance(item, np.ndarray) and item.size <= 1:
-            return item.dtype, item.shape, item.tobytes()
-        if isinstance(item, (Jaxpr, ClosedJaxpr)):
-            parts = self._inner(item)
-            return parts.program, self._key(parts.values)
-        if dataclasses.is_dataclass(item) and not callable(item):
-            return type(item), self._key([getattr(item, f.name) for f in dataclasses.fields(item)])
-        raise _Incomparable
+def _is_simple_exponent(atom: Any) -> bool:
+    is_number = isinstance(atom, Literal) and not atom.aval.shape
+    return is_number and as_array(atom.val, atom.aval).item() in _SIMPLE_EXPONENTS
 
 
 # JAX keeps the jaxpr of a function under `jit`, which then needs no second reading.
@@ -240,9 +205,8 @@ def separate(closed: Any, keep_rules: bool) -> Parts | None:
     """The parts of a jaxpr, if it can be compared. A derivative rule cannot, unless left out."""
     seen = _SEEN.setdefault(closed, {})
     if keep_rules not in seen:
-        reader = _Reader(keep_rules)
         try:
-            seen[keep_rules] = Parts(reader.program(closed), reader.values, reader.lost_rules)
-        except _Incomparable:
+            seen[keep_rules] = _Reader(keep_rules).parts(closed)
+        except Incomparable:
             seen[keep_rules] = None
     return seen[keep_rules]

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxopt_fo.backend.programs import Operation, separate
 from jaxopt_fo.backend.structure import Structure, flatten
-from jaxopt_fo.backend.versions import is_staging, is_tracing
+from jaxopt_fo.backend.versions import expanded, has_high_primitives, is_staging, is_tracing
 
 _DATA = (float, int, jax.Array, jax.core.Tracer, np.ndarray, np.number, complex)
 
@@ -97,15 +97,26 @@ def is_unread(leaf: Any) -> bool:
 
 _READING: contextvars.ContextVar[bool | None] = contextvars.ContextVar("reading", default=None)
 
+_BEING_READ = contextvars.ContextVar("being read", default=False)
+
 
 @contextlib.contextmanager
-def reading(plainly: bool | None) -> Iterator[None]:
-    """Make `read` act as in a plain call, or leave all unread, or with None judge for itself."""
-    token = _READING.set(plainly)
+def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _READING.reset(token)
+        variable.reset(token)
+
+
+def reading(plainly: bool | None) -> contextlib.AbstractContextManager[None]:
+    """Make `read` act as in a plain call, or leave all unread, or with None judge for itself."""
+    return _setting(_READING, plainly)
+
+
+def is_being_read() -> bool:
+    """Whether the caller stands within a function that `read` is tracing."""
+    return _BEING_READ.get()
 
 
 def read(
@@ -123,17 +134,21 @@ def read(
     rest: list[Any] = []
 
     def flat(examples: Any, data: list[Any]) -> list[Any]:  # new, so JAX has no trace of it
-        with reading(None):
+        with reading(None), _setting(_BEING_READ, True):
             outputs, *rest[:] = split(function(*examples, *join(data, *static)))
         return outputs
 
     closed = jax.make_jaxpr(flat)(examples, data)
-    parts = separate(closed, keep_rules=is_tracing() and not plainly)
+    keep_rules = is_tracing() and not plainly
+    hides_rules = has_high_primitives(closed)
+    if hides_rules and keep_rules:
+        return unread(function, given)
+    parts = separate(expanded(closed) if hides_rules else closed, keep_rules)
     if parts is None or any(map(is_unread, rest[0])):
         return unread(function, given)
     stores, places = _packed(data + parts.values)
     size = sum(getattr(a, "size", 0) for a in closed.out_avals)
-    return Trace(parts.program, stores, places, rest[0], rest[1], parts.lost_rules, size)
+    return Trace(parts.program, stores, places, rest[0], rest[1], parts.lost_rules or hides_rules, size)
 
 
 def has_lost_rules(function: Any) -> bool:

@@ -51,6 +51,16 @@ def bind(primitive: Any, params: dict[str, Any], *operands: Any) -> list[Any]:
     return results if primitive.multiple_results else [results]
 
 
+def has_high_primitives(closed: Any) -> bool:
+    """Whether a jaxpr holds primitives that are Python objects, as with `jax_custom_jvp3`."""
+    return bool(closed.jaxpr.is_high)
+
+
+def expanded(closed: Any) -> Any:
+    """Such a jaxpr as the compiler gets it: in plain primitives, and without their rules."""
+    return jax.jit(jax.extend.core.jaxpr_as_fun(closed)).trace(*closed.in_avals).lojax.jaxpr
+
+
 def present_settings() -> Callable[[], Any]:
     """A context in which another thread has the settings of JAX that this one has now."""
     kind = type(jax.default_matmul_precision)

@@ -82,6 +82,7 @@ def _checked(has_aux: bool, x: Tree, fun: Callable[..., Any], args: Any) -> tupl
             "Reduce it to one real number, for instance with jnp.sum(jnp.abs(r) ** 2)."
         )
     dtype = value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else tree.scalar_dtype(x)
+    dtype = jax.dtypes.canonicalize_dtype(dtype)  # the objective may turn x64 on for itself alone
     return value.astype(dtype), tree.cast_like(aux, aux)
 
 

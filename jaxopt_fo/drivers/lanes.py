@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_fo.backend.traces import is_data, is_unread, join, split
+from jaxopt_fo.backend.traces import is_being_read, is_data, is_unread, join, split
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 
@@ -26,7 +26,9 @@ def best_width(x: Tree, shared: Tree) -> int:
 def batchable(solve: Callable[..., Any], solver: Any, x: Tree, *rest: Any) -> Any:
     """`solve(solver, x, *rest, lockstep)`, which under `vmap` takes the best form for a device."""
     data, *static = split((solver, x, *rest))
-    if any(map(is_unread, static[0])):  # it may close over a batch, which only `vmap` can see
+    # An unread function may close over a batch, which only `vmap` can see. And a rule for `vmap` is
+    # Python, which would make an objective that holds this solve compile in every call.
+    if any(map(is_unread, static[0])) or is_being_read():
         return solve(solver, x, *rest, solver.walker.rule.searches)
 
     @jax.custom_batching.custom_vmap
