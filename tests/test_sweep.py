@@ -104,7 +104,6 @@ def test_lanes_abreast_are_exact_wherever_they_pause(method, options, monkeypatc
     assert used.called
     same_as_minimize(whole, starts, method, cases, **options)
     monkeypatch.setattr(pace, "_SECONDS", 1e-4)
-    pace.pace_of.cache_clear()
     identical(fo.sweep(fun, starts, method, cases, **options), whole)
 
 

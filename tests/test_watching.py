@@ -11,7 +11,7 @@ from battery import bowl, close, identical
 
 import jaxopt_fo as fo
 from jaxopt_fo import Status
-from jaxopt_fo.backend.pace import pace_of
+from jaxopt_fo.backend.pace import Pace
 
 X0 = np.array([3.0, -2.0, 0.5])
 SPECTRUM = np.geomspace(1e-12, 1, 99_999)
@@ -80,17 +80,21 @@ def test_errors_reach_the_caller(call, error, words):
 @pytest.mark.parametrize(
     "drive",
     [
-        lambda m, x: fo.minimize(jnp.sum, x, m, tol=0, max_steps=9),
-        lambda m, x: fo.run(jnp.sum, x, m, 9),
-        lambda m, x: fo.sweep(jnp.sum, x[None], m, tol=0, max_steps=9),
+        lambda m, x: fo.minimize(jnp.sum, x, m, tol=0, max_steps=99),
+        lambda m, x: fo.run(jnp.sum, x, m, 99),
+        lambda m, x: fo.sweep(jnp.sum, x[None], m, tol=0, max_steps=99),
     ],
 )
-def test_a_pace_is_kept_only_for_work_of_the_same_size(drive):
-    """That of a small problem would make a large one deaf to Ctrl-C."""
-    pace_of.cache_clear()
-    for n in (2, 2, 3):
-        drive(fo.gradient_descent(1.0), np.zeros(n))
-    assert pace_of.cache_info()[:2] == (1, 2)
+def test_each_solve_finds_its_own_pace(drive, monkeypatch):
+    """That of a quick solve would make a slow one of the same program deaf to Ctrl-C."""
+    calls, learn = [], Pace.learn
+    monkeypatch.setattr(
+        Pace, "learn", lambda pace, done, started: (calls.append(done), learn(pace, done, started))
+    )
+    for _ in range(2):
+        calls.clear()
+        drive(fo.gradient_descent(1.0), np.zeros(2))
+        assert next(filter(None, calls)) == 1 and max(calls) > 1
 
 
 @pytest.mark.parametrize(

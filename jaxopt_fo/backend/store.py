@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_fo.backend.pace import Pace, pace_of
 from jaxopt_fo.backend.traces import join, read, split
 from jaxopt_fo.backend.versions import is_staging, is_tracing, present_settings
 from jaxopt_fo.backend.xla import compiler_options
@@ -71,11 +70,6 @@ class Arguments:
             with _unchecked():
                 lowered = program.lower(*self._inputs(more, spare))
                 threads.submit(present_settings()()(lowered.compile))
-
-    def pace(self, *work: Any) -> Pace:
-        """The pace of calls with further arguments of these shapes. It is kept, as programs are."""
-        shapes: list[Any] = [getattr(a, "shape", a) for a in jax.tree.leaves(work)]
-        return pace_of(*self._key, *shapes)
 
     def _inputs(self, more: tuple[Any, ...], spare: Any) -> tuple[Any, ...]:
         return self._data, more, () if spare is None else (spare,)

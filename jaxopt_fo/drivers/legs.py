@@ -8,15 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxopt_fo.backend.pace import Pace
+from jaxopt_fo.backend.pace import pace_for
 from jaxopt_fo.drivers.progress import open_bar
 
 
 class Legs:
-    """Plans each leg by the time that the last one took."""
+    """Plans each leg by the time that the last one took. `state` is what the legs advance."""
 
-    def __init__(self, name: str, total: int, pace: Pace, progress: bool = False) -> None:
-        self.steps, self._total, self._pace, self._started = 0, total, pace, 0.0
+    def __init__(self, name: str, total: int, state: Any, progress: bool = False) -> None:
+        self.steps, self._total, self._pace, self._started = 0, total, pace_for(state), 0.0
         self._bar = open_bar(name, total, "step") if progress else None
 
     def __enter__(self) -> Self:

@@ -74,7 +74,7 @@ def linear_cg(
     if is_tracing():
         return arguments.call(_System.solve, x0)
     k = arguments.call(_System.begin, x0)
-    with Legs("linear_cg", system.limit, arguments.pace()) as legs:
+    with Legs("linear_cg", system.limit, k) as legs:
         while True:
             k, result = arguments.call(_System.leg, legs.next(), k)
             if int(result.status) != RUNNING:

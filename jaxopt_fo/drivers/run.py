@@ -76,7 +76,7 @@ def run(
         return with_model(result, whole)
 
     carry, residual = arguments.call(_Run.begin, x, state, steps=steps), None
-    with Legs("run", steps, arguments.pace(x), progress) as legs:
+    with Legs("run", steps, carry, progress) as legs:
         while legs.steps < steps:
             first, until = np.int32(legs.steps), legs.next()
             carry, residual = arguments.call(_Run.leg, first, until, spare=carry)

@@ -1,6 +1,7 @@
 """A plain call of `minimize`, which returns to Python on its way."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.backend.memory import nbytes
+from jaxopt_fo.backend.pace import spans_hosts
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, History, Result, Status
@@ -59,6 +61,15 @@ def _glimpse(solver: Any, solve: Any) -> Result:
     return dataclasses.replace(solver.glimpse(solve), status=jnp.int32(Status.STOPPED))
 
 
+def _cut(part: slice, rows: jax.Array) -> Any:
+    """A part of a page. It is cut on the host if it can be, where no new length compiles."""
+    return rows[part] if spans_hosts(rows) else np.array(np.asarray(rows)[part])
+
+
+def _joined(*parts: Any) -> jax.Array:
+    return jnp.concatenate(parts) if spans_hosts(parts) else jax.device_put(np.concatenate(parts))
+
+
 def _prepare(arguments: Arguments, solve: Any, fits: bool, probes: bool) -> None:
     """Compile side by side the programs that a solve is sure to need, the longest first."""
     calls = [(_fit, np.int32(0))] if fits else [(_step, np.int32(0)), (_examine,)]
@@ -94,7 +105,7 @@ def solve_watched(
     def look() -> Any:
         return arguments.call(_glimpse if status == RUNNING else _result, solve)
 
-    with Legs("minimize", solver.goal.max_steps, arguments.pace(x, record), progress) as legs:
+    with Legs("minimize", solver.goal.max_steps, solve, progress) as legs:
         if not record:
             _prepare(arguments, solve, fits, solver.goal.examined)
             if not fits:
@@ -104,7 +115,7 @@ def solve_watched(
             if record:  # a page begins with the entry that ended the last
                 (rows,) = go(_record, until, fields=record, page=page)
                 part = slice(1 if pages else 0, steps - first + 1)
-                pages.append(jax.tree.map(lambda a, part=part: np.array(np.asarray(a)[part]), rows))
+                pages.append(jax.tree.map(functools.partial(_cut, part), rows))
             elif not waiting:
                 go(_fit if fits else _step, until)
             legs.reach(steps, solve.residual)
@@ -112,7 +123,5 @@ def solve_watched(
                 go(_examine)
             if callback is not None and steps > first and steps % every == 0 and callback(look()):
                 break
-    history = (
-        jax.tree.map(lambda *rows: jax.device_put(np.concatenate(rows)), *pages) if record else None
-    )
+    history = jax.tree.map(_joined, *pages) if record else None
     return dataclasses.replace(look(), history=history)

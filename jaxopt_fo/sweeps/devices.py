@@ -62,9 +62,6 @@ class Work(NamedTuple):
         cases = [leaf[batch.cases] for leaf in jax.tree.leaves(self.grid.cases)]
         return Inputs(cases, jax.tree.map(starts, self.grid.starts), np.int32(batch.lanes))
 
-    def pace(self, arguments: Arguments) -> Pace:
-        return arguments.pace(self.grid.lane(0), self.plan.slots, self.options)
-
     def empty(self, call: Any, inputs: Inputs) -> Pool:
         size = self.plan.rows * self.plan.columns
         pool: Pool = call(empty_pool, inputs, slots=self.plan.slots, size=size, **self.options)
@@ -86,7 +83,7 @@ class Work(NamedTuple):
 def on_threads(job: Work, batches: Iterable[Batch], workers: int) -> Finished:
     """Give each free worker the next batch. XLA runs a small loop on one core."""
     arguments, queue = Arguments(job.solvers), iter(batches)
-    pace = job.pace(arguments)
+    pace = Pace()
     settings, interrupted = present_settings(), threading.Event()  # settings are local to a thread
 
     def solve(batch: Batch) -> tuple[Batch, Result]:
@@ -142,7 +139,7 @@ def on_mesh(job: Work, batches: Iterable[Batch], mesh: Mesh) -> Finished:
         return arguments.call(_on_each, inputs, *each, action=action, mesh=mesh, **options)
 
     arguments, queue = Arguments(job.solvers, place=everywhere), iter(batches)
-    pace = job.pace(arguments)
+    pace = Pace()
     while wave := list(itertools.islice(queue, mesh.size)):
         filler = [wave[0]._replace(lanes=0)] * (mesh.size - len(wave))
         parts = map(job.inputs, wave + filler)
