@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_fo.backend.structure import flatten
 from jaxopt_fo.backend.traces import join, read, split
-from jaxopt_fo.backend.versions import is_staging, is_tracing, present_settings
+from jaxopt_fo.backend.versions import is_staging, is_tracing, present_mesh, present_settings
 from jaxopt_fo.backend.xla import compiler_options
 
 CAPACITY = 128  # programs, of a few megabytes each
@@ -26,18 +27,41 @@ def _named(leaf: Any, on_death: Callable[[Any], None] | None = None) -> Any:
     return weakref.ref(leaf, on_death) if type(leaf).__weakrefoffset__ else leaf
 
 
+def _signature(tree: Any) -> tuple[Hashable, ...]:
+    """The structure, shapes and dtypes of a tree of data. Each new one means new compiled code."""
+    leaves, structure = flatten(tree)
+    shapes = ((getattr(a, "shape", None), getattr(a, "dtype", type(a))) for a in leaves)
+    return structure, *shapes
+
+
 def _on_device(data: list[Any]) -> list[Any]:
     """NumPy's arrays, moved once. A call under `vmap` or `grad` cannot wait for them to be read."""
-    arrays = {id(a): a for a in data if isinstance(a, np.ndarray) and not is_staging()}
-    moved = jax.tree.map(np.copy, arrays) if is_tracing() else jax.device_put(arrays)
-    return [moved.get(id(a), a) for a in data]
+    if is_staging():
+        return data
+    # Two functions that close over one array each have a view of it.
+    views = {
+        id(a): (a.ctypes.data, a.shape, a.strides, a.dtype.name)
+        for a in data
+        if isinstance(a, np.ndarray)
+    }
+    arrays = {views[id(a)]: a for a in data if id(a) in views}
+    if is_tracing():
+        copies = [np.copy(a) for a in arrays.values()]
+    else:
+        copies = jax.device_put(list(arrays.values()))
+    moved = dict(zip(arrays, copies, strict=True))
+    return [moved[views[id(a)]] if id(a) in views else a for a in data]
 
 
-@contextlib.contextmanager
-def _unchecked() -> Iterator[None]:
-    """The state of a loop holds NaN and infinity on purpose."""
-    with jax.debug_nans(False), jax.debug_infs(False):
-        yield
+def _explicit_mesh(data: list[Any]) -> jax.sharding.Mesh | None:
+    """The mesh that the types of the data name. Without it, JAX cannot compile a program that
+    knows them only by their types, such as the start of a solve."""
+    if is_tracing():
+        return None
+    if (present := present_mesh()) is not None:
+        return present
+    meshes = (getattr(getattr(a, "sharding", None), "mesh", None) for a in data)
+    return next((mesh for mesh in meshes if mesh is not None and mesh.explicit_axes), None)
 
 
 class Arguments:
@@ -46,11 +70,13 @@ class Arguments:
     The calls are `brief` if their loops mostly take few turns.
     """
 
-    def __init__(self, *args: Any, place: Callable[..., Any] = _on_device, brief: bool = False):
+    def __init__(
+        self, *args: Any, place: Callable[..., Any] = _on_device, brief: bool = False
+    ) -> None:
         data, self._rest, self._structure = split(args)
-        shapes = ((getattr(a, "shape", None), getattr(a, "dtype", type(a))) for a in data)
-        self._key: tuple[Any, ...] = (self._structure, brief, *map(_named, self._rest), *shapes)
+        self._key = (self._structure, brief, *map(_named, self._rest), *_signature(data))
         self._data, self._brief = place(data), brief
+        self.mesh = _explicit_mesh(self._data)
 
     def call(
         self, function: Callable[..., Any], *more: Any, spare: Any = None, **options: Any
@@ -59,23 +85,33 @@ class Arguments:
 
         The options are static. `spare` is a last argument whose memory the result may take.
         """
-        program, inputs = self._program(function, options)[0], self._inputs(more, spare)
-        with _unchecked():
+        inputs = self._inputs(more, spare)
+        program, _ = self._program(function, inputs, options)
+        with self._settings():
             return program(*inputs) if is_tracing() else jax.block_until_ready(program(*inputs))
 
     def prepare(self, threads: Executor, function: Any, *more: Any, spare: Any = None) -> None:
         """Let another core compile a call that is new. JAX keeps the code for that call."""
-        program, new = self._program(function, {})
+        inputs = self._inputs(more, spare)
+        program, new = self._program(function, inputs, {})
         if new and not jax.config.jax_disable_jit:
-            with _unchecked():
-                lowered = program.lower(*self._inputs(more, spare))
-                threads.submit(present_settings()()(lowered.compile))
+            with self._settings():
+                threads.submit(present_settings()()(program.lower(*inputs).compile))
+
+    @contextlib.contextmanager
+    def _settings(self) -> Iterator[None]:
+        """The state of a loop holds NaN and infinity on purpose."""
+        mesh = contextlib.nullcontext() if self.mesh is None else jax.set_mesh(self.mesh)
+        with jax.debug_nans(False), jax.debug_infs(False), mesh:
+            yield
 
     def _inputs(self, more: tuple[Any, ...], spare: Any) -> tuple[Any, ...]:
         return self._data, more, () if spare is None else (spare,)
 
-    def _program(self, function: Callable[..., Any], options: dict[str, Any]) -> tuple[Any, bool]:
-        key = (function, self._key, is_tracing(), *options.items())
+    def _program(
+        self, function: Callable[..., Any], inputs: tuple[Any, ...], options: dict[str, Any]
+    ) -> tuple[Any, bool]:
+        key = (function, self._key, _signature(inputs[1:]), is_tracing(), *options.items())
         with _lock:
             known = _programs.pop(key, None)
             entry = _programs[key] = known or self._compile(function, options)

@@ -79,6 +79,19 @@ def present_settings() -> Callable[[], Any]:
     return context
 
 
+def present_mesh() -> jax.sharding.Mesh | None:
+    """The mesh of `jax.set_mesh`, outside any trace."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return None
+    placed: Any = jax.device_put(0, jax.sharding.PartitionSpec())
+    return placed.sharding.mesh
+
+
+def without_mesh() -> Any:
+    """A context in which no mesh is set."""
+    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
+
+
 def varying_axes(value: Any) -> frozenset[Any]:
     """The axes of a `shard_map` over which a value varies."""
     kind: Any = jax.typeof(value)

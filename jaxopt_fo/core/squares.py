@@ -49,7 +49,7 @@ class SumOfSquares:
         if self.loss != "linear":
             weight = jax.tree.map(lambda a: slope(self._square(a)) ** 0.5, jax.lax.stop_gradient(r))
             r = tree.entrywise(jnp.multiply, r, jax.lax.stop_gradient(weight))
-        return tree.ravel(r)[0]
+        return tree.ravel(jax.tree.map(tree.gathered, r))[0]
 
     def _square(self, r: jax.Array) -> jax.Array:
         r = r / jnp.asarray(self.scale, r.dtype)
@@ -59,6 +59,8 @@ class SumOfSquares:
         r = self.residuals(x, *args, **keywords)
         if not jax.tree.leaves(r):
             raise TypeError(f"`residuals` must return an array or a pytree of arrays, not {r!r}.")
+        if not tree.size(r):
+            raise ValueError("`residuals` returns no residuals at all. Are the data empty?")
         if getattr(r, "ndim", 1) == 0:
             warnings.warn(
                 "`residuals` returns one number, which will be squared. If that is already a sum, "

@@ -199,7 +199,8 @@ def gathered(leaf: jax.Array) -> jax.Array:
     """A leaf that an explicit mesh does not split."""
     if not xla.explicitly_sharded(leaf):
         return leaf
-    whole: jax.Array = jax.sharding.reshard(leaf, jax.sharding.PartitionSpec())
+    everywhere = jax.typeof(leaf).sharding.update(spec=jax.sharding.PartitionSpec())
+    whole: jax.Array = jax.sharding.reshard(leaf, everywhere)
     return whole
 
 

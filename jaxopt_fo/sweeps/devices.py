@@ -84,6 +84,8 @@ def on_threads(job: Work, batches: Iterable[Batch], workers: int) -> Finished:
     """Give each free worker the next batch. XLA runs a small loop on one core."""
     arguments, queue = Arguments(job.solvers), iter(batches)
     pace = Pace()
+    if arguments.mesh is not None:  # two calls at once would each wait for devices of the other
+        workers = 1
     settings, interrupted = present_settings(), threading.Event()  # settings are local to a thread
 
     def solve(batch: Batch) -> tuple[Batch, Result]:

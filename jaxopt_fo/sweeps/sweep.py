@@ -15,7 +15,7 @@ from jaxopt_fo.backend.memory import nbytes, require_room
 from jaxopt_fo.backend.store import Arguments, compiled
 from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.backend.traces import Trace
-from jaxopt_fo.backend.versions import is_tracing
+from jaxopt_fo.backend.versions import is_tracing, without_mesh
 from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.method import check_method
@@ -115,8 +115,20 @@ def sweep(
         terms=check_terms(constraints, penalties, target),
         has_aux=bool(has_aux),
     )
-    grid, fields = _grid(task, bounds, cases, starts), check_fields(record)
-    options = {"record": fields, "length": task.goal.max_steps + 1 if fields else 0}
+    fields = check_fields(record)
+    # A sweep lays out the devices of its `mesh` in its own way.
+    with contextlib.nullcontext() if mesh is None else without_mesh():
+        return _solve(_grid(task, bounds, cases, starts), fields, mesh, checkpoint, progress)
+
+
+def _solve(
+    grid: Grid,
+    fields: frozenset[str],
+    mesh: Mesh | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | str,
+) -> Result:
+    options = {"record": fields, "length": grid.job.task.goal.max_steps + 1 if fields else 0}
     (rows, width), (case, start) = grid.shape, grid.lane(0)
     solvers, case = grid.job.read(case, start), jax.tree.leaves(case)
     survey = Arguments(solvers, case, start, place=list).call(_survey, **options)
@@ -159,7 +171,7 @@ def sweep(
                 store.save(index, columns)
             if progress:
                 bar.update(new.size)
-    shape = (width,) if cases is None else grid.shape
+    shape = (width,) if grid.cases is None else grid.shape
     result = jax.device_put(jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), result))
     shaped: Result = dataclasses.replace(result, cases=_scalar_fields(grid))
     return shaped
