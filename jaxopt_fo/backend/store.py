@@ -1,11 +1,12 @@
 """The compiled programs, each kept under what it computes."""
 
 import contextlib
+import functools
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +15,9 @@ from jaxopt_fo.backend.structure import flatten
 from jaxopt_fo.backend.traces import join, read, split
 from jaxopt_fo.backend.versions import is_staging, is_tracing, present_mesh, present_settings
 from jaxopt_fo.backend.xla import compiler_options
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 CAPACITY = 128  # programs, of a few megabytes each
 
@@ -51,6 +55,17 @@ def _on_device(data: list[Any]) -> list[Any]:
         copies = jax.device_put(list(arrays.values()))
     moved = dict(zip(arrays, copies, strict=True))
     return [moved[views[id(a)]] if id(a) in views else a for a in data]
+
+
+def own_transfers(function: Callable[P, T]) -> Callable[P, T]:
+    """Let a plain call move its numbers and counts, which the user cannot do in its place."""
+
+    @functools.wraps(function)
+    def allowed(*args: P.args, **keywords: P.kwargs) -> T:
+        with jax.transfer_guard("allow"):
+            return function(*args, **keywords)
+
+    return allowed
 
 
 def _explicit_mesh(data: list[Any]) -> jax.sharding.Mesh | None:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree, read_parts
 from jaxopt_fo.core.oracle import (
@@ -93,6 +93,7 @@ def check_method(method: Any) -> Any:
     return method
 
 
+@own_transfers
 def _init(rule: Rule, params: Tree) -> MethodState:
     if not jax.tree.leaves(params):  # a mask has selected nothing
         return MethodState((), None, None)
@@ -110,6 +111,7 @@ def _init(rule: Rule, params: Tree) -> MethodState:
     return jax.tree.map(jnp.copy, state)  # donation needs a buffer for each leaf
 
 
+@own_transfers
 def _update(
     rule: Rule, updates: Tree, state: MethodState, params: Tree = None, **extra: Any
 ) -> tuple[Tree, MethodState]:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_fo.backend.store import own_transfers
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree, node
 
@@ -124,6 +125,7 @@ class Result:
     __iter__ = None  # it is indexed by lane, and is no sequence
 
     @property
+    @own_transfers
     def success(self) -> Any:
         """Whether the status is `CONVERGED`."""
         return self.status == int(Status.CONVERGED)
@@ -153,6 +155,7 @@ class Result:
             for code, lanes in zip(*np.unique(status, return_counts=True), strict=True)
         )
 
+    @own_transfers
     def __getitem__(self, index: Any) -> "Result":
         """The result of some lanes, chosen as from an array in the shape of `status`."""
         shape = np.shape(self.status)
@@ -161,6 +164,7 @@ class Result:
         numbers = np.arange(math.prod(shape)).reshape(shape)
         return self._lanes((jnp.asarray(numbers) if checks.traced(index) else numbers)[index])
 
+    @own_transfers
     def best(self) -> "Result":
         """Along the last axis of a batch, the lane of least value. A success beats any failure.
 

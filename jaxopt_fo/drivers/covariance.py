@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.backend.store import compiled
+from jaxopt_fo.backend.store import compiled, own_transfers
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator, for_numbers
@@ -55,6 +55,7 @@ def _covariance(fun: Any, x: Tree, args: tuple[Any, ...], scaled: bool) -> jax.A
     return jnp.where(tree.finite(unit), inverse, jnp.nan)
 
 
+@own_transfers
 def covariance(
     fun: Callable[..., Any], x: Tree, *, args: tuple[Any, ...] = (), scaled: bool = True
 ) -> jax.Array:
@@ -82,6 +83,7 @@ def covariance(
     return matrix
 
 
+@own_transfers
 def standard_errors(
     fun: Callable[..., Any], x: Tree, *, args: tuple[Any, ...] = (), scaled: bool = True
 ) -> Tree:

@@ -10,7 +10,7 @@ import optax
 from jax.tree_util import Partial
 
 from jaxopt_fo.backend.closures import without_derivative
-from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.traces import is_data, read
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, flow, tree
@@ -23,6 +23,7 @@ from jaxopt_fo.implicit.derivatives import Conditions, differentiable
 
 
 @with_hints
+@own_transfers
 def linear_cg(
     A: Any,
     b: Tree,

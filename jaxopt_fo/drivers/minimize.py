@@ -8,7 +8,7 @@ import jax
 
 from jaxopt_fo.backend.closures import without_derivative
 from jaxopt_fo.backend.memory import require_room
-from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.traces import reading
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.constrained.terms import check_terms
@@ -28,6 +28,7 @@ from jaxopt_fo.implicit.derivatives import differentiable
 
 
 @with_hints
+@own_transfers
 def minimize(
     fun: Callable[..., Any],
     x0: Tree,

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxopt_fo.backend.forward import forward_only
 from jaxopt_fo.backend.memory import require_room
-from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.method import check_method
@@ -30,6 +30,7 @@ _NO_REVERSE = (
 )
 
 
+@own_transfers
 def run(
     fun: Callable[..., Any],
     x0: Tree,

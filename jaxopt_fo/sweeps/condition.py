@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo import plot, problems
+from jaxopt_fo.backend.store import own_transfers
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.result import Result, Status
@@ -141,6 +142,7 @@ def _objective(x: jax.Array, problem: problems.Problem) -> jax.Array:
     return problem(x)
 
 
+@own_transfers
 def condition_sweep(
     methods: Iterable[str] | Mapping[str, Any] = METHODS,
     kappas: Iterable[float] = KAPPAS,

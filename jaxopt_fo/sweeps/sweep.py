@@ -12,7 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from jaxopt_fo.backend.memory import nbytes, require_room
-from jaxopt_fo.backend.store import Arguments, compiled
+from jaxopt_fo.backend.store import Arguments, compiled, own_transfers
 from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.backend.traces import Trace
 from jaxopt_fo.backend.versions import is_tracing, without_mesh
@@ -46,6 +46,7 @@ _NUMBERS = ("value", "residual", "steps", "evaluations", "status", "tol", "at_fl
 _TREES = ("x", "aux", "multipliers", "violation")
 
 
+@own_transfers
 def sweep(
     fun: Callable[..., Any],
     starts: Tree,
