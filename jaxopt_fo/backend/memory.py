@@ -11,8 +11,8 @@ import numpy as np
 from jaxopt_fo.backend.versions import equations
 
 # Operations that cost more than a pass over x, and so must not be done twice.
-_DEAR = {"while", "scan", "pure_callback", "sqrt", "rsqrt", "pow", "exp", "log", "log1p"}
-_DEAR |= {"expm1", "logistic", "tanh", "sinh", "cosh", "sin", "cos", "erf", "random_bits"}
+_DEAR = {"while", "scan", "pure_callback", "io_callback", "sqrt", "rsqrt", "pow", "exp", "log"}
+_DEAR |= {"log1p", "expm1", "logistic", "tanh", "sinh", "cosh", "sin", "cos", "erf", "random_bits"}
 _LANES = 1009  # a length by which the axis of a batch is known
 
 
@@ -29,14 +29,34 @@ def batched_bytes(function: Callable[[Any], Any], x: Any) -> int:
     return nbytes([a for a in results if _LANES in getattr(a, "shape", ())]) // _LANES
 
 
+def can_batch(function: Callable[[Any], Any], x: Any) -> bool:
+    """Whether lanes can run a function side by side. A callback may have no rule for that."""
+
+    def lane(wanted: jax.Array, x: Any) -> Any:
+        return jax.lax.cond(wanted, function, function, x)
+
+    batch = jax.tree.map(lambda a: jax.ShapeDtypeStruct((_LANES, *a.shape), a.dtype), (np.True_, x))
+    try:
+        jax.eval_shape(jax.vmap(lane), *batch)
+    except (NotImplementedError, ValueError):
+        return False
+    return True
+
+
 def is_light(function: Callable[[Any], Any], x: Any) -> bool:
-    """Whether a function is a few passes of plain arithmetic over x, with no effect."""
+    """Whether a function is a few passes of plain arithmetic over x, whatever it prints."""
     program, size = jax.make_jaxpr(lambda x: function(x))(x), sum(map(np.size, jax.tree.leaves(x)))
-    return not program.effects and all(
+    return all(
         equation.primitive.name not in _DEAR
         and all(math.prod(getattr(v.aval, "shape", ())) <= 4 * size + 64 for v in equation.invars)
         for equation in equations(program.jaxpr)
+        if equation.outvars
     )
+
+
+def has_effects(function: Callable[[Any], Any], x: Any) -> bool:
+    """Whether a call can be noticed, as that of `jax.debug.print` can."""
+    return bool(jax.make_jaxpr(lambda x: function(x))(x).effects)
 
 
 def _capacity(devices: int | None) -> float:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.backend.memory import is_light
+from jaxopt_fo.backend.memory import has_effects, is_light
 from jaxopt_fo.backend.xla import explicitly_sharded
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.oracle import noise, rise
@@ -28,12 +28,14 @@ def take_steps(walker: Walker, goal: Goal, solve: Solve, until: Any, lockstep: b
     """Step until something alarms, or until step `until`. In lockstep, a turn is one evaluation."""
     if lockstep and walker.rule.searches:
         return _by_evaluations(walker, goal, solve, until)
+    ignores_values = Skim(walker, goal, solve).ignores_values()
     skims = Skim(walker, goal, solve).pays()
 
     def step(solve: Solve) -> Solve:
         if skims:
             return Skim(walker, goal, solve).alone(until, lockstep)
-        return arrive(walker, goal, solve, walker.step(solve.position), 1)
+        heeded = Skim(walker, goal, solve).is_free() if ignores_values else True
+        return arrive(walker, goal, solve, walker.step(solve.position), 1, heeded)
 
     def going(solve: Solve) -> jax.Array:
         return (solve.phase == STEPPING) & (solve.steps < until)
@@ -101,6 +103,11 @@ class Skim(NamedTuple):
     solve: Solve
 
     def pays(self) -> bool:
+        """It evaluates some points twice, which an effect would show."""
+        x = self.solve.position.here.x
+        return self.ignores_values() and not has_effects(self.walker.evaluate, x)
+
+    def ignores_values(self) -> bool:
         """Where a gradient is one pass over x, its norm and the value would cost several more."""
         plain = not self.walker.rule.searches and self.goal.target is None
         return plain and is_light(self.walker.evaluate, self.solve.position.here.x)
@@ -108,7 +115,7 @@ class Skim(NamedTuple):
     def most(self, until: Any) -> jax.Array:
         end, solve = jnp.minimum(until, jnp.asarray(self.goal.max_steps, jnp.int32)), self.solve
         most = jnp.minimum(end - solve.steps, solve.check.due - solve.position.evaluations)
-        return jnp.where(self._is_free(), 1, most)
+        return jnp.where(self.is_free(), 1, most)
 
     def step(self, state: SolverState | None = None) -> SolverState:
         return self.walker.leave(self.solve.position if state is None else self.walker.start(state))
@@ -125,7 +132,7 @@ class Skim(NamedTuple):
     def end(self, state: SolverState, steps: jax.Array) -> Solve:
         count = self.solve.position.evaluations + steps
         position = self.walker.start(state)._replace(evaluations=count)
-        return arrive(*self, position, steps, heeded=self._is_free())
+        return arrive(*self, position, steps, heeded=self.is_free())
 
     def alone(self, until: Any, lockstep: bool) -> Solve:
         """One entry bounds the norm from below, and the one that is largest now does so best."""
@@ -140,7 +147,7 @@ class Skim(NamedTuple):
         first = self.step(), jnp.int32(1)
         return self.end(*_loop(going, lambda c: (self.step(c[0]), c[1] + 1), first, lockstep))
 
-    def _is_free(self) -> jax.Array:
+    def is_free(self) -> jax.Array:
         return self.solve.steps < _FREE // max(tree.size(self.solve.position.here.x), 1)
 
 
