@@ -1,8 +1,8 @@
 """First-order optimizers, compiled with JAX."""
 
-from jaxopt_fo import moved as moved
 from jaxopt_fo import plot, problems, prox, theory
 from jaxopt_fo.constrained.terms import Constraint, Penalty
+from jaxopt_fo.core import migrations as _migrations
 from jaxopt_fo.core.method import Method, solution
 from jaxopt_fo.core.result import History, Result, Status
 from jaxopt_fo.core.squares import sum_of_squares
@@ -25,6 +25,8 @@ from jaxopt_fo.methods.nesterov import nesterov
 from jaxopt_fo.methods.optimized_gradient import optimized_gradient, triple_momentum
 from jaxopt_fo.sweeps.condition import ConditionSweep, condition_sweep
 from jaxopt_fo.sweeps.sweep import sweep
+
+_migrations.register_moved_modules()
 
 __version__ = "0.1.0"
 

@@ -96,10 +96,13 @@ class Keys:
             return self.of_unknown(item)
         if isinstance(item, (int, float, complex, np.generic, np.ndarray, jax.Array)):
             return content(item)
-        if hasattr(item, "key_shape"):  # a kind of random numbers, which is a tuple of functions
+        is_generator = hasattr(item, "key_shape")  # of random numbers: a tuple of functions
+        if is_generator or isinstance(item, type):
             return self.of_object_of_jax(item)
         if isinstance(item, (tuple, list)):
             return type(item).__name__, *map(self.of, item)
+        if isinstance(item, dict):
+            return "dict", *((self.of(name), self.of(value)) for name, value in item.items())
         if isinstance(item, frozenset):
             return "set", *sorted(map(self.of, item), key=str)
         if dataclasses.is_dataclass(item) and not callable(item):

@@ -148,7 +148,9 @@ def read(
         return unread(function, given)
     stores, places = _packed(data + parts.values)
     size = sum(getattr(a, "size", 0) for a in closed.out_avals)
-    return Trace(parts.program, stores, places, rest[0], rest[1], parts.lost_rules or hides_rules, size)
+    return Trace(
+        parts.program, stores, places, rest[0], rest[1], parts.lost_rules or hides_rules, size
+    )
 
 
 def has_lost_rules(function: Any) -> bool:

@@ -7,69 +7,92 @@ import uuid
 import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_fo.sweeps.identity import differences, is_comparable
+from jaxopt_fo.core import migrations
 
-FORMAT = 3
+FORMAT = 4
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
+
+
+class Part(NamedTuple):
+    """What one file holds."""
+
+    sweep: dict[str, Any]  # its description
+    run: str  # the same for all parts that one call has written
+    lanes: np.ndarray
+    columns: dict[str, np.ndarray]
+
+
+class _LaterFormat(Exception):
+    pass
 
 
 class Checkpoint:
     """A folder of parts. Each names its sweep and its lanes, and so stands alone."""
 
-    def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any]) -> None:
-        self._folder, self._identity = pathlib.Path(folder), identity
-        if self._folder.exists() and not self._folder.is_dir():
-            raise ValueError(f"`checkpoint` must be a folder, but {self._folder} is a file.")
-        self._folder.mkdir(parents=True, exist_ok=True)
+    def __init__(self, folder: str | os.PathLike[str], sweep: dict[str, Any]) -> None:
+        self.folder, self._sweep = pathlib.Path(folder), sweep
+        self._run = uuid.uuid4().hex[:12]
+        self._damaged: list[pathlib.Path] = []
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"`checkpoint` must be a folder, but {self.folder} is a file.")
+        self.folder.mkdir(parents=True, exist_ok=True)
 
-    def load(self, columns: dict[str, np.ndarray]) -> Iterator[tuple[np.ndarray, bool]]:
-        """Copy each sound part into the columns, and yield the lanes that it held, and whether its
-        functions could be compared with ours."""
-        for path in sorted(self._folder.glob("part-*.npz")):
+    def parts(self) -> Iterator[Part]:
+        """Each sound part."""
+        for path in sorted(self.folder.glob("part-*.npz")):
             try:
-                header, arrays = _read(path)
-            except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile):
+                yield _read(path)
+            except _LaterFormat as error:
+                raise ValueError(f"{path} has format {error}: upgrade jaxopt_fo.") from None
+            except _DAMAGE:
                 warnings.warn(f"{path} is damaged; its lanes are computed again.", stacklevel=2)
-                continue
-            if header["format"] > FORMAT:
-                raise ValueError(f"{path} has format {header['format']}: upgrade jaxopt_fo.")
-            if changed := differences(header["sweep"], self._identity):
-                raise self.refusal(", ".join(changed))
-            for name, column in columns.items():
-                if name in arrays:
-                    column[arrays["lanes"]] = arrays[name].view(column.dtype)
-            yield arrays["lanes"], is_comparable(header["sweep"], self._identity)
+                self._damaged.append(path)
 
-    def refusal(self, difference: str) -> ValueError:
-        return ValueError(
-            f"The checkpoint in {self._folder} is of another sweep: it differs in {difference}. "
-            "Use another folder, or delete this one."
-        )
+    def tidy(self) -> None:
+        """Set damaged parts aside, and delete what killed writers have left."""
+        for path in self._damaged:
+            path.replace(path.with_suffix(".damaged"))
+        for path in self.folder.glob("part-*.tmp"):
+            path.unlink(missing_ok=True)
 
     def save(self, lanes: np.ndarray, columns: dict[str, np.ndarray]) -> None:
         """Write a part. It appears under its name whole, or not at all."""
-        path = self._folder / f"part-{lanes[0]:012d}-{len(lanes)}.npz"
-        arrays: dict[str, Any] = {name: column[lanes] for name, column in columns.items()}
-        header = json.dumps({"format": FORMAT, "sweep": self._identity})
-        own = path.with_suffix(f".{uuid.uuid4().hex}.tmp")  # one for each writer
-        with open(own, "wb") as file:
-            np.savez(file, header=header, lanes=lanes.astype(np.int64), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(own, path)
+        path = self.folder / f"part-{lanes[0]:012d}-{len(lanes)}-{self._run}.npz"
+        arrays: dict[str, Any] = {name: _storable(a[lanes]) for name, a in columns.items()}
+        header = json.dumps({"format": FORMAT, "run": self._run, "sweep": self._sweep})
+        draft = path.with_suffix(".tmp")
+        try:
+            while not path.exists():
+                with open(draft, "wb") as file:
+                    np.savez(file, header=header, lanes=lanes.astype(np.int64), **arrays)
+                    file.flush()
+                    os.fsync(file.fileno())
+                try:
+                    draft.replace(path)
+                except FileNotFoundError:  # another writer of this sweep has just tidied
+                    continue
+        finally:
+            draft.unlink(missing_ok=True)
 
 
-def _read(path: pathlib.Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with open(path, "rb") as file:
-        with zipfile.ZipFile(file) as archive:
-            if archive.testzip() is not None:
-                raise ValueError("a checksum is wrong")
-        file.seek(0)
-        with np.load(file, allow_pickle=False) as part:
-            header = json.loads(str(part["header"]))
-            if header["format"] > FORMAT:
-                return header, {}
-            return header, {name: part[name] for name in ("lanes", *header["sweep"]["columns"])}
+def _storable(array: np.ndarray) -> np.ndarray:
+    """A dtype that NumPy itself lacks, such as bfloat16 or a float8, becomes raw bytes."""
+    is_of_numpy = array.dtype.type.__module__ == "numpy"
+    return array if is_of_numpy else array.view(f"V{array.itemsize}")
+
+
+def _read(path: pathlib.Path) -> Part:
+    with zipfile.ZipFile(path) as archive:
+        if archive.testzip() is not None:
+            raise ValueError("a checksum is wrong")
+    with np.load(path, allow_pickle=False) as file:
+        header = json.loads(str(file["header"]))
+        if header["format"] > FORMAT:
+            raise _LaterFormat(header["format"])
+        columns = {name: file[name] for name in header["sweep"]["columns"]}
+        header = migrations.checkpoint_header(header)
+        return Part(header["sweep"], header["run"], file["lanes"], columns)

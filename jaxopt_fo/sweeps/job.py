@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_fo.backend.memory import batched_bytes, nbytes
 from jaxopt_fo.backend.traces import read, reading
 from jaxopt_fo.constrained.lagrangian import Lagrangian
 from jaxopt_fo.core import checks
@@ -146,16 +145,13 @@ class Solvers(NamedTuple):
         return solver, begin(solver, x)
 
 
-def working_bytes(solver: Any, solve: Any, x: Tree) -> int:
-    """The memory that one lane in flight needs: its state, and the objective's intermediates."""
-
-    def evaluate(x: Tree) -> Any:
-        if not isinstance(solver, Lagrangian):
-            return solver.walker.evaluate(x)
-        c, pull = solver.terms.linearise(x)
-        return solver.walker.evaluate(x), pull(c)
-
-    return nbytes(solve) + batched_bytes(evaluate, x)
+def evaluate_all(solver: Any, x: Tree) -> Any:
+    """The objective, the prox and the constraints at a point: all that may be the user's code."""
+    found = solver.walker.evaluate(x), solver.walker.project(x)
+    if not isinstance(solver, Lagrangian):
+        return found
+    c, pull = solver.terms.linearise(x)
+    return found, pull(c)
 
 
 class Grid(NamedTuple):

@@ -66,7 +66,7 @@ def make_plan(
     """Plan for at most so many slots. With `by_case`, the lanes of a batch share their case."""
     cases, starts = shape
     share = -(-cases * starts // workers)
-    lanes = max(-(-share // (platform.batches if workers > 1 else 1)), min(slots, share))
+    lanes = max(-(-share // platform.batches), min(slots, share))
     lanes = max(min(lanes, platform.batch // lane_bytes), 1)
     columns = -(-starts // -(-starts // lanes))
     rows = min(lanes // starts, platform.batch // max(case_bytes, 1))

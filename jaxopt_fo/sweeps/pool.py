@@ -128,7 +128,9 @@ def work(
 
     pool, steps = jax.lax.while_loop(lambda c: unfinished(c[0]) & (c[1] > 0), turn, (pool, steps))
     busy = unfinished(pool)  # if not, the pool is ready for another batch
-    return pool._replace(taken=jnp.where(busy, pool.taken, 0)), jnp.where(busy, -1, jnp.maximum(steps, 0))
+    return pool._replace(taken=jnp.where(busy, pool.taken, 0)), jnp.where(
+        busy, -1, jnp.maximum(steps, 0)
+    )
 
 
 def _running(pool: Pool) -> Any:

@@ -2,16 +2,16 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from jaxopt_fo.backend.memory import nbytes, require_room
+from jaxopt_fo.backend.memory import batched_bytes, can_batch, nbytes, require_room
 from jaxopt_fo.backend.store import Arguments, compiled, own_transfers
 from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.backend.traces import Trace
@@ -27,23 +27,23 @@ from jaxopt_fo.drivers.task import Task, one_prox
 from jaxopt_fo.engine.history import check_fields
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.sweeps import abreast, devices
-from jaxopt_fo.sweeps.checkpoint import Checkpoint
-from jaxopt_fo.sweeps.identity import belongs, identify
 from jaxopt_fo.sweeps.job import (
     Grid,
     Job,
     Solvers,
+    evaluate_all,
     is_function,
     plain_keys,
     stacked,
     typed_keys,
-    working_bytes,
 )
-from jaxopt_fo.sweeps.plan import make_plan
+from jaxopt_fo.sweeps.plan import Plan, Platform, make_plan
 from jaxopt_fo.sweeps.pool import first_state, outcome
+from jaxopt_fo.sweeps.resume import columns_of, resume
 
-_NUMBERS = ("value", "residual", "steps", "evaluations", "status", "tol", "at_floor")
-_TREES = ("x", "aux", "multipliers", "violation")
+_COPIES = 2  # of the result: it is gathered on the host, and then copied to the device
+_FEWER = "Sweep fewer cases or starts at a time, and keep what you need of each result."
+_SAVED_BATCHES = 16  # for each worker, with a checkpoint: a kill loses little, and files stay few
 
 
 @own_transfers
@@ -135,23 +135,16 @@ def _solve(
     survey = Arguments(solvers, case, start, place=list).call(_survey, **options)
     blank, lanes = survey.structure.unflatten(survey.shapes), rows * width
 
-    remedy = "Sweep fewer cases at a time, and keep what you need of each result."
-    remedy += " For `record`, lower `max_steps`." if fields else ""
-    require_room(f"The result of {rows:,} x {width:,} lanes", blank, lanes, remedy, devices=1)
+    remedy = _FEWER + (" For `record`, lower `max_steps`." if fields else "")
+    require_room(f"The result of {rows:,} x {width:,} lanes", blank, _COPIES * lanes, remedy, 1)
     result = jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), blank)
-    done = np.zeros(lanes, bool)
-    store = None if checkpoint is None else _resume(checkpoint, grid, solvers, result, done, mesh)
 
     platform, workers = devices.platform_and_workers(mesh)
-    # Starts that share a large case must stay together, or each slot would hold a copy of it.
-    by_case = width > 1 and survey.own > survey.together
-    slots = max(survey.together, survey.own * by_case)
-    tiny = survey.abreast and slots == 1 and not fields and lanes >= abreast.LEAST
-    slots = lanes if platform.lockstep else abreast.WIDTH if tiny else slots
-    slots = max(min(slots, platform.working // (survey.working + nbytes(case) * (not by_case))), 1)
-    plan = make_plan(grid.shape, platform, workers, slots, by_case, nbytes(case), nbytes(blank))
-    lockstep = platform.lockstep or (plan.slots > 1 and not tiny)
-    work = devices.Work(grid, solvers, plan, lockstep, options)
+    if checkpoint is not None:
+        platform = platform._replace(batches=_SAVED_BATCHES)
+    plan, lockstep = _schedule(grid, survey, platform, workers, bool(fields))
+    work, done = devices.Work(grid, solvers, plan, lockstep, options), np.zeros(lanes, bool)
+    store = None if checkpoint is None else resume(checkpoint, work, result, done, mesh)
     batches = (batch for batch in plan.batches() if not done[plan.lanes(batch)].all())
     with contextlib.ExitStack() as stack:
         if progress:
@@ -162,14 +155,14 @@ def _solve(
             finished = devices.on_threads(work, batches, workers)
         else:
             finished = devices.on_mesh(work, batches, mesh)
-        columns = _columns(result)
+        columns = columns_of(result)
         for batch, part in stack.enter_context(contextlib.closing(finished)):
             index = plan.lanes(batch)
             new = np.flatnonzero(~done[index])  # what a checkpoint holds is not replaced
             for whole, leaf in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
                 whole[index[new]] = leaf[new]
             if store is not None:
-                store.save(index, columns)
+                store.save(index[new], columns)
             if progress:
                 bar.update(new.size)
     shape = (width,) if grid.cases is None else grid.shape
@@ -188,6 +181,9 @@ def _grid(task: Task, bounds: Any, cases: Tree, starts: Tree) -> Grid:
             "are none. If one of them is a factory, call it, as in fo.lbfgs()."
         )
     if is_function(starts):
+        first = jax.tree.map(lambda leaf: leaf[:1], cases)
+        shapes = jax.eval_shape(functools.partial(_starts_of, starts), first)
+        require_room(f"The starts of {rows:,} cases", shapes, _COPIES * rows, _FEWER, 1)
         starts = jax.tree.map(np.asarray, compiled(_starts_of, given=(starts, cases))())
         width = stacked("starts(case)", jax.tree.map(lambda leaf: leaf[0], starts))[1]
     else:
@@ -213,6 +209,7 @@ class _Survey:
     together: int = static()  # the lanes that a CPU should run at once,
     own: int = static()  # and that many if they share their case
     abreast: bool = static()  # whether lanes can share their plain steps
+    batchable: bool = static()  # whether they can run side by side at all
 
 
 def _survey(solvers: Solvers, case: Tree, start: Tree, **options: Any) -> _Survey:
@@ -224,18 +221,28 @@ def _survey(solvers: Solvers, case: Tree, start: Tree, **options: Any) -> _Surve
     together, own = (best_width(result.x, shared) for shared in (solvers, (solvers, case)))
     # Only a solver that has been read is a tree of numbers, which can be stacked.
     shares = isinstance(solvers.of, Trace) and abreast.can_step_abreast(solver, state[0])
-    return _Survey(structure, shapes, working_bytes(solver, state, result.x), together, own, shares)
+    evaluate = functools.partial(evaluate_all, solver)
+    batchable = can_batch(evaluate, result.x)
+    working = nbytes(state) + (batched_bytes(evaluate, result.x) if batchable else 0)
+    return _Survey(structure, shapes, working, together, own, shares, batchable)
 
 
-def _columns(result: Result) -> dict[str, np.ndarray]:
-    """The arrays of a result, by their names in a checkpoint."""
-    trees = {name: getattr(result, name) for name in _TREES}
-    if result.history is not None:
-        trees |= {f"history_{name}": part for name, part in result.history._asdict().items()}
-    columns = {
-        f"{name}{i}": a for name in trees for i, a in enumerate(jax.tree.leaves(trees[name]))
-    }
-    return columns | {name: getattr(result, name) for name in _NUMBERS}
+def _schedule(
+    grid: Grid, survey: _Survey, platform: Platform, workers: int, records: bool
+) -> tuple[Plan, bool]:
+    """The plan of a sweep, and whether the lanes of a batch run in lockstep."""
+    (rows, width), case_bytes = grid.shape, nbytes(grid.lane(0)[0])
+    # Starts that share a large case must stay together, or each slot would hold a copy of it.
+    by_case = width > 1 and survey.own > survey.together
+    slots = max(survey.together, survey.own * by_case)
+    tiny = survey.abreast and slots == 1 and not records and rows * width >= abreast.LEAST
+    slots = rows * width if platform.lockstep else abreast.WIDTH if tiny else slots
+    fitting = platform.working // (survey.working + (0 if by_case else case_bytes))
+    slots = max(min(slots, fitting), 1) if survey.batchable else 1
+    lane_bytes = nbytes(survey.shapes)
+    plan = make_plan(grid.shape, platform, workers, slots, by_case, case_bytes, lane_bytes)
+    lockstep = survey.batchable and (platform.lockstep or (plan.slots > 1 and not tiny))
+    return plan, lockstep
 
 
 def _scalar_fields(grid: Grid) -> dict[str, np.ndarray] | None:
@@ -246,35 +253,3 @@ def _scalar_fields(grid: Grid) -> dict[str, np.ndarray] | None:
     }
     spread = {name: np.broadcast_to(a.copy()[:, None], grid.shape) for name, a in fields.items()}
     return spread or None
-
-
-def _resume(
-    folder: str | os.PathLike[str],
-    grid: Grid,
-    solvers: Solvers,
-    result: Result,
-    done: np.ndarray,
-    mesh: Mesh | None,
-) -> Checkpoint | None:
-    """Fill in the saved lanes. Of several hosts the first owns the folder, and tells the others."""
-    shared = mesh is not None and mesh.is_multi_process
-    store, error, columns = None, None, _columns(result)
-    if not shared or jax.process_index() == 0:
-        try:
-            identity = identify(grid, solvers, result, columns)
-            store = Checkpoint(folder, identity)
-            doubtful = np.zeros_like(done)
-            for lanes, compared in store.load(columns):
-                done[lanes], doubtful[lanes] = True, not compared
-            if not belongs(grid, solvers, result, np.flatnonzero(doubtful), identity["precision"]):
-                raise store.refusal("what the objective and the constraints make of its solutions")
-        except (ValueError, OSError) as refusal:
-            error = refusal
-    if shared:
-        if multihost_utils.broadcast_one_to_all(np.array(error is not None)):
-            raise error or ValueError("The first host has refused the checkpoint; see its error.")
-        for array in (done, *columns.values()):
-            array[...] = multihost_utils.broadcast_one_to_all(array)
-    if error is not None:
-        raise error
-    return store
