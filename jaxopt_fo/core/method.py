@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.backend.store import Arguments, own_transfers
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks, migrations, tree
 from jaxopt_fo.core.node import Tree, read_parts
 from jaxopt_fo.core.oracle import (
     Oracle,
@@ -189,7 +189,7 @@ def _transition(
     # Unlike `updates`, optax's extra `grad` comes straight from jax.grad, not conjugated.
     slope = g if grad is None else tree.cast_like(optax.tree.conj(grad), x)
     oracle = Oracle(evaluate, Point(x, value, slope))
-    move = whole_step(rule, rule.migrated(state.carried), g, oracle)
+    move = whole_step(rule, migrations.rule_state(state.carried), g, oracle)
 
     search = None
     if move.point is not None:

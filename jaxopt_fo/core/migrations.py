@@ -4,6 +4,12 @@ import importlib
 import sys
 from typing import Any
 
+import jax.numpy as jnp
+
+from jaxopt_fo.core import tree
+
+_FORMAT_3_VARIABLES = 8  # for each pair of L-BFGS, up to which format 3 has that product
+
 # Pickles name the modules of their classes.
 _MOVED_MODULES = {
     "drivers.constraint": "constrained.terms",
@@ -18,6 +24,22 @@ def register_moved_modules() -> None:
     """Let pickle find each module under the name that it once had."""
     for old, new in _MOVED_MODULES.items():
         sys.modules[f"jaxopt_fo.{old}"] = importlib.import_module(f"jaxopt_fo.{new}")
+
+
+def rule_state(state: Any) -> Any:
+    """The state of a rule that has come from outside.
+
+    Format 3 of L-BFGS has the product R⁻¹S in the place of S, and zero for R⁻¹, if its variables
+    are few. With ones on that diagonal it is a state of today. orbax restores either into the same
+    shapes, so only the numbers can tell: this has no branch, and XLA fuses it with the step.
+    """
+    if not hasattr(state, "secants"):
+        return state
+    inverse = state.secants.inverse
+    if tree.size(state.move) > _FORMAT_3_VARIABLES * len(inverse):
+        return state
+    missing = jnp.eye(len(inverse), dtype=bool) & (inverse == 0)
+    return state._replace(secants=state.secants._replace(inverse=jnp.where(missing, 1, inverse)))
 
 
 def checkpoint_header(header: dict[str, Any]) -> dict[str, Any]:

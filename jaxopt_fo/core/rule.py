@@ -88,10 +88,6 @@ class Rule(abc.ABC):
         """What need be done only once, after the last trial."""
         return move
 
-    def migrated(self, state: Any) -> Any:
-        """A state from outside, and perhaps from an earlier release, in the present form."""
-        return state
-
     def newton_step(self, state: Any, here: Point) -> Newton | None:
         """What the rule's own model says, if that is fit to judge by."""
         return None

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import migrations, tree
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
 from jaxopt_fo.core.rule import (
@@ -81,7 +81,7 @@ class Walker(NamedTuple):
             else:
                 kept = tree.norm(tree.sub(inside, found)) <= tree.eps(x) ** 0.75 * tree.norm(found)
             params, carried = tree.where(kept, (params, carried), (inside, self.rule.init(inside)))
-        return state._replace(params=params, carried=self.rule.migrated(carried))
+        return state._replace(params=params, carried=migrations.rule_state(carried))
 
     def project(self, x: Tree) -> Tree:
         """The nearest point at which the penalty is finite."""

@@ -19,6 +19,8 @@ from jaxopt_fo.methods.secants import Secants
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
+_MOST_PAIRS = 2000  # whose square matrix costs as much in each step as `bfgs` of that size
+
 
 class LbfgsState(NamedTuple):
     move: Tree
@@ -64,9 +66,6 @@ class Lbfgs(Descent):
     def arrive(self, state: LbfgsState, x: Tree, step: Step) -> LbfgsState:
         secants = state.secants.forget(step.failed) if self.searches else state.secants
         return LbfgsState(tree.sub(step.x, x), state.grad, secants, step.memory)
-
-    def migrated(self, state: LbfgsState) -> LbfgsState:
-        return state._replace(secants=state.secants.migrated())
 
     def rescaled(self, state: LbfgsState, sizes: Tree) -> LbfgsState | None:
         if not (self.diagonal and self.searches):
@@ -125,7 +124,7 @@ def lbfgs(
 
     Args:
         step: α. By default `wolfe()`.
-        memory: The number of pairs kept. The state takes twice as many copies of x.
+        memory: The number of pairs kept, at most 2,000. The state has twice as many copies of x.
         prox: A set or penalty from `fo.prox`.
         scaling: The matrix that H starts from. "scalar" is sᵀy/yᵀy. "diagonal" also learns a
             scale for each variable, and uses those where they fit the curvature clearly better.
@@ -136,7 +135,7 @@ def lbfgs(
     >>> fo.minimize(f, [-1.2, 1.0], fo.lbfgs(memory=5)).x.round(3).tolist()
     [1.0, 1.0]
     """
-    capacity = None if checks.traced(memory) else checks.count("memory", memory, least=1)
+    capacity = None if checks.traced(memory) else checks.count("memory", memory, 1, _MOST_PAIRS)
     diagonal = checks.choice("scaling", scaling, ("scalar", "diagonal")) == "diagonal"
     free = Lbfgs(step_rule(wolfe() if step is None else step), None, capacity, diagonal)
     return Method(free if check_prox(prox) is None else free.with_prox(prox))  # type: ignore[arg-type]

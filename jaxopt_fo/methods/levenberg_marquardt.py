@@ -47,8 +47,8 @@ class LevenbergMarquardtState(NamedTuple):
     factor: jax.Array  # R, though a secant leaves it full
     move: jax.Array  # the last step, if the value fell slowly in it; else zero
     change: jax.Array  # of the gradient, in that step
-    plain: Any = None  # R as J gave it,
-    anchor: Any = None  # at this point
+    plain: jax.Array  # R as J gave it,
+    anchor: jax.Array  # at this point
 
 
 class _Search(NamedTuple):
@@ -113,11 +113,6 @@ class LevenbergMarquardt(Rule):
         own, plain = (tree.sub(end, here.x) for end in ends)
         (x, unravel), diagonal = tree.ravel(here.x), 2 * jnp.sum(state.plain**2, axis=0)
         return Newton(own, plain, singular, unravel(diagonal), unravel(x - state.anchor))
-
-    def migrated(self, state: LevenbergMarquardtState) -> LevenbergMarquardtState:
-        if state.plain is not None:
-            return state
-        return state._replace(plain=state.factor, anchor=jnp.full_like(state.move, jnp.inf))
 
     def with_prox(self, prox: Prox) -> Rule:
         if not isinstance(prox, Box):

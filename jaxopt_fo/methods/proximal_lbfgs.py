@@ -12,6 +12,7 @@ from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Oracle, Point, noise, rise
 from jaxopt_fo.core.rule import Move, Rule
 from jaxopt_fo.methods.proximal_model import derivative_of, least, metric_of
+from jaxopt_fo.methods.secants import require_pairs
 from jaxopt_fo.prox.base import Prox
 
 _DECREASE = 1e-4  # the share of the model's linear decrease that a step must deliver
@@ -48,6 +49,7 @@ class ProximalLbfgs(Rule):
 
     def init(self, x: Tree) -> ProximalLbfgsState:
         flat, m = tree.ravel(x)[0], self.capacity
+        require_pairs(flat, m)
         zero = jnp.zeros_like(flat)
         return ProximalLbfgsState(
             move=zero,

@@ -6,22 +6,22 @@ SYᵀ, and W = R⁻¹S, the two-loop recursion for Hg needs no loop:
     a = Wg,   r = H₀(g − Yᵀa),   Hg = r + Wᵀ(diag(R)a − Yr).
 
 A new pair adds the row w = s/sᵀy to W, and takes (wᵢᵀy)w from each row wᵢ. So no row depends on an
-earlier pair, and the pairs can lie in a ring. With many variables it is quicker to keep W as its
-two factors, and to make that change in R⁻¹.
+earlier pair, and the pairs can lie in a ring. W is kept as its two factors, and that change is made
+in R⁻¹, which is small.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.backend import xla
-from jaxopt_fo.core import flow, tree
+from jaxopt_fo.backend.memory import require_room
+from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.methods.scaling import Scaling
 
-_FEW = 8  # variables for each pair, up to which writing all of W costs less than products with R⁻¹
 _SHORT = 16  # entries of a row, up to which plain sums are quicker than a matrix product
 
 
@@ -51,10 +51,16 @@ def _combination(weights: jax.Array, rows: Tree) -> Tree:
     return jax.tree.map(combination, rows)
 
 
+def require_pairs(x: Tree, memory: int) -> None:
+    """Refuse a memory whose moves and changes of gradient cannot fit."""
+    what = f"{memory:,} pairs of {tree.size(x):,} variables"
+    require_room(what, x, 2 * memory, "Lower `memory`, or use fo.conjugate_gradient.")
+
+
 class Secants(NamedTuple):
-    moves: Tree  # S; with few variables, W
+    moves: Tree  # S
     changes: Tree  # Y
-    inverse: jax.Array  # R⁻¹; with few variables, zero
+    inverse: jax.Array  # R⁻¹
     curvatures: jax.Array  # diag(R)
     initial: Scaling
     pairs: jax.Array  # added since the memory was last empty
@@ -62,6 +68,7 @@ class Secants(NamedTuple):
     @classmethod
     def empty(cls, x: Tree, memory: int, diagonal: bool) -> Self:
         """A memory with no pairs."""
+        require_pairs(x, memory)
         zero = jax.tree.map(lambda leaf: jnp.zeros_like(tree.widen(leaf)), x)
         rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (memory, *leaf.shape)), zero)
         square = jnp.zeros((memory, memory), tree.scalar_dtype(x))
@@ -70,15 +77,6 @@ class Secants(NamedTuple):
     def forget(self, now: bool | jax.Array) -> Self:
         """Drop all pairs, if told to."""
         return self._replace(initial=self.initial.reset(now), pairs=jnp.where(now, 0, self.pairs))
-
-    def migrated(self) -> Self:
-        """States of formats 1 and 2 have the factors of W, however few their variables."""
-
-        def multiplied() -> Any:
-            moves = jax.vmap(_combination, (0, None))(self.inverse, self.moves)
-            return self._replace(moves=moves, inverse=jnp.zeros_like(self.inverse))
-
-        return self if self._factored else flow.cond(self.inverse.any(), multiplied, lambda: self)
 
     def add(self, s: Tree, y: Tree) -> Self:
         """Put a pair in the place of the oldest, unless its curvature is not positive."""
@@ -89,18 +87,11 @@ class Secants(NamedTuple):
         place = jax.lax.rem(self.pairs, np.int32(len(places)))
         here, kept = places == place, (places != place) & (places < self.pairs)
 
-        def updated(rows: jax.Array, row: jax.Array, products: jax.Array) -> jax.Array:
-            shares = jnp.where(kept, -products, here.astype(products.dtype))
-            old = jnp.where(jnp.expand_dims(kept, range(1, rows.ndim)), rows, 0.0)
-            return old + _times(shares, tree.scale(tree.ratio(1.0, sy), row)[None])
-
-        if self._factored:
-            moves = xla.with_row(self.moves, s, place)
-            products = tree.matmul(self.inverse, jnp.where(kept, _products(moves, y), 0.0))
-            inverse = updated(self.inverse, here.astype(sy.dtype), products)
-        else:
-            products, inverse = _products(self.moves, y), self.inverse
-            moves = jax.tree.map(lambda rows, s: updated(rows, s, products), self.moves, s)
+        moves = xla.with_row(self.moves, s, place)
+        overlaps = _products(self.inverse, jnp.where(kept, _products(moves, y), 0.0))  # Wy
+        column = jnp.where(kept, -overlaps, here.astype(sy.dtype)) * tree.ratio(1.0, sy)
+        inverse = jnp.where(kept[:, None], self.inverse, 0.0)
+        inverse = jnp.where(here[None, :], column[:, None], inverse)
         changes = xla.with_row(self.changes, y, place)
         curvatures = jnp.where(here, sy, self.curvatures)
         pairs = self.pairs + (sy > 0).astype(jnp.int32)
@@ -110,13 +101,7 @@ class Secants(NamedTuple):
         """Hg. With no pairs, H₀ is first scaled to make that of length one, at any scale of f."""
         g = jax.tree.map(tree.widen, g)
         self = self._replace(initial=self.initial.normalised(g, self.pairs == 0))
-        a = _products(self.moves, g)
-        a = tree.matmul(self.inverse, a) if self._factored else a
+        a = _products(self.inverse, _products(self.moves, g))
         r = self.initial.apply(tree.sub(g, _combination(a, self.changes)))
         b = self.curvatures * a - _products(self.changes, r)
-        b = tree.matmul(b, self.inverse) if self._factored else b
-        return tree.add(r, _combination(b, self.moves)), self
-
-    @property
-    def _factored(self) -> bool:
-        return tree.size(self.moves) > _FEW * len(self.curvatures) ** 2
+        return tree.add(r, _combination(_combination(b, self.inverse), self.moves)), self
