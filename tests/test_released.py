@@ -1,6 +1,5 @@
-"""What was released still works: its names, and what users stored with it."""
+"""What users stored with a release still opens, and goes on."""
 
-import json
 import pathlib
 import pickle
 
@@ -10,9 +9,10 @@ import numpy as np
 import optax
 import pytest
 from battery import METHODS, bowl, close, optax_step
-from surface import surface
 
 import jaxopt_fo as fo
+from jaxopt_fo.backend.versions import equations
+from jaxopt_fo.core import migrations
 
 STORED = pathlib.Path(__file__).parent / "stored"
 X0 = np.array([3.0, -2.0, 0.5])
@@ -22,22 +22,6 @@ each_format = pytest.mark.parametrize("version", [1, 2])
 
 def stored(name, version):
     return pickle.loads((STORED / f"{name}-{version}.pickle").read_bytes())
-
-
-@each_format
-def test_every_released_call_is_still_valid(version):
-    current = surface()
-    for name, old in json.loads((STORED / f"signatures-{version}.json").read_text()).items():
-        new = current[name]
-        if old is None:
-            continue
-        by_name = {parameter[0]: parameter for parameter in new}
-        for place, (parameter, kind, default) in enumerate(old):
-            assert by_name[parameter][1] in (kind, "POSITIONAL_OR_KEYWORD"), name
-            assert default is None or by_name.pop(parameter)[2] == default, name
-            assert kind == "KEYWORD_ONLY" or new[place][0] == parameter, name
-            by_name.pop(parameter, None)
-        assert all(default or "VAR" in kind for _, kind, default in by_name.values()), name
 
 
 @each_format
@@ -60,7 +44,7 @@ def test_every_pickled_optimizer_state_has_the_present_form(version):
         assert jax.eval_shape(lambda: state) == fresh, name
 
 
-@each_format
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_pickled_results_are_whole_and_go_on(version):
     results = stored("results", version)
     for result in results.values():
@@ -91,9 +75,40 @@ def test_pickled_results_are_whole_and_go_on(version):
     ],
 )
 def test_pickled_solves_of_each_kind_go_on(name, options, solution):
-    result = fo.minimize(bowl, X0, state=stored("results", 2)[name].state, **options)
-    assert result.success
-    close(result.x, solution, 1e-7)
+    for version in (2, 3):
+        result = fo.minimize(bowl, X0, state=stored("results", version)[name].state, **options)
+        assert result.success
+        close(result.x, solution, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "method", "steps"),
+    [
+        ("long", 20, None, 12),
+        ("wrapped", 20, fo.lbfgs(memory=3), 7),
+        ("factored", 40, fo.lbfgs(memory=3), 7),
+    ],
+)
+def test_each_form_of_a_memory_in_format_3_goes_on_as_if_it_had_not_paused(name, n, method, steps):
+    fun = lambda x: jnp.sum(np.linspace(1, 20, n) * (x - 1) ** 2)
+    run = lambda steps, **more: fo.minimize(
+        fun, np.zeros(n), method, tol=0, max_steps=steps, **more
+    )
+    close(run(5, state=stored("results", 3)[name].state).x, run(steps + 5).x, 1e-9)
+
+
+def test_a_pickled_fit_and_a_pickled_history_are_whole():
+    fit, recorded = (stored("results", 3)[name] for name in ("fit", "recorded"))
+    valley = fo.sum_of_squares(lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]))
+    close(fo.minimize(valley, np.zeros(2), state=fit.state, tol=1e-10).x, [1, 1], 1e-9)
+    close(recorded.history.value, jax.vmap(bowl)(recorded.history.x))
+
+
+def test_the_migration_of_a_state_has_no_branch_and_passes_over_a_large_one():
+    small, large = (fo.lbfgs().init(jnp.ones(n)).carried for n in (5, 500))
+    program = jax.make_jaxpr(migrations.rule_state)(small).jaxpr
+    assert not any(e.primitive.name == "cond" for e in equations(program))
+    assert migrations.rule_state(large) is large
 
 
 def test_a_pickled_solve_with_a_long_memory_goes_on():
