@@ -109,6 +109,8 @@ class Keys:
             fields = [getattr(item, field.name) for field in dataclasses.fields(item)]
             return type(item).__name__, self.of(fields)
         is_of_jax = type(item).__module__.partition(".")[0] in ("jax", "jaxlib")
+        if is_of_jax and hasattr(item, "expand"):  # a primitive written in Python, such as frexp
+            return self.of((type(item), item.params))
         if is_of_jax and isinstance(item, Hashable) and not _is_code(item):
             return self.of_object_of_jax(item)
         return self.of_unknown(item)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_fo.backend import xla
 from jaxopt_fo.backend.programs import Operation, separate
 from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.backend.versions import expanded, has_high_primitives, is_staging, is_tracing
@@ -53,12 +54,15 @@ class Trace:
     size: int  # the entries of its output
 
     def __call__(self, *args: Any) -> Any:
-        values = [
-            jax.lax.index_in_dim(self.stores[k], i, keepdims=False) if k else self.stores[0][i]
-            for k, i in self.places
-        ]
+        alone, *vectors = self.stores
+        stores = [alone, *map(_entries, vectors)]
+        values = [stores[k][i] for k, i in self.places]
         outputs = self.program.run(*jax.tree.leaves(args), *values)
         return join(outputs, self.static_outputs, self.structure)
+
+
+def _entries(vector: Any) -> list[Any]:
+    return [jax.lax.squeeze(part, [0]) for part in xla.split(vector, [1] * len(vector))]
 
 
 def _packed(values: list[Any]) -> tuple[list[Any], tuple[tuple[int, int], ...]]:
@@ -140,17 +144,13 @@ def read(
 
     closed = jax.make_jaxpr(flat)(examples, data)
     keep_rules = is_tracing() and not plainly
-    hides_rules = has_high_primitives(closed)
-    if hides_rules and keep_rules:
-        return unread(function, given)
-    parts = separate(expanded(closed) if hides_rules else closed, keep_rules)
+    expands = has_high_primitives(closed) and not keep_rules
+    parts = separate(expanded(closed) if expands else closed, keep_rules)
     if parts is None or any(map(is_unread, rest[0])):
         return unread(function, given)
     stores, places = _packed(data + parts.values)
     size = sum(getattr(a, "size", 0) for a in closed.out_avals)
-    return Trace(
-        parts.program, stores, places, rest[0], rest[1], parts.lost_rules or hides_rules, size
-    )
+    return Trace(parts.program, stores, places, rest[0], rest[1], parts.lost_rules or expands, size)
 
 
 def has_lost_rules(function: Any) -> bool:

@@ -2,13 +2,16 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
+
+_FEW_PARTS = 48  # of an array, whose own kernels compile within a second or two
 
 
 @functools.cache
@@ -53,6 +56,28 @@ def _unfused(compute: Callable[[], T], blank: T) -> T:
 def once(values: T) -> T:
     """Values that many others depend on. XLA would else compile their derivation into each."""
     return _unfused(lambda: values, jax.tree.map(jnp.zeros_like, values))
+
+
+def split(array: jax.Array, sizes: Sequence[int]) -> Sequence[jax.Array]:
+    """Cut the last axis into parts. Many get offsets that XLA cannot see, so that parts of one size
+    share their kernels. It would else compile each anew, at some 20 ms and 1 MB for each use."""
+
+    def plain(array: jax.Array) -> Sequence[jax.Array]:
+        return jax.lax.split(array, sizes, array.ndim - 1)
+
+    if len(sizes) <= _FEW_PARTS:
+        return plain(array)
+
+    @jax.custom_jvp
+    def shared(array: jax.Array) -> Sequence[jax.Array]:
+        offsets = jax.lax.optimization_barrier(list(np.cumsum([0, *sizes[:-1]], dtype=np.int32)))
+        cut = functools.partial(
+            jax.lax.dynamic_slice_in_dim, array, axis=array.ndim - 1, allow_negative_indices=False
+        )
+        return list(map(cut, offsets, sizes))
+
+    shared.defjvp(lambda x, dx: (shared(*x), list(plain(*dx))))  # whose transpose is one pass
+    return shared(array)
 
 
 def with_row(rows: Any, new: Any, place: jax.Array) -> Any:

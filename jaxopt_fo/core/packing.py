@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_fo.backend import xla
 from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.core.node import Tree, node, static
 
@@ -57,12 +58,12 @@ class Layout:
 
         def parts(group: tuple[int, ...], array: jax.Array) -> list[jax.Array]:
             shapes = [self.shapes[i] for i in group]
-            flat = jax.lax.split(array, [*map(math.prod, shapes)], array.ndim - 1)
+            flat = xla.split(array, [*map(math.prod, shapes)])
             return [a.reshape(array.shape[:-1] + s) for a, s in zip(flat, shapes, strict=True)]
 
         found = [parts(g, a) if g[1:] else [a] for g, a in zip(self.groups, arrays, strict=True)]
         leaves = [*itertools.chain(*found)]
-        return self.structure.unflatten(leaves[k] for k in np.argsort(sum(self.groups, ())))
+        return self.structure.unflatten(leaves[k] for k in np.argsort(np.concatenate(self.groups)))
 
 
 @node
