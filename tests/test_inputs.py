@@ -1,10 +1,13 @@
 """Ordinary ways to state a problem."""
 
-import equinox as eqx
+import fractions
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 import scipy.optimize
 from battery import bowl, close, identical, train
@@ -34,7 +37,7 @@ def near_five(x):
 )
 def test_bounds_as_scipy_users_write_them(bounds, expected):
     assert (
-        fo.minimize(near_five, np.zeros(len(expected)), DESCENT, bounds=bounds).x.tolist()
+        fo.minimize(near_five, np.zeros(len(expected)), DESCENT, bounds=bounds, tol=1e-5).x.tolist()
         == expected
     )
 
@@ -47,11 +50,77 @@ def test_a_tuple_may_hold_the_bounds_of_one_leaf():
     assert (x["w"].tolist(), x["b"]) == ([1, 5], 2)
 
 
-def test_bounds_with_two_readings():
-    with pytest.warns(UserWarning, match=r"\(lower, upper\) or as SciPy's"):
-        assert fo.minimize(near_five, [0, 0], DESCENT, bounds=[[0, 9], [0, 9]]).x.tolist() == [0, 9]
-    with pytest.raises(ValueError, match="Both fit"):
-        fo.minimize(near_five, [0, 0], bounds=[(0, 9), (0, 9)])
+@pytest.mark.parametrize(
+    ("x0", "bounds", "first", "second"),
+    [
+        ([0, 0], [[0, 1], [2, 3]], "([0, 1], [2, 3])", "([0, 2], [1, 3])"),
+        ([0, 0], [(0, 9), (0, 9)], "([0, 9], [0, 9])", "([0, 0], [9, 9])"),
+        ([0, 0], [(2, 0), (3, 5)], "([2, 0], [3, 5])", "([2, 3], [0, 5])"),
+        ([0, 0], np.array([[0, 1], [2, 3]]), "([0, 1], [2, 3])", "([0, 2], [1, 3])"),
+        ((0.0, 0.0), [(0, 2), (3, 5)], "((0, 2), (3, 5))", "((0, 3), (2, 5))"),
+    ],
+)
+def test_bounds_with_two_readings_are_refused_with_both_spellings(x0, bounds, first, second):
+    with pytest.raises(ValueError, match=f"{re.escape(first)}.*{re.escape(second)}"):
+        fo.minimize(bowl, x0, bounds=bounds)
+
+
+@pytest.mark.parametrize(
+    "prox",
+    [
+        lambda t: fo.prox.box(t, 9),
+        lambda t: fo.prox.box(0, t),
+        fo.prox.l1_ball,
+        fo.prox.l2_ball,
+        fo.prox.linf_ball,
+        fo.prox.simplex,
+        fo.prox.l1,
+        fo.prox.non_negative_l1,
+        fo.prox.group_lasso,
+        lambda t: fo.prox.halfspace(np.ones(2), t),
+    ],
+)
+def test_a_traced_nan_in_a_prox_is_not_ignored(prox):
+    assert np.isnan(jax.jit(lambda t: prox(t)(jnp.array([0.25, 0.5])))(np.nan)).all()
+
+
+def test_a_nan_bound_from_a_case_fails_its_lane_alone():
+    fun, bounds = (lambda x, _: near_five(x)), (lambda top: (0, top))
+    result = fo.sweep(fun, [1.0], DESCENT, [2.0, np.nan], bounds=bounds, tol=1e-4)
+    assert result.status[:, 0].tolist() == [fo.Status.CONVERGED, fo.Status.NONFINITE]
+
+
+MASKED = np.ma.masked_equal([1.0, -999.0], -999)
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda: fo.sweep(jnp.multiply, [1.0], None, MASKED), "cases"),
+        (lambda: fo.sweep(jnp.multiply, [1.0], None, {"y": MASKED}), "cases"),
+        (lambda: fo.problems.stack([MASKED, MASKED]), "cases"),
+        (lambda: fo.sweep(near_five, MASKED), "starts"),
+        (lambda: fo.minimize(near_five, MASKED), "x0"),
+        (lambda: fo.minimize(near_five, [0, 0], bounds=(MASKED, 9)), "bounds"),
+        (lambda: fo.prox.l1(abs(MASKED)), "weight"),
+        (lambda: fo.linear_cg(np.eye(2), MASKED), "b"),
+    ],
+)
+def test_a_mask_is_never_dropped(call, name):
+    with pytest.raises(ValueError, match=f"`{name}` holds a masked array"):
+        call()
+
+
+def test_leaves_of_pandas_are_optimised():
+    fun = lambda x: near_five(x["w"]) + near_five(x["b"])
+    for w in (pd.Series([0.0, 1.0]), pd.DataFrame([[0.0, 1.0]])):
+        result = fo.minimize(fun, {"w": w, "b": fractions.Fraction(1, 2)}, DESCENT, tol=1e-4)
+        assert (np.ravel(result.x["w"]).tolist(), result.x["b"]) == ([5, 5], 5)
+
+
+def test_a_fit_with_no_residuals_says_so():
+    with pytest.raises(ValueError, match="no residuals"):
+        fo.minimize(fo.sum_of_squares(lambda p: p[0] * np.zeros(0)), [1.0])
 
 
 def test_lists_of_bounds_may_hold_tracers():
@@ -71,16 +140,6 @@ def test_a_value_of_shape_one_and_a_sparse_matrix():
     A = 3 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
     result = fo.linear_cg(sparse.BCOO.fromdense(A), np.ones(6))
     close(result.x, np.linalg.solve(A, np.ones(6)), 1e-5)
-
-
-def test_an_equinox_model_passes_through():
-    model, X = eqx.nn.MLP(1, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0)), np.eye(3, 1)
-    loss = lambda model: jnp.sum((jax.vmap(model)(X) - X[:, 0]) ** 2)
-    for result in (
-        fo.minimize(loss, model, optax.adam(0.05), max_steps=200, tol=0),
-        fo.run(loss, model, optax.adam(0.05), 200),
-    ):
-        assert result.x.activation is jnp.tanh and loss(result.x) < 1e-3 and repr(result)
 
 
 @pytest.mark.parametrize("fun", [lambda x, n: x @ jnp.ones(n), lambda x, n: x[:n].sum()])

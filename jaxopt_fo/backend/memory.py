@@ -1,7 +1,9 @@
 """Refusal of results that cannot fit, before any work is spent on them."""
 
+import contextlib
 import math
 import os
+import pathlib
 from collections.abc import Callable
 from typing import Any
 
@@ -21,26 +23,27 @@ def nbytes(shapes: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
+def _batched(function: Callable[[Any], Any], x: Any) -> Any:
+    batch = jax.tree.map(lambda a: jax.ShapeDtypeStruct((_LANES, *a.shape), a.dtype), x)
+    return jax.make_jaxpr(jax.vmap(function))(batch).jaxpr
+
+
 def batched_bytes(function: Callable[[Any], Any], x: Any) -> int:
     """The size of all intermediates of a function that each lane of a batch needs for itself."""
-    batch = jax.tree.map(lambda a: jax.ShapeDtypeStruct((_LANES, *a.shape), a.dtype), x)
-    program = jax.make_jaxpr(jax.vmap(function))(batch).jaxpr
-    results = (v.aval for equation in equations(program) for v in equation.outvars)
+    results = (v.aval for equation in equations(_batched(function, x)) for v in equation.outvars)
     return nbytes([a for a in results if _LANES in getattr(a, "shape", ())]) // _LANES
 
 
 def can_batch(function: Callable[[Any], Any], x: Any) -> bool:
-    """Whether lanes can run a function side by side. A callback may have no rule for that."""
+    """Whether lanes can run a function side by side.
 
-    def lane(wanted: jax.Array, x: Any) -> Any:
-        return jax.lax.cond(wanted, function, function, x)
-
-    batch = jax.tree.map(lambda a: jax.ShapeDtypeStruct((_LANES, *a.shape), a.dtype), (np.True_, x))
+    A callback may have no rule for that, and one for input or output cannot wait for other lanes.
+    """
     try:
-        jax.eval_shape(jax.vmap(lane), *batch)
+        program = _batched(function, x)
     except (NotImplementedError, ValueError):
         return False
-    return True
+    return not any(equation.primitive.name == "io_callback" for equation in equations(program))
 
 
 def is_light(function: Callable[[Any], Any], x: Any) -> bool:
@@ -64,11 +67,20 @@ def _capacity(devices: int | None) -> float:
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     if limit:
         return float(limit * (devices or jax.device_count()))
-    try:
-        host = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        return host * (devices or jax.process_count())
-    except (AttributeError, ValueError):  # not a POSIX system
+    return _host_memory() * (devices or jax.process_count())
+
+
+def _host_memory() -> float:
+    """The memory of this machine, or what `ulimit -v` or a container allows of it."""
+    if os.name != "posix":
         return math.inf
+    import resource  # which only POSIX has
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    with contextlib.suppress(OSError, ValueError):  # no container, or one with no limit
+        limits.append(int(pathlib.Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit > 0)
 
 
 def require_room(
@@ -81,3 +93,8 @@ def require_room(
             f"{what} would take {needed / 1e9:,.1f} GB, and there are {capacity / 1e9:,.1f} GB "
             f"of memory. {remedy}"
         )
+
+
+def floats(*shape: int) -> jax.ShapeDtypeStruct:
+    """An array of NumPy's floats that has not been made yet."""
+    return jax.ShapeDtypeStruct(shape, np.float64)

@@ -1,6 +1,9 @@
 """Checks of arguments. Concrete numbers are checked at once; traced ones pass."""
 
+import array
+import decimal
 import difflib
+import fractions
 import math
 import numbers
 from collections.abc import Callable, Collection, Hashable
@@ -12,6 +15,9 @@ import numpy as np
 
 from jaxopt_fo.backend.traces import is_data
 from jaxopt_fo.core.node import Tree
+
+MOST_DEPTH = 100  # of a tree. Work on it recurses, and Python allows a thousand frames.
+MOST_LEAVES = 2500  # of the parameters, each of which takes about 0.1 s and 2 MB to compile
 
 
 def traced(tree: Tree) -> bool:
@@ -53,12 +59,12 @@ def fraction(name: str, value: Any) -> Any:
     return number(name, value, "between 0 and 1, both excluded", lambda v: 0 < v < 1)
 
 
-def count(name: str, value: Any, least: int = 0) -> Any:
+def count(name: str, value: Any, least: int = 0, most: int = 2**31 - 1) -> Any:
     """A whole number, as a Python int where it is concrete. `1e4` counts as whole."""
     if value is None:
         raise TypeError(f"`{name}` must be a whole number, not None.")
-    wanted = f"a whole number from {least} to 2**31 - 1"
-    value = number(name, value, wanted, lambda v: least <= v < 2**31 and v.is_integer())
+    wanted = f"a whole number from {least} to {most:,}"
+    value = number(name, value, wanted, lambda v: least <= v <= most and v.is_integer())
     return int(value) if isinstance(value, float) else value
 
 
@@ -83,13 +89,51 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     raise ValueError(f"`{name}` must be one of {', '.join(choices)}; not {value!r}.{hint}")
 
 
-def as_array(tree: Tree) -> Tree:
-    """A list of plain numbers, nested or not, as the array that it stands for."""
-    if isinstance(tree, list) and tree:
-        leaves = jax.tree.leaves(tree, is_leaf=lambda item: not isinstance(item, list))
-        if all(isinstance(leaf, numbers.Number) for leaf in leaves):
-            return np.array(tree)
-    return tree
+def as_array(tree: Tree, name: str = "x") -> Tree:
+    """A tree whose leaves of other libraries, such as pandas, have become NumPy's arrays.
+
+    A list of plain numbers, nested or not, is the array that it stands for.
+    """
+    leaves, structure = _within_limits(name, tree)
+    if is_list_of_numbers(tree):
+        return np.array(tree)
+    arrays = [_as_numpy(name, leaf) for leaf in leaves]
+    unchanged = all(new is old for new, old in zip(arrays, leaves, strict=True))
+    return tree if unchanged else structure.unflatten(arrays)
+
+
+def is_list_of_numbers(item: Any) -> bool:
+    """Whether it is a list of plain numbers, or of such lists."""
+    if not (isinstance(item, list) and item):
+        return False
+    leaves = jax.tree.leaves(item, is_leaf=lambda part: not isinstance(part, list))
+    return all(isinstance(leaf, numbers.Number) for leaf in leaves)
+
+
+def _as_numpy(name: str, leaf: Any) -> Any:
+    if isinstance(leaf, np.ma.MaskedArray):
+        raise ValueError(
+            f"`{name}` holds a masked array, whose mask JAX would drop. Fill it, as with "
+            "array.filled(0), and pass array.mask too, to give those entries a weight of zero."
+        )
+    if is_data(leaf) or isinstance(leaf, (bool, np.generic)) or callable(leaf):
+        return leaf
+    if isinstance(leaf, (fractions.Fraction, decimal.Decimal)):
+        return float(leaf)
+    is_array = hasattr(leaf, "__array__") or isinstance(leaf, (range, array.array))
+    return np.asarray(leaf) if is_array else leaf
+
+
+def _within_limits(name: str, tree: Tree) -> tuple[list[Any], Any]:
+    """The leaves and the treedef of a tree that is not too deep to work on."""
+    leaves, structure = jax.tree.flatten(tree)
+    level, depth = [structure], 0
+    # A tree is no deeper than it has containers.
+    while level := [s for s in level if depth + s.num_nodes - s.num_leaves > MOST_DEPTH]:
+        if depth == MOST_DEPTH:
+            raise ValueError(f"`{name}` is nested more than {MOST_DEPTH} deep. Flatten it.")
+        level, depth = [child for s in level for child in s.children()], depth + 1
+    return leaves, structure
 
 
 def entries(name: str, tree: Tree, wanted: str, holds: Callable[[np.ndarray], Any]) -> Tree:
@@ -98,16 +142,16 @@ def entries(name: str, tree: Tree, wanted: str, holds: Callable[[np.ndarray], An
     def check(leaf: Any) -> Any:
         if traced(leaf):
             return leaf
-        array = np.asarray(leaf)
-        if array.dtype.kind not in "biufV":
+        values = np.asarray(leaf)
+        if values.dtype.kind not in "biufV":
             raise TypeError(f"`{name}` must hold real numbers, not {leaf!r}.")
-        if not np.all(holds(array)):
+        if not np.all(holds(values)):
             raise ValueError(f"`{name}` must be {wanted}, not {leaf}.")
-        return float(array) if array.ndim == 0 else array.astype(float)
+        return float(values) if values.ndim == 0 else values.astype(float)
 
     if tree is None:
         raise TypeError(f"`{name}` must hold real numbers, not None.")
-    return jax.tree.map(check, as_array(tree))
+    return jax.tree.map(check, as_array(tree, name))
 
 
 def interval(lower: Tree, upper: Tree) -> tuple[Tree, Tree]:
@@ -120,16 +164,20 @@ def interval(lower: Tree, upper: Tree) -> tuple[Tree, Tree]:
         return entries(name, given, f"a number or {none}", lambda a: (a == a) & (a != -none))
 
     lower, upper = limit("lower", lower, -math.inf), limit("upper", upper, math.inf)
-    highs = jax.tree.leaves_with_path(upper)
-    for path, low in jax.tree.leaves_with_path(lower):
-        for other, high in highs:
-            related = path[: len(other)] == other[: len(path)]
-            related &= (
-                len(path) == len(other) or np.ndim(low if len(path) < len(other) else high) == 0
-            )
-            if related and not traced((low, high)) and np.any(low > high):
-                where = jax.tree_util.keystr(max(path, other, key=len))
-                raise ValueError(f"`lower{where}` exceeds `upper{where}`: {low} against {high}.")
+    lows, highs = (dict(jax.tree.leaves_with_path(side)) for side in (lower, upper))
+
+    def covering(limits: dict[Any, Any], path: Any) -> Any:
+        """The limit of the other side for a leaf: its own, or one number for its whole branch."""
+        above = (limits.get(path[:depth]) for depth in range(len(path)))
+        return limits.get(path, next((a for a in above if np.ndim(a) == 0 and a is not None), None))
+
+    pairs = {path: (low, covering(highs, path)) for path, low in lows.items()}
+    pairs |= {path: (covering(lows, path), high) for path, high in highs.items()}
+    for path, (low, high) in pairs.items():
+        comparable = low is not None and high is not None and not traced((low, high))
+        if comparable and np.any(low > high):
+            where = jax.tree_util.keystr(path)
+            raise ValueError(f"`lower{where}` exceeds `upper{where}`: {low} against {high}.")
     return lower, upper
 
 
@@ -153,6 +201,16 @@ def parameters(name: str, tree: Tree) -> Tree:
                 "Write it as a float (1.0 for 1), or put None there and pass it in `args`."
             )
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+
+
+def start(name: str, tree: Tree) -> Tree:
+    """The `parameters` of a driver, whose program grows with each leaf."""
+    if (leaves := len(jax.tree.leaves(tree))) > MOST_LEAVES:
+        raise ValueError(
+            f"`{name}` has {leaves:,} leaves, and at most {MOST_LEAVES:,} can be compiled. Stack "
+            "those of one shape into an array."
+        )
+    return parameters(name, tree)
 
 
 def numbers_of(model: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
@@ -187,7 +245,7 @@ def objective(fun: Any, args: Any) -> None:
         raise TypeError(
             f"`args` must be a tuple, not {type(args).__name__}. Write args=(data,) for one."
         )
-    for leaf in jax.tree.leaves(args):
+    for leaf in _within_limits("args", args)[0]:
         container = hasattr(leaf, "__array__") or not hasattr(leaf, "__dict__")
         if container and not (is_data(leaf) or callable(leaf) or isinstance(leaf, Hashable)):
             raise TypeError(

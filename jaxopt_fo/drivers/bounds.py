@@ -1,7 +1,6 @@
 """The argument `bounds`: our pair (lower, upper), or SciPy's forms."""
 
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -10,12 +9,6 @@ import numpy as np
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.prox import Prox, box
-
-_BOTH = (
-    "With two variables, `bounds` can be read as (lower, upper) or as SciPy's pair for each "
-    "variable. {} Write ([low0, low1], [high0, high1]) for the first, and for the second "
-    "scipy.optimize.Bounds or tuple(map(list, zip(*pairs)))."
-)
 
 
 def _is_sequence(item: Any) -> bool:
@@ -32,32 +25,56 @@ def _attempt(lower: Any, upper: Any) -> Any:
 
 def as_box(bounds: Any, x: Tree) -> Prox:
     """The box that `bounds` stands for."""
+    checks.as_array(bounds, "bounds")  # a mask would be lost below
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return box(*(np.squeeze(a) if np.size(a) == 1 else a for a in (bounds.lb, bounds.ub)))
+    are_pairs = _is_sequence(bounds) and all(_is_sequence(b) and len(b) == 2 for b in bounds)
+    if are_pairs and len(bounds) == 2 and _has_two_variables(x):
+        return _of_two_variables(bounds, x)
     shape = getattr(x, "shape", None)
-    pairs = _is_sequence(bounds) and shape is not None and len(shape) <= 1
-    pairs = pairs and len(bounds) == math.prod(shape)  # type: ignore[arg-type]
-    if not (pairs and all(_is_sequence(item) and len(item) == 2 for item in bounds)):
-        if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
-            raise TypeError(
-                "`bounds` must be one pair (lower, upper), a scipy.optimize.Bounds, or, where x "
-                "is a vector, a list with a pair for each of its entries."
-            )
-        return box(*bounds)
-    if len(bounds) != 2:
+    if are_pairs and shape is not None and len(shape) <= 1 and len(bounds) == math.prod(shape):
         return box(*(list(side) if shape else side[0] for side in zip(*bounds, strict=True)))
+    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
+        raise TypeError(
+            "`bounds` must be one pair (lower, upper), a scipy.optimize.Bounds, or, where x "
+            "is a vector, a list with a pair for each of its entries."
+        )
+    return box(*bounds)
 
-    ours = isinstance(bounds, (tuple, list)) and not any(isinstance(b, tuple) for b in bounds)
-    if ours and isinstance(bounds, tuple):
+
+def _has_two_variables(x: Tree) -> bool:
+    if isinstance(x, (tuple, list)):
+        return len(x) == 2 and all(jax.tree_util.all_leaves([a]) and not np.ndim(a) for a in x)
+    return getattr(x, "shape", None) == (2,)
+
+
+def _of_two_variables(bounds: Any, x: Tree) -> Prox:
+    """Two pairs may be our (lower, upper), or SciPy's pair for each variable.
+
+    A tuple is how ours is written, and a list how SciPy's is. Neither is read in the other way.
+    """
+    is_tuple, is_vector = isinstance(bounds, tuple), hasattr(x, "shape")
+    holds_tuples = any(isinstance(pair, tuple) for pair in bounds)
+    if is_tuple and not (is_vector and holds_tuples):
         return box(*bounds)
-    by_side, by_variable = _attempt(*bounds), _attempt(*zip(*bounds, strict=True))
-    if by_side is None or by_variable is None:
-        return by_side or by_variable or box(*map(list, bounds))
-    readings = [jax.tree.leaves(reading) for reading in (by_side, by_variable)]
-    if checks.traced(readings) or not np.array_equal(
-        np.hstack(readings[0]), np.hstack(readings[1])
-    ):
-        if not ours:
-            raise ValueError(_BOTH.format("Both fit."))
-        warnings.warn(_BOTH.format("It is read as the first."), stacklevel=5)
-    return by_side
+    if is_vector:
+        ours, scipys = _attempt(*bounds), _attempt(*zip(*bounds, strict=True))
+        if ours is None:
+            return scipys or box(*map(list, zip(*bounds, strict=True)))
+        if (is_tuple and scipys is None) or _are_equal(ours, scipys):
+            return ours
+    (a, b), (c, d) = bounds
+    spelling = (
+        "([{}, {}], [{}, {}])" if is_vector or isinstance(x, list) else "(({}, {}), ({}, {}))"
+    )
+    raise ValueError(
+        "With two variables, `bounds` can be read as (lower, upper) or as SciPy's pair for each "
+        f"variable. Write bounds={spelling.format(a, b, c, d)} for the first, and "
+        f"bounds={spelling.format(a, c, b, d)} for the second."
+    )
+
+
+def _are_equal(one: Prox, other: Prox | None) -> bool:
+    if other is None or checks.traced((one, other)):
+        return False
+    return np.array_equal(*(np.hstack(jax.tree.leaves(box)) for box in (one, other)))

@@ -6,12 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.backend.store import compiled, own_transfers
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator, for_numbers
 from jaxopt_fo.core.squares import SumOfSquares, jacobian
 
+_MOST_PARAMETERS = 20_000  # the time grows with their cube
+_COPIES, _JACOBIANS = 8, 3  # of the matrix, and of a Jacobian, that the factorisation holds
 _ROUNDING = 16  # times eps, up to which a singular value or an eigenvalue is as good as zero
 
 
@@ -33,6 +36,7 @@ def _covariance(fun: Any, x: Tree, args: tuple[Any, ...], scaled: bool) -> jax.A
     x = flow.like(x, objective.outputs(x))
     if isinstance(fun, SumOfSquares):
         r, columns = fun.weighted(x, *args), jacobian(lambda x: fun.weighted(x, *args), x)
+        require_room("The Jacobian", columns, _JACOBIANS, "Use fewer rows or parameters.")
         lengths = jax.vmap(tree.norm)(columns)
         unit = tree.ratio(columns, lengths[:, None])
         matrix = tree.matmul(unit, unit.T)
@@ -79,6 +83,12 @@ def covariance(
     fun, x = for_numbers(fun, checks.as_array(x), "x")
     if tree.is_complex(x):
         raise TypeError("`x` must be real for a covariance. Fit the real and imaginary parts.")
+    n, remedy = tree.size(x), "Hold most of them fixed, by passing them in `args`."
+    if n > _MOST_PARAMETERS:
+        raise ValueError(
+            f"`x` has {n:,} parameters, and {_MOST_PARAMETERS:,} are the most. {remedy}"
+        )
+    require_room(f"The covariance of {n:,} parameters", x, _COPIES * n, remedy)
     matrix: jax.Array = compiled(_covariance, given=(fun, x, args, bool(scaled)))()
     return matrix
 

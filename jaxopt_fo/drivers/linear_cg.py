@@ -21,6 +21,8 @@ from jaxopt_fo.drivers.legs import Legs
 from jaxopt_fo.engine.stopping import precision
 from jaxopt_fo.implicit.derivatives import Conditions, differentiable
 
+_NAMES = ("A", "b", "x0", "preconditioner")
+
 
 @with_hints
 @own_transfers
@@ -51,7 +53,7 @@ def linear_cg(
     >>> fo.linear_cg([[2, 0], [0, 4]], [1, 1]).x.round(4).tolist()
     [0.5, 0.25]
     """
-    A, b, x0, M = map(checks.as_array, (A, b, x0, preconditioner))
+    A, b, x0, M = map(checks.as_array, (A, b, x0, preconditioner), _NAMES)
     b = checks.parameters("b", b)
     entries = getattr(A, "data", A) if hasattr(A, "todense") else A
     if not callable(A) and jnp.iscomplexobj(entries) and isinstance(b, jax.Array):

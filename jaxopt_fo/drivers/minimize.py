@@ -90,7 +90,7 @@ def minimize(
     """
     checks.objective(fun, args)
     x0, fields, progress = (
-        checks.as_array(x0),
+        checks.as_array(x0, "x0"),
         history.check_fields(record),
         check_progress(progress),
     )

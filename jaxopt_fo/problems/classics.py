@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar
-from jaxopt_fo.problems.problem import Problem
+from jaxopt_fo.problems.problem import Problem, require_size
 
 
 def _three_parabolas(x: jax.Array) -> jax.Array:
@@ -33,6 +33,7 @@ def huber(n: int = 1, *, L: Scalar = 1.0, width: Scalar = 0.1) -> Problem:
     With width 1/(2k + 1), it is the worst case of k steps of gradient descent.
     """
     n, L, width = checks.count("n", n, 1), checks.positive("L", L), checks.positive("width", width)
+    require_size(n)
     return Problem(_huber, jnp.full(n, n**-0.5), L, 0.0, jnp.zeros(n), 0.0, "convex", (L, width))
 
 
@@ -48,6 +49,7 @@ def log_sum_exp(
     """s·log Σ exp(aᵢᵀx/s + bᵢ) + (mu/2)‖x‖², with random terms shifted to make 0 the solution."""
     n, terms = checks.count("n", n, least=1), checks.count("terms", terms, least=2)
     smoothing, mu = checks.positive("smoothing", smoothing), checks.constants(None, mu, "mu")[1]
+    require_size(terms, n)
     rng = np.random.default_rng(seed)
     A, weights = rng.standard_normal((terms, n)), rng.dirichlet(np.ones(terms))
     A -= weights @ A
@@ -65,5 +67,6 @@ def _rosenbrock(x: jax.Array, steepness: Scalar) -> jax.Array:
 def rosenbrock(n: int = 2, *, steepness: Scalar = 100.0) -> Problem:
     """Rosenbrock's curved valley, from (−1.2, 1, −1.2, ...). It is not convex, and has no L."""
     n, args = checks.count("n", n, least=2), (checks.positive("steepness", steepness),)
+    require_size(n)
     x0 = jnp.asarray(np.resize([-1.2, 1.0], n))
     return Problem(_rosenbrock, x0, solution=jnp.ones(n), minimum=0.0, args=args)

@@ -6,9 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxopt_fo.backend.memory import floats, require_room
+from jaxopt_fo.core import checks
 from jaxopt_fo.core.node import Tree, node, static
 
 KINDS = ("smooth", "convex", "quadratic")
+
+_COPIES = 8  # of its largest array, that making a problem takes
+
+
+def require_size(*shape: int) -> None:
+    """Refuse a problem whose largest array, of this shape, is too large to make."""
+    what = f"A problem of size {' x '.join(f'{n:,}' for n in shape)}"
+    require_room(what, floats(*shape), _COPIES, "Take a smaller dimension.", devices=1)
 
 
 @node
@@ -57,7 +67,7 @@ def stack(cases: Iterable[Tree]) -> Tree:
     >>> fo.sweep(lambda x, p: p(x), jnp.ones((3, 5)), tuned, cases).steps.shape
     (2, 3)
     """
-    cases = list(cases)
+    cases = [checks.as_array(case, "cases") for case in cases]
     if not cases:
         raise ValueError("`cases` is empty.")
     return jax.tree.map(lambda *leaves: jnp.stack([jnp.asarray(a) for a in leaves]), *cases)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar
 from jaxopt_fo.methods.momentum import accelerated_rate
-from jaxopt_fo.problems.problem import Problem
+from jaxopt_fo.problems.problem import Problem, require_size
 
 SPECTRA = ("log", "linear", "random")
 
@@ -54,6 +54,7 @@ def quadratic(
     """
     kappa = checks.number("kappa", kappa, "at least 1", lambda v: v >= 1)
     n, L = checks.count("n", n, least=2), checks.positive("L", L)
+    require_size(*[n] * (2 if dense else 1))
     rng, share = np.random.default_rng(seed), np.linspace(0, 1, n)
     if checks.choice("spectrum", spectrum, SPECTRA) == "random":
         draws = np.sort(10 ** rng.uniform(size=n))
@@ -82,6 +83,7 @@ def hard_convex(n: int, *, L: Scalar = 1.0) -> Problem:
     From 0, each gradient reveals one more entry. See `fo.theory.lower_bounds`.
     """
     n, L = checks.count("n", n, least=1), checks.positive("L", L)
+    require_size(n)
     solution = jnp.asarray(1 - np.arange(1, n + 1) / (n + 1))
     minimum = -L / 8 * n / (n + 1)
     return Problem(chain, jnp.zeros(n), L, 0.0, solution, minimum, "quadratic", (L, 0.0, 1.0))
@@ -94,5 +96,6 @@ def hard_strongly_convex(n: int, *, L: Scalar = 1.0, mu: Scalar) -> Problem:
     """
     L, mu = checks.constants(L, checks.positive("mu", mu), "L", "mu")
     n, q = checks.count("n", n, least=1), accelerated_rate(mu / L)
+    require_size(n)
     solution, minimum = q ** jnp.arange(1.0, n + 1), -(L - mu) * q / 8
     return Problem(chain, jnp.zeros(n), L, mu, solution, minimum, "quadratic", (L, mu, 1 - q))

@@ -112,7 +112,7 @@ class LinfBall(Prox):
     def _apply(self, x: Tree, step: jax.Array) -> Tree:
         def project(a: jax.Array) -> jax.Array:
             radius = tree.scalar(self.radius, a)
-            return jnp.where(magnitude(a) >= radius, with_magnitude(a, _finite(radius)), a)
+            return jnp.where(magnitude(a) < radius, a, with_magnitude(a, _finite(radius)))
 
         return tree.entrywise(project, x)
 

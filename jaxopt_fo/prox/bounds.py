@@ -31,7 +31,8 @@ class Box(Prox):
 
     def _apply(self, x: Tree, step: jax.Array) -> Tree:
         def project(a: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-            return jnp.where(lower > upper, jnp.nan, clip(a, lower, upper))  # traced and empty
+            # Traced bounds have met no check: they may leave no room, or be NaN.
+            return jnp.where(lower <= upper, clip(a, lower, upper), jnp.nan)
 
         return jax.tree.map(project, x, *self.limits(x))
 

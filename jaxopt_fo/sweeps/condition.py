@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo import plot, problems
+from jaxopt_fo.backend.memory import floats, require_room
 from jaxopt_fo.backend.store import own_transfers
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.method import Method
@@ -188,6 +189,10 @@ def condition_sweep(
     if not methods or grid.ndim != 1 or not grid.size:
         raise ValueError("`methods` and `kappas` must each list at least one.")
     shape = checks.count("starts", starts, least=1), checks.count("dimension", dimension, least=2)
+    # Each method keeps its result, and the one under way has two. A case holds three vectors.
+    vectors = grid.size * ((len(methods) + 1) * shape[0] + 3) + shape[0]
+    what = f"{grid.size:,} condition numbers x {shape[0]:,} starts x {shape[1]:,} variables"
+    require_room(what, floats(shape[1]), vectors, "Lower `starts` or `dimension`.", devices=1)
     cases = problems.stack(
         problems.quadratic(k, shape[1], L=k, spectrum=spectrum, seed=seed) for k in grid
     )

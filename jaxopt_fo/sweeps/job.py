@@ -52,12 +52,9 @@ def typed_keys(data: Tree) -> Tree:
 
 def stacked(name: str, rows: Tree) -> tuple[Tree, int]:
     """A tree on the host, and the length of the leading axis that its leaves share."""
-
-    def is_list(item: Any) -> bool:
-        return checks.as_array(item) is not item
-
-    rows = plain_keys(jax.tree.map(checks.as_array, rows, is_leaf=is_list))
-    rows = jax.tree.map(np.asarray, rows)
+    rows = checks.as_array(rows, name)
+    rows = jax.tree.map(checks.as_array, rows, is_leaf=checks.is_list_of_numbers)
+    rows = jax.tree.map(np.asarray, plain_keys(rows))
     leaves = jax.tree.leaves(rows)
     lengths = {leaf.shape[:1] for leaf in leaves}
     if len(lengths) != 1 or lengths & {(), (0,)} or any(a.dtype.kind in "OUS" for a in leaves):

@@ -14,8 +14,9 @@ from jax.sharding import Mesh
 from jaxopt_fo.backend.memory import batched_bytes, can_batch, nbytes, require_room
 from jaxopt_fo.backend.store import Arguments, compiled, own_transfers
 from jaxopt_fo.backend.structure import Structure, flatten
-from jaxopt_fo.backend.traces import Trace
+from jaxopt_fo.backend.traces import Trace, split
 from jaxopt_fo.backend.versions import is_tracing, without_mesh
+from jaxopt_fo.backend.xla import explicitly_sharded
 from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.method import check_method
@@ -142,6 +143,8 @@ def _solve(
     platform, workers = devices.platform_and_workers(mesh)
     if checkpoint is not None:
         platform = platform._replace(batches=_SAVED_BATCHES)
+    if mesh is None and any(map(explicitly_sharded, split(solvers)[0])):
+        survey = dataclasses.replace(survey, batchable=False)  # JAX cannot batch a branch on those
     plan, lockstep = _schedule(grid, survey, platform, workers, bool(fields))
     work, done = devices.Work(grid, solvers, plan, lockstep, options), np.zeros(lanes, bool)
     store = None if checkpoint is None else resume(checkpoint, work, result, done, mesh)
@@ -222,7 +225,7 @@ def _survey(solvers: Solvers, case: Tree, start: Tree, **options: Any) -> _Surve
     # Only a solver that has been read is a tree of numbers, which can be stacked.
     shares = isinstance(solvers.of, Trace) and abreast.can_step_abreast(solver, state[0])
     evaluate = functools.partial(evaluate_all, solver)
-    batchable = can_batch(evaluate, result.x)
+    batchable = can_batch(lambda lane: evaluate_all(*solvers.of(*lane)), (case, start))
     working = nbytes(state) + (batched_bytes(evaluate, result.x) if batchable else 0)
     return _Survey(structure, shapes, working, together, own, shares, batchable)
 

@@ -17,6 +17,7 @@ from jaxopt_fo.theory.constants import Constants, constants_of
 from jaxopt_fo.theory.theorems import F, S, Theorem, theorems
 
 QUANTITIES = ("gap", "distance", "gradient")
+_MOST_STEPS = 10**7  # each bound has an array of that length; `steps_needed` has no limit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +110,7 @@ def bounds(
     >>> print(bound, bound.values.round(3))
     gap ≤ 2LR²/(k+1)² (convex) [2.    0.5   0.222 0.125]
     """
-    k = np.arange(checks.count("steps", steps) + 1)
+    k = np.arange(checks.count("steps", steps, most=_MOST_STEPS) + 1)
     wanted = QUANTITIES if quantity is None else [checks.choice("quantity", quantity, QUANTITIES)]
     found = [t for t in _applicable(method, problem) if t.quantity in wanted]
     # With a prox the gap at the start is not bounded by the distance, and no step has been taken.
@@ -154,7 +155,7 @@ def lower_bounds(problem: Problem | Constants, steps: int) -> list[Bound]:
     hard = isinstance(problem, Problem) and problem.function is chain and not np.any(problem.x0)
     if isinstance(problem, Problem) and hard:  # the chain's own constants, whatever is claimed
         problem = dataclasses.replace(problem, L=problem.args[0], mu=problem.args[1])
-    c, k = constants_of(problem), np.arange(checks.count("steps", steps) + 1.0)
+    c, k = constants_of(problem), np.arange(checks.count("steps", steps, most=_MOST_STEPS) + 1.0)
     if c.distance is None:
         raise ValueError("Lower bounds need the distance from the start to a solution.")
     n = len(problem.x0) if isinstance(problem, Problem) and hard else math.inf

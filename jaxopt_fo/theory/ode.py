@@ -82,7 +82,7 @@ def trajectory(
     0.368
     """
     checks.objective(fun, args)
-    x0, (M, b) = checks.parameters("x0", checks.as_array(x0)), _mechanics(mass, friction)
+    x0, (M, b) = checks.parameters("x0", checks.as_array(x0, "x0")), _mechanics(mass, friction)
     if np.ndim(times) != 1 or np.any(np.diff(np.asarray(times)) <= 0):
         raise ValueError("`times` must be a list of increasing numbers.")
     evaluate, precision = evaluator(fun, args), tree.eps(x0) ** (2 / 3)
