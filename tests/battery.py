@@ -1,6 +1,7 @@
 """Every method, tuned for a function with constants L and mu, and what tests share."""
 
 import contextlib
+import signal
 
 import chex
 import jax
@@ -99,6 +100,16 @@ def no_compilation():
     before = len(_compilations)
     yield
     assert len(_compilations) == before
+
+
+@contextlib.contextmanager
+def interruptible():
+    """SIGINT raises here and in child processes, even under nohup."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler or signal.SIG_DFL)
 
 
 class Spy:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from battery import bowl, close, identical
+from battery import bowl, close, identical, interruptible
 
 import jaxopt_fo as fo
 from jaxopt_fo import Status
@@ -110,13 +110,10 @@ def test_each_solve_finds_its_own_pace(drive, monkeypatch):
 def test_ctrl_c_ends_all_work(drive):
     """Without the interruption, each would run for many minutes."""
     drive(fo.gradient_descent(1.0), 5)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
+    with interruptible():
         threading.Timer(0.5, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
         with pytest.raises(KeyboardInterrupt):
             drive(fo.gradient_descent(1.0), 2**31 - 1)
-    finally:
-        signal.signal(signal.SIGINT, handler or signal.SIG_DFL)
     workers = [t for t in threading.enumerate() if t.name.startswith("jaxopt_fo")]
     for worker in workers:
         worker.join(20)

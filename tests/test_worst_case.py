@@ -1,17 +1,20 @@
 """Exact worst cases, and the bounds held against them."""
 
+import signal
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from battery import close
+from battery import close, interruptible
 
 import jaxopt_fo as fo
 from jaxopt_fo.backend.versions import enable_x64
-from jaxopt_fo.theory import Constants, worst_case
+from jaxopt_fo.theory import Constants, estimation, worst_case
 
 UNIT, SILVER = Constants(1, distance=1), 1 + 2**0.5
 OWN = optax.GradientTransformation(lambda x: (), lambda g, state, x=None: (-g, state))
@@ -129,3 +132,18 @@ def test_what_was_not_solved_is_not_reported(monkeypatch):
     monkeypatch.setitem(sys.modules, "clarabel", None)
     with pytest.raises(ImportError, match=r"jaxopt_fo\[theory\]"):
         worst_case(OWN, UNIT, 2)
+
+
+def test_ctrl_c_ends_the_solver(monkeypatch):
+    started, main = [], threading.get_ident()
+
+    class Interrupting(ThreadPoolExecutor):
+        def submit(self, solve):
+            started.append(super().submit(solve))
+            threading.Timer(0.05, signal.pthread_kill, (main, signal.SIGINT)).start()
+            return started[0]
+
+    monkeypatch.setattr(estimation, "ThreadPoolExecutor", Interrupting)
+    with interruptible(), pytest.raises(KeyboardInterrupt):
+        fo.theory.worst_case(fo.nesterov(L=1.0), fo.theory.Constants(1, distance=1), 40)
+    assert "Callback" in str(started[0].result().status)

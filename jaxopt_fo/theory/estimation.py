@@ -8,6 +8,8 @@ unknowns. So the worst case is a semidefinite program.
 
 import dataclasses
 import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -56,9 +58,15 @@ def _maximise(objective: np.ndarray, rows: np.ndarray, limits: np.ndarray, order
     settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-13, 1e-9, 1e-11
     right = np.append(limits, np.zeros(packed))
     nothing = sparse.csc_matrix((size, size))
-    return clarabel.DefaultSolver(
-        nothing, -objective, matrix.tocsc(), right, cones, settings
-    ).solve()
+    solver = clarabel.DefaultSolver(nothing, -objective, matrix.tocsc(), right, cones, settings)
+    # Clarabel would swallow a Ctrl-C that arrived in its callback, so this thread only waits.
+    interrupted = threading.Event()
+    solver.set_termination_callback(lambda _: interrupted.is_set())
+    with ThreadPoolExecutor(1, "jaxopt_fo") as thread:
+        try:
+            return thread.submit(solver.solve).result()
+        finally:
+            interrupted.set()
 
 
 def _points(H: np.ndarray, curvatures: Any, first: np.ndarray, u: Any) -> np.ndarray:
