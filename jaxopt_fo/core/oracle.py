@@ -104,6 +104,17 @@ def _with_gradient(function: Callable[..., Any], x: Tree, *given: Any) -> tuple[
     return value, unravel(tree.scalar(slopes, x)), aux
 
 
+@jax.custom_jvp
+def _with_slope(value: jax.Array, grad: Tree, x: Tree) -> jax.Array:
+    return value
+
+
+@_with_slope.defjvp
+def _slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    value, grad, _ = primals
+    return value, tree.dot(grad, tangents[2]).astype(value.dtype)
+
+
 @node
 class Objective:
     """A map to points. It is traced once however often it is used."""
@@ -122,6 +133,14 @@ class Objective:
     def __call__(self, x: Tree) -> Point:
         value, grad, aux = self._jitted(unpacked(x))
         return Point(x, value, packed_like(grad, x), aux)
+
+    def value(self, x: Tree) -> jax.Array:
+        """The value alone, for others to differentiate. Its derivative is the gradient that has
+        been read, if one has."""
+        if not self.differentiated:
+            return self.function(x)[0]
+        value, grad, _ = self.function(jax.lax.stop_gradient(x))
+        return _with_slope(value, grad, x)
 
     def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:
         """The value and aux alone, whose derivative needs no Hessian."""
@@ -160,7 +179,7 @@ def for_numbers(fun: Any, model: Tree, name: str) -> tuple[Any, Tree]:
     x, whole = checks.numbers_of(model)
     if len(jax.tree.leaves(x)) < len(jax.tree.leaves(model)):
         fun = with_residuals(fun, lambda fun, x, *args: fun(whole(x), *args))
-    return fun, checks.parameters(name, x)
+    return fun, checks.start(name, x)
 
 
 def read_objective(fun: Any, args: tuple[Any, ...], has_aux: bool, x: Tree) -> Objective:

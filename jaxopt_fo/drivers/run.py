@@ -21,7 +21,7 @@ from jaxopt_fo.core.rule import solution_of
 from jaxopt_fo.drivers.legs import Legs
 from jaxopt_fo.drivers.progress import Bar, check_progress
 from jaxopt_fo.drivers.task import Task, origin
-from jaxopt_fo.engine.history import check_fields, with_entry
+from jaxopt_fo.engine.history import check_fields, repeated, with_entry
 from jaxopt_fo.engine.walk import Position, SolverState, Walker
 
 _NO_REVERSE = (
@@ -68,7 +68,7 @@ def run(
     checks.objective(fun, args)
     if checks.traced(steps):
         raise TypeError("`steps` cannot be traced. Use fo.minimize, whose `max_steps` can.")
-    x0, steps = checks.as_array(x0), checks.count("steps", steps)
+    x0, steps = checks.as_array(x0, "x0"), checks.count("steps", steps)
     task = Task(fun, check_method(method), args, has_aux=bool(has_aux))
     (walker, x), progress = task.walker(x0), check_progress(progress)
     arguments, whole = Arguments(_Run(walker, check_fields(record))), checks.numbers_of(x0)[1]
@@ -128,7 +128,7 @@ class _Run:
         carry = walker.start(first) if walker.rule.searches else (first, jnp.int32(0))
         entry = jax.eval_shape(lambda: self._observe(self._arrive(carry, 0), confirm=False)[-1])
         require_room("The history", entry, steps + 1, "Record fewer fields, or run in parts.")
-        return carry, jax.tree.map(lambda a: jnp.zeros((steps + 1, *a.shape), a.dtype), entry)
+        return carry, jax.tree.map(lambda a: repeated(a, 0, steps + 1), entry)
 
     def leg(self, first: Any, until: Any, both: tuple[Any, History]) -> tuple[Any, Any]:
         """Take the steps from one count to another. Returns the last residual recorded too."""

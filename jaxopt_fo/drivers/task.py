@@ -95,8 +95,8 @@ class Task(NamedTuple):
             method = levenberg_marquardt() if boxed and _pays(residuals, x) else None
         elif isinstance(method, Method) and method.rule.needs_residuals:
             residuals = read_residuals(fun, args, x)
-        real = evaluator(fun, args, self.has_aux)
-        rule = as_rule(self._replace(method=method).method_for(x), real, x)
+        for_chains = dataclasses.replace(objective, residuals=evaluator(fun, args).residuals)
+        rule = as_rule(self._replace(method=method).method_for(x), for_chains, x)
         if rule.needs_residuals:
             objective = dataclasses.replace(objective, residuals=residuals)
         return Walker(rule, objective), x

@@ -1,5 +1,6 @@
 """Any optax transformation as a rule, so that drivers need to know only rules."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from jaxopt_fo.core.method import (
     solution,
 )
 from jaxopt_fo.core.node import Tree, node, read_parts, static
-from jaxopt_fo.core.oracle import Objective, Oracle, Point
+from jaxopt_fo.core.oracle import Evaluate, Objective, Oracle, Point
 from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of
 
 _SEARCH_STATES = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
@@ -55,6 +56,10 @@ def _value_fn(value: Callable[[Tree], jax.Array], objective: Any) -> Partial:
     return Partial(value)
 
 
+def _value_at(evaluate: Evaluate, x: Tree) -> jax.Array:
+    return evaluate.value(x) if isinstance(evaluate, Objective) else evaluate(x).value
+
+
 def _update(method: Any, state: Tree, x: Tree, value: jax.Array, g: Tree, value_fn: Any) -> Any:
     value = value.astype(jax.eval_shape(value_fn, x).dtype)
     extras = {"value": value, "grad": optax.tree.conj(g), "value_fn": value_fn}
@@ -82,7 +87,7 @@ class Foreign(Rule):
 
     def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
         inner = state.inner if isinstance(state, ChainState) else state
-        value_fn = _value_fn(lambda x: oracle.evaluate(x).value, oracle.evaluate)
+        value_fn = _value_fn(functools.partial(_value_at, oracle.evaluate), oracle.evaluate)
         updates, new = self.update(inner, x, jnp.asarray(oracle.here.value, float), g, value_fn)
         carried = ChainState(new) if isinstance(state, ChainState) else new
         move = Move(optax.apply_updates(x, updates), carried)
@@ -115,16 +120,21 @@ def as_rule(method: Any, objective: Objective, x: Tree) -> Rule:
     rules: list[Rule] = []
     calls: list[None] = []  # the first only asks for the dtype
 
-    def value_fn(x: Tree) -> jax.Array:
-        calls.append(None)
-        return objective.function(x)[0]
+    def read_update(*args: Any) -> Any:
+        """The objective's numbers are traced, or a search would take them into its loop."""
+        *state_and_point, value_fn, objective = args
+
+        def value(x: Tree) -> jax.Array:
+            calls.append(None)
+            return objective.value(x)
+
+        return _update(method, *state_and_point, value_fn or _value_fn(value, objective))
 
     start = read(lambda x: tree.cast_like(*[method.init(x)] * 2), x)
     state, token = jax.eval_shape(lambda x: start(x), x), REACHED.set(rules)
     try:
-        value = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        examples = state, x, value, x, _value_fn(value_fn, objective)
-        update = read(lambda *args: _update(method, *args), *examples)
+        examples = state, x, jax.ShapeDtypeStruct((), jnp.result_type(float)), x, None
+        update = read(read_update, *examples, given=(objective,))
         if not isinstance(update, Trace):
             jax.eval_shape(lambda *args: update(*args), *examples)
     finally:

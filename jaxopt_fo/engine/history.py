@@ -30,10 +30,15 @@ def blank(
 
     def rows(leaf: Any) -> jax.Array:
         filler = none if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
-        return jnp.full((length, *leaf.shape), filler, leaf.dtype)
+        return repeated(leaf, filler, length)
 
     empty: History = jax.tree.map(rows, jax.eval_shape(lambda: entry(solver, solve, fields)))
     return empty
+
+
+def repeated(row: Any, filler: Any, length: int) -> jax.Array:
+    """So many rows of one number, in the shape, dtype and sharding of a row."""
+    return jnp.broadcast_to(jnp.full_like(row, filler), (length, *row.shape))
 
 
 def noted(history: History, solver: Any, solve: Any, first: Any = 0) -> History:
