@@ -1,4 +1,7 @@
-"""Run benchmarks in float64, and print their tables as Markdown."""
+"""Run benchmarks, and print their tables as Markdown.
+
+By default it runs all but `accelerator`, which alone is in float32.
+"""
 
 import argparse
 import importlib
@@ -22,13 +25,13 @@ SPEED = [
 ]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("names", nargs="*", help=f"any of {', '.join(SPEED)}; by default all")
+parser.add_argument("names", nargs="*", help=f"accelerator, or any of {', '.join(SPEED)}")
 names = parser.parse_args().names or SPEED
-if unknown := set(names) - set(SPEED):
-    parser.error(f"no benchmark {unknown.pop()!r}; choose from {', '.join(SPEED)}")
+if unknown := set(names) - {*SPEED, "accelerator"}:
+    parser.error(f"no benchmark {unknown.pop()!r}; choose accelerator, or from {', '.join(SPEED)}")
 
-jax.config.update("jax_enable_x64", True)
 device = jax.devices()[0].device_kind
 print(f"JAX {jax.__version__} on {device}, {os.cpu_count()} {platform.machine()} cores")
 for name in names:
+    jax.config.update("jax_enable_x64", name != "accelerator")
     importlib.import_module(f"benchmarks.{name}").main()

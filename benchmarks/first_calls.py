@@ -9,16 +9,17 @@ import numpy as np
 
 import jaxopt_fo as fo
 from benchmarks import fits, sweeps
-from benchmarks.measure import duration, timed
-from benchmarks.peers import optax_lbfgs
+from benchmarks.peers import optax_lbfgs, optax_nesterov
 from benchmarks.proximal import first_layers, poisson
 from benchmarks.solvers import TOL, rosenbrock
+from benchmarks.timing import duration, timed
 
 
 def calls():
     x0, layers = np.zeros(10), first_layers(0)
     starts, cases = sweeps.grid(np.geomspace(10, 100, 32), 32, 100)
-    nested = jax.vmap(jax.vmap(sweeps.optax_lane(sweeps.diagonal), (0, None)), (None, 0))
+    lane = optax_nesterov(sweeps.diagonal, sweeps.TOL, sweeps.MAX_STEPS)
+    nested = jax.vmap(jax.vmap(lane, (0, None)), (None, 0))
     y = fits.peaks(1)[0]
     return {
         "optax": lambda: optax_lbfgs(rosenbrock)(x0, TOL),

@@ -8,7 +8,7 @@ import optax
 import scipy.optimize
 
 import jaxopt_fo as fo
-from benchmarks.measure import duration, timed
+from benchmarks.timing import duration, timed
 
 FITS, ROWS, COLUMNS = 30, 200, 8
 

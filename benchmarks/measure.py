@@ -6,15 +6,10 @@ import sys
 import threading
 import time
 
-import jax
 import numpy as np
 import psutil
 
-
-def timed(call):
-    start = time.perf_counter()
-    output = jax.block_until_ready(call())
-    return time.perf_counter() - start, output
+from benchmarks.timing import duration, timed
 
 
 def peak_memory(call):
@@ -34,13 +29,6 @@ def peak_memory(call):
     finished.set()
     watcher.join()
     return max(sizes) - sizes[0]
-
-
-def duration(seconds):
-    for unit, factor in (("s", 1), ("ms", 1e3)):
-        if seconds * factor >= 1:
-            return f"{seconds * factor:.3g} {unit}"
-    return f"{seconds * 1e6:.3g} µs"
 
 
 def heading(title):

@@ -1,6 +1,7 @@
-"""The peers' solvers, each to a max-norm of the gradient and set up as its own docs advise."""
+"""The peers' solvers, each set up as its own docs advise. Most go to a max-norm of the gradient."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.optimize
@@ -26,6 +27,27 @@ def optax_lbfgs(fun, max_steps=10_000, memory=10):
             return (count == 0) | (count < max_steps) & (optax.tree.norm(grad, "inf") > tol)
 
         return jax.lax.while_loop(going, step, (x0, tx.init(x0), 1))[::2]
+
+    return solve
+
+
+def optax_nesterov(fun, tol, max_steps):
+    """For L = 1 and the case's mu, to a 2-norm. It returns the last point and the steps."""
+
+    def solve(x, case):
+        root = jnp.sqrt(case["mu"])
+        tx = optax.sgd(1.0, (1 - root) / (1 + root), nesterov=True)
+
+        def step(carry):
+            """It carries only the gradient's norm, which is the fastest plain form."""
+            x, _, state, count = carry
+            grad = jax.grad(fun)(x, case)
+            updates, state = tx.update(grad, state)
+            return optax.apply_updates(x, updates), jnp.linalg.norm(grad), state, count + 1
+
+        going = lambda carry: (carry[1] > tol) & (carry[3] < max_steps)
+        x, *_, count = jax.lax.while_loop(going, step, (x, jnp.inf, tx.init(x), -1))
+        return x, count
 
     return solve
 

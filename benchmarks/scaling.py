@@ -4,8 +4,9 @@ import jax
 import numpy as np
 
 import jaxopt_fo as fo
-from benchmarks.measure import duration, peak_memory, timed
+from benchmarks.measure import peak_memory
 from benchmarks.sweeps import TOL, diagonal, grid, tuned
+from benchmarks.timing import duration, timed
 
 
 def main():

@@ -4,7 +4,8 @@ import numpy as np
 
 import jaxopt_fo as fo
 from benchmarks.measure import heading, race
-from benchmarks.sweeps import MAX_STEPS, TOL, agree, contenders, diagonal, grid, optax_lane, tuned
+from benchmarks.peers import optax_nesterov
+from benchmarks.sweeps import MAX_STEPS, TOL, agree, contenders, diagonal, grid, tuned
 
 
 def main():
@@ -17,9 +18,10 @@ def main():
         "10,000 × 1, n = 100": (many, 1, 100),
         "32 × 32 of equal cost, n = 100": (np.full(32, 1e3), 32, 100),
     }
+    peer = optax_nesterov(diagonal, TOL, MAX_STEPS)
     for name, shape in shapes.items():
         starts, cases = grid(*shape)
-        race(name, contenders(diagonal, starts, tuned, cases, optax_lane(diagonal), "optax"), agree)
+        race(name, contenders(diagonal, starts, tuned, cases, peer, "optax"), agree)
 
     searching = {
         "backtracking Nesterov": fo.nesterov(restart="gradient"),

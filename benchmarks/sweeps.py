@@ -9,11 +9,10 @@ import tempfile
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import jaxopt_fo as fo
 from benchmarks.measure import heading, race
-from benchmarks.peers import optax_lbfgs
+from benchmarks.peers import optax_lbfgs, optax_nesterov
 from benchmarks.solvers import rosenbrock
 
 TOL, MAX_STEPS = 1e-8, 100_000
@@ -38,25 +37,6 @@ def grid(kappas, starts, n, rotated=False):
         Q = np.linalg.qr(rng.normal(size=(n, n)))[0]
         A = Q * A[:, None, :] @ Q.T
     return jax.device_put((rng.normal(size=(starts, n)), {"A": A, "mu": 1 / kappas}))
-
-
-def optax_lane(fun):
-    def solve(x, case):
-        root = jnp.sqrt(case["mu"])
-        tx = optax.sgd(1.0, (1 - root) / (1 + root), nesterov=True)
-
-        def step(carry):
-            """It carries only the gradient's norm, which is the fastest plain form."""
-            x, _, state, count = carry
-            grad = jax.grad(fun)(x, case)
-            updates, state = tx.update(grad, state)
-            return optax.apply_updates(x, updates), jnp.linalg.norm(grad), state, count + 1
-
-        going = lambda carry: (carry[1] > TOL) & (carry[3] < MAX_STEPS)
-        x, *_, count = jax.lax.while_loop(going, step, (x, jnp.inf, tx.init(x), -1))
-        return x, count
-
-    return solve
 
 
 def in_c(starts, cases):
@@ -125,7 +105,7 @@ def main():
         (dense, 100, 32),
     ):
         starts, cases = grid(np.geomspace(10, 1e6, 32), count, n, rotated=fun is dense)
-        racers = contenders(fun, starts, tuned, cases, optax_lane(fun), "optax")
+        racers = contenders(fun, starts, tuned, cases, optax_nesterov(fun, TOL, MAX_STEPS), "optax")
         if fun is diagonal and shutil.which("gcc"):
             racers["C on all cores"] = in_c(starts, cases)
         race(f"{fun.__name__}, n = {n:,}, {count} starts", racers, agree, 0)

@@ -1,7 +1,7 @@
 """The time that an exact worst case takes, from the method to the checked problem."""
 
 import jaxopt_fo as fo
-from benchmarks.measure import duration, timed
+from benchmarks.timing import duration, timed
 
 
 def main():
