@@ -7,15 +7,19 @@ import subprocess
 import sys
 import time
 import types
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from battery import close, identical
+from battery import close, identical, interruptible
 
 import jaxopt_fo as fo
+from jaxopt_fo.backend.fingerprint import fingerprint
+from jaxopt_fo.backend.versions import enable_x64
+from jaxopt_fo.sweeps import devices, identity, plan
 
 pytestmark = pytest.mark.x64
 STORED = pathlib.Path(__file__).parent / "stored" / "sweep-format-1"
@@ -52,7 +56,7 @@ def test_format_1_opens_and_nothing_is_computed_again(saved):
     assert stamps(saved) == before
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_later_formats_open_and_nothing_is_computed_again(tmp_path, version):
     folder = shutil.copytree(STORED.with_name(f"sweep-format-{version}"), tmp_path / "saved")
     before, result = stamps(folder), sweep(folder, bounds=(1, [5, 9]), record="value", max_steps=30)
@@ -108,6 +112,13 @@ def test_another_sweep_is_refused_and_nothing_is_lost(saved, changes, words):
     assert stamps(saved) == before
 
 
+def upgrade(monkeypatch):
+    """Another release of JAX, in which the same sweep is another program."""
+    real = identity.fingerprint
+    monkeypatch.setattr(jax, "__version__", "99")
+    monkeypatch.setattr(identity, "fingerprint", lambda *args: real(*args)._replace(digest="99"))
+
+
 def below(normal):
     return fo.Constraint(lambda x, *_: jnp.array(normal) @ x, upper=0.25)
 
@@ -130,11 +141,89 @@ def with_object(entry):
 def test_a_checkpoint_belongs_to_one_sweep_with_any_jax(pair, upgraded, tmp_path, monkeypatch):
     first, before = sweep(tmp_path, **pair[0]), stamps(tmp_path)
     if upgraded:
-        monkeypatch.setattr(jax, "__version__", "99")
+        upgrade(monkeypatch)
     with pytest.raises(ValueError, match="another sweep"):
         sweep(tmp_path, **pair[1])
     identical(sweep(tmp_path, **pair[0]), first)
     assert stamps(tmp_path) == before
+
+
+def test_format_3_of_an_optax_method_opens_and_serves_no_other(tmp_path):
+    folder = shutil.copytree(STORED.with_name("sweep-format-3-optax"), tmp_path / "saved")
+    solve = lambda folder, step: sweep(folder, method=optax.sgd(step), max_steps=50)
+    before = stamps(folder)
+    close(solve(folder, 0.1), solve(None, 0.1))
+    assert stamps(folder) == before
+    close(solve(folder, 0.11), solve(None, 0.11))
+    assert stamps(folder).items() > before.items()
+
+
+def with_cg(entry):
+    A = np.diag([1.0, entry])
+    return jax.jit(lambda x: (x - jax.scipy.sparse.linalg.cg(A, jnp.ones(2))[0][1]) ** 2)
+
+
+@pytest.mark.parametrize("upgraded", [False, True])
+@pytest.mark.parametrize(
+    ("pair", "answers"),
+    [
+        ([(lambda x: (x - 6e4) ** 2, (0, top)) for top in (50001, 50000)], (50001, 50000)),
+        ([(lambda x, t=t: (x - t) ** 2, None) for t in (50001, 50000)], (50001, 50000)),
+        ([(with_cg(entry), None) for entry in (1.0, 2.0)], (1, 0.5)),
+    ],
+    ids=["bound", "number", "matrix"],
+)
+def test_the_least_change_never_gets_the_old_answer(pair, answers, upgraded, tmp_path, monkeypatch):
+    def solve(fun, bounds):
+        method = fo.gradient_descent(0.5)
+        return fo.sweep(fun, [0.0], method, bounds=bounds, tol=1e-3, checkpoint=tmp_path).x[0]
+
+    with enable_x64(False):
+        assert solve(*pair[0]) == answers[0]
+        if upgraded:
+            upgrade(monkeypatch)
+        try:
+            assert solve(*pair[1]) == answers[1] and upgraded
+        except ValueError as error:
+            assert "another sweep" in str(error)
+
+
+def test_what_a_callback_computes_is_checked(tmp_path):
+    settings = {"far slope": 2.0, "hole": np.nan}
+
+    def on_host(x):
+        error = np.asarray(x) - 0.5 + (settings["hole"] if x > 4 else 0)
+        return error**2, (settings["far slope"] if x > 0.8 else 2) * error
+
+    def solve(folder, step=0.1):
+        return fo.sweep(fun, [1.0, 2.0, 5.0], optax.sgd(step), tol=1e-6, checkpoint=folder)
+
+    both = lambda x: jax.pure_callback(on_host, (x, x), x)
+    fun = jax.custom_jvp(lambda x: both(x)[0])
+    fun.defjvp(lambda x, dx: (both(*x)[0], both(*x)[1] * dx[0]))
+    assert solve(tmp_path).success.tolist() == [True, True, False]
+    with pytest.raises(ValueError, match="another sweep"):
+        solve(tmp_path, 0.3)
+    settings["hole"], before = 0.0, stamps(tmp_path)
+    assert solve(tmp_path).success.all() and len(stamps(tmp_path)) == len(before) + 1
+    settings["far slope"] = 6.0  # the solutions stay, and the way to them changes
+    identical(solve(tmp_path), solve(None))
+
+
+def test_parts_come_on_one_core_and_no_draft_stays(tmp_path, monkeypatch):
+    monkeypatch.setattr(devices, "platform_and_workers", lambda _: (plan.CPU, 1))
+    (tmp_path / "part-000000000000-1-killed.tmp").write_bytes(b"half")
+    with mock.patch("os.fsync", side_effect=[None, None, OSError("full")]), pytest.raises(OSError):
+        sweep(tmp_path)
+    saved = stamps(tmp_path)
+    assert [name[-4:] for name in saved] == [".npz"] * 2
+    assert sweep(tmp_path).success.all() and stamps(tmp_path).items() > saved.items()
+
+
+def test_a_digest_holds_no_address():
+    make = lambda: jax.jit(lambda x: jax.lax.map(jax.checkpoint(jax.nn.relu), x) * np.arange(2))
+    first, second = (fingerprint(make(), np.ones(2)) for _ in range(2))
+    assert first == second and first.complete
 
 
 def test_an_optax_method_is_known_by_what_it_computes(tmp_path):
@@ -144,11 +233,14 @@ def test_an_optax_method_is_known_by_what_it_computes(tmp_path):
             sweep(tmp_path, method=other)
 
 
-def test_bfloat16_survives(tmp_path):
-    starts = jnp.ones((3, 2), "bfloat16")
-    first, second = (sweep(tmp_path, starts=starts, tol=0.1).x for _ in range(2))
-    assert second.dtype == "bfloat16"
-    identical(first.astype(float), second.astype(float))
+def test_dtypes_that_numpy_lacks_survive(tmp_path):
+    with_aux = lambda x, *rest: (fun(x, *rest), x.astype(jnp.float8_e5m2))
+    options = {"fun": with_aux, "starts": jnp.ones((3, 2), "bfloat16"), "has_aux": True, "tol": 0.1}
+    first, before = sweep(tmp_path, **options), stamps(tmp_path)
+    second = sweep(tmp_path, **options)
+    assert (second.x.dtype, second.aux.dtype) == ("bfloat16", "float8_e5m2")
+    assert stamps(tmp_path) == before
+    identical(*(jax.tree.map(lambda a: a.astype(float), (r.x, r.aux)) for r in (first, second)))
 
 
 def test_the_command_line_resumes_after_ctrl_c_and_kill(tmp_path):
@@ -156,9 +248,7 @@ def test_the_command_line_resumes_after_ctrl_c_and_kill(tmp_path):
     command = [sys.executable, "-m", "jaxopt_fo", *flags.split(), *map(str, range(900, 930))]
     saving = [*command, "--checkpoint", "saved"]
     parts = lambda: len(list(tmp_path.glob("saved/*/*.npz")))
-    # A child inherits an ignored SIGINT, as under nohup, but not a handled one.
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
+    with interruptible():
         for number, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
             before = parts()
             with subprocess.Popen(saving, cwd=tmp_path) as process:
@@ -166,8 +256,6 @@ def test_the_command_line_resumes_after_ctrl_c_and_kill(tmp_path):
                     time.sleep(0.002)
                 process.send_signal(number)
             assert process.returncode == status
-    finally:
-        signal.signal(signal.SIGINT, handler or signal.SIG_DFL)
 
     tables = []
     for arguments in (saving, command):

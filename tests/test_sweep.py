@@ -134,6 +134,16 @@ for _ in range(2):  # the second time, from the checkpoint
     result = fo.sweep(fun, [1.0, 9.0, 99.0], fo.gradient_descent(1.0), np.linspace(0.1, 0.9, 7),
                       args=(np.ones(()),), tol=1e-3, mesh=mesh, checkpoint=sys.argv[3])
     print("steps", result.steps.tolist())
+
+# x lies on both hosts, whose clocks disagree.
+from jaxopt_fo.backend import pace
+pace._SECONDS = (0.1, 1e-4)[int(sys.argv[2])]
+x0 = jax.device_put(np.ones(8), jax.NamedSharding(mesh, jax.P("lanes")))
+square, method = (lambda x: (x**2).sum() / 2), fo.gradient_descent(0.01)
+with jax.set_mesh(mesh):
+    solved = fo.minimize(square, x0, method, tol=0.01, record="x")
+    ran = fo.run(square, x0, method, 999)
+    print("shared", int(solved.steps), len(solved.history.x), int(ran.steps))
 """
 
 
@@ -154,6 +164,8 @@ def test_two_hosts_each_get_the_whole_result(tmp_path):
     c = np.linspace(0.1, 0.9, 7)[:, None]
     expected = np.ceil(np.log(1e-3 / (c * [1, 9, 99])) / np.log(1 - c)).astype(int)
     assert [output.count(f"steps {expected.tolist()}") for output in outputs] == [2, 2]
+    steps = int(np.ceil(np.log(0.01 / 8**0.5) / np.log(0.99)))
+    assert all(f"shared {steps} {steps + 1} 999" in output for output in outputs)
 
 
 @pytest.mark.parametrize("by_case", [False, True])
