@@ -1,4 +1,7 @@
-"""The suite runs with strict rank promotion, in float64 unless JAX_ENABLE_X64=0."""
+"""The suite runs with strict rank promotion, in float64 unless JAX_ENABLE_X64=0.
+
+Nearly all its time is the compiler's, so it is divided by how many programs a test compiles.
+"""
 
 import gc
 import os
@@ -15,32 +18,58 @@ import pytest
 
 from jaxopt_fo.backend.versions import enable_x64
 
+TESTS = pathlib.Path(__file__).parent
+SUITES = {
+    "quick": "one case of each function in slow.txt, none of those in slowest.txt, and all others",
+    "rest": "what the quick suite leaves out",
+    "sample": "one case of each function in slow.txt or slowest.txt, and all others",
+    "all": "everything",
+}
+# These are about rounding or about compiled code, and keep LLVM's optimisation as users have it.
+OPTIMISED = {"cache", "loops", "squares", "success", "sweep", "sweep_jobs", "verdicts"}
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # these two save a tenth of the time
 gc.set_threshold(200_000, 50, 1000)
-COMPILED = {f"test_{name}" for name in ("cache", "checkpoint", "loops", "sweep", "sweep_jobs")}
+# Workers and suites share their compiled code, and a second run takes a third of the time.
+jax.config.update("jax_compilation_cache_dir", str(TESTS.parent / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="run every case of the tests in slow.txt")
-
-
-def pytest_collection_modifyitems(config, items):
-    """Nearly all the time is the compiler's, so the quick suite compiles fewer programs."""
-    if config.getoption("--all") or config.option.keyword or "::" in "".join(config.args):
-        return
-    slow, cases = (pathlib.Path(__file__).parent / "slow.txt").read_text().splitlines(), {}
-    for item in items:
-        cases.setdefault(f"{item.path.name}::{item.originalname}", []).append(item)
-    items.clear()
-    for name, group in cases.items():
-        # Each test takes another case, so that together they cover the methods.
-        items += [group[zlib.crc32(name.encode()) % len(group)]] if name in slow else group
-        config.hook.pytest_deselected(items=[item for item in group if item not in items])
+    described = "; ".join(f"{name}: {words}" for name, words in SUITES.items())
+    parser.addoption("--suite", choices=SUITES, default="all", help=described)
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "x64: needs float64, and turns it on")
+    config.addinivalue_line("markers", "own_precision: it is the same whatever JAX_ENABLE_X64 is")
+
+
+def listed(name):
+    lines = (TESTS / name).read_text().splitlines()
+    return {line for line in lines if line and not line.startswith("#")}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    slow, slowest, functions = listed("slow.txt"), listed("slowest.txt"), {}
+    for item in items:
+        functions.setdefault(f"{item.path.name}::{item.originalname}", []).append(item)
+        if item.get_closest_marker("x64") or {"single", "x64"} & set(item.fixturenames):
+            item.add_marker("own_precision")
+
+    sample, quick = set(), set()
+    for name, cases in functions.items():
+        # Each function takes another case, so that together they cover the methods.
+        one = cases[zlib.crc32(name.encode()) % len(cases)]
+        some = [one] if name in slow | slowest else cases
+        sample.update(some)
+        quick.update([] if name in slowest else some)
+    suites = {"quick": quick, "rest": set(items) - quick, "sample": sample, "all": set(items)}
+    chosen = suites[config.getoption("--suite")]
+    config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
+    items[:] = [item for item in items if item in chosen]
 
 
 @pytest.fixture(autouse=True)
@@ -50,11 +79,14 @@ def precision(request):
         yield
 
 
+@pytest.fixture
+def single():
+    with enable_x64(False):
+        yield
+
+
 @pytest.fixture(autouse=True, scope="module")
 def compiler(request):
-    """The quick suite turns LLVM's optimisation off, but not for the tests of what is compiled."""
-    everything = request.config.getoption("--all")
-    quick = not everything and request.path.stem not in COMPILED
-    if everything or quick != jax.config.read("jax_disable_most_optimizations"):
-        jax.clear_caches()  # which bounds the memory, and leaves no code of the other setting
-    jax.config.update("jax_disable_most_optimizations", quick)
+    jax.clear_caches()  # which bounds the memory, and leaves no code of the other setting
+    optimised = request.path.stem.removeprefix("test_") in OPTIMISED
+    jax.config.update("jax_disable_most_optimizations", not optimised)

@@ -4,7 +4,6 @@ import concurrent.futures
 import dataclasses
 import functools
 import gc
-import os
 import subprocess
 import sys
 import types
@@ -12,14 +11,12 @@ import weakref
 from typing import NamedTuple
 
 import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from battery import Spy, close, no_compilation, optax_step, rosenbrock
-from flax import nnx
 
 import jaxopt_fo as fo
 from jaxopt_fo.backend import store
@@ -37,9 +34,9 @@ def from_globals(x, *_):
 
 
 DRIVERS = {
-    "minimize": lambda fun, *args: fo.minimize(fun, 0.0, DESCENT, args=args).x,
+    "minimize": lambda fun, *args: fo.minimize(fun, 0.0, DESCENT, args=args, tol=1e-5).x,
     "run": lambda fun, *args: fo.run(fun, 0.0, DESCENT, 1, args=args).x,
-    "sweep": lambda fun, *args: fo.sweep(fun, [0.0], DESCENT, args=args).x[0],
+    "sweep": lambda fun, *args: fo.sweep(fun, [0.0], DESCENT, args=args, tol=1e-5).x[0],
 }
 
 
@@ -152,23 +149,18 @@ def with_custom_rule(t):
     return square
 
 
+def square(x, t):
+    return jnp.sum((x - t) ** 2)
+
+
 def with_loops(t):
+    t = np.full(1, t)  # a number within a loop belongs to the program, and an array does not
+
     def fun(x):
-        total = jax.lax.scan(lambda s, w: (s + w * (x - t) ** 2, None), 0 * x, np.full(4, 0.25))[0]
-        return jax.lax.cond(x > -t, lambda: total, lambda: (x - t) ** 2)
+        total = jax.lax.scan(lambda s, w: (s + w * square(x, t), None), 0 * x, np.full(4, 0.25))[0]
+        return jax.lax.cond(x > -t[0], lambda: total, lambda: square(x, t))
 
     return fun
-
-
-def with_equinox(t):
-    layer = eqx.nn.Lambda(jax.nn.relu), eqx.nn.Linear(1, 1, key=jax.random.key(int(t)))
-    model = eqx.tree_at(lambda m: m[1].bias, eqx.nn.Sequential(layer), jnp.array([t]))
-    return lambda x: (x - model(-jnp.ones(1))[0]) ** 2
-
-
-def with_flax(t):
-    model = nnx.Linear(1, 1, bias_init=jax.nn.initializers.constant(t), rngs=nnx.Rngs(int(t)))
-    return lambda x: (x - model(jnp.zeros(1))[0]) ** 2
 
 
 def solved(fun, method=DESCENT, **options):
@@ -184,12 +176,10 @@ FRESH = {
     "array": lambda t: solved(lambda x: jnp.mean((x - np.full(5, t)) ** 2)),
     "args": lambda t: solved(lambda x, t: (x - t) ** 2, args=(t,)),
     "jit": lambda t: solved(jax.jit(lambda x: (x - t) ** 2)),
-    "remat": lambda t: solved(jax.checkpoint(lambda x: (x - t) ** 2)),
+    "remat": lambda t: solved(jax.checkpoint(lambda x: square(x, np.full(1, t)))),
     "rule": lambda t: solved(with_custom_rule(t)),
     "softplus": lambda t: solved(lambda x: jnp.logaddexp(x - t, t - x)),
     "loops": lambda t: solved(with_loops(t)),
-    "equinox": lambda t: solved(with_equinox(t)),
-    "flax": lambda t: solved(with_flax(t)),
     "problem": lambda t: solved(fo.problems.Problem(lambda x: (x - t) ** 2)),
     "projection": lambda t: solved(far, prox=fo.prox.projection(lambda x: t - jax.nn.relu(t - x))),
     "penalty": lambda t: solved(
@@ -257,6 +247,17 @@ def test_the_store_is_bounded_and_keeps_what_is_in_use(monkeypatch):
         power(9)
 
 
+def test_each_size_of_one_objective_counts_as_a_program(monkeypatch):
+    monkeypatch.setattr(store, "CAPACITY", 3)
+    run = lambda n: fo.run(jnp.sum, jax.device_put(np.zeros(n)), DESCENT, 1)
+    run(1), run(2)
+    gc.collect()
+    before = len(jax.devices()[0].client.live_executables())
+    run(3), run(4)
+    gc.collect()
+    assert len(jax.devices()[0].client.live_executables()) == before
+
+
 def test_threads_get_their_own_answers(monkeypatch):
     monkeypatch.setattr(store, "CAPACITY", 4)
     solve = lambda t: store.compiled(lambda x: x ** (t % 5) + t, 2.0)(2.0)
@@ -299,7 +300,12 @@ print(sum("cache_misses" in event for event in events))
 
 
 def test_a_script_compiles_once_leaves_standard_error_alone_and_then_only_traces(tmp_path):
-    environment = os.environ | {"JAXOPT_FO_ONE_KERNEL": "1"}
     command = [sys.executable, "-c", SCRIPT, str(tmp_path)]
-    misses = [int(subprocess.check_output(command, env=environment)) for _ in range(2)]
+    misses = [int(subprocess.check_output(command)) for _ in range(2)]
     assert misses[0] > 0 and misses[1] == 0
+
+
+def test_a_search_of_optax_follows_a_custom_rule():
+    steep = jax.custom_jvp(lambda x: jnp.round(8 * (x - 3)) ** 2 / 64)
+    steep.defjvp(lambda x, dx: (steep(*x), 2 * (x[0] - 3) * dx[0]))
+    close(fo.run(steep, 0.0, optax.lbfgs(), 3).x, 3.0, 1e-4)

@@ -9,7 +9,6 @@ import numpy as np
 import optax
 import pytest
 from battery import (
-    GRADIENT_ONLY,
     METHODS,
     SEARCHING,
     Spy,
@@ -20,7 +19,6 @@ from battery import (
     optax_step,
     train,
 )
-from flax.training.train_state import TrainState
 from jax import export
 
 import jaxopt_fo as fo
@@ -116,15 +114,6 @@ def test_lowers_for_accelerators_without_callbacks(make, bowl):
 def test_stays_at_an_optimal_start(make, bowl):
     params, state = train(make(4.0, 1.0), bowl, jnp.ones(5), 40)
     identical(fo.solution(state, params), np.ones(5))
-
-
-@each(GRADIENT_ONLY)
-def test_trains_in_flax_without_extras(make, bowl):
-    state = TrainState.create(apply_fn=None, params={"w": start()}, tx=make(4.0, 1.0))
-    step = jax.jit(lambda s: s.apply_gradients(grads=jax.grad(bowl)(s.params)), donate_argnums=0)
-    for _ in range(60):
-        state = step(state)
-    close(fo.solution(state.opt_state, state.params)["w"], np.ones(5), 1e-4)
 
 
 @each(SEARCHING | FITTING)

@@ -87,7 +87,7 @@ def test_sharded_parameters_stay_sharded(axis_type, method):
     x0, centre = jax.device_put((np.zeros((8, 3)), np.arange(24.0).reshape(8, 3)), sharding)
     fun = lambda x, centre: jnp.sum((1 + centre) * (x - centre) ** 2)
     with jax.set_mesh(mesh):
-        solved = fo.minimize(fun, x0, method, args=(centre,))
+        solved = fo.minimize(fun, x0, method, args=(centre,), tol=method and 1e-3)
         ran = fo.run(fun, x0, method or fo.nesterov(L=50), 5, args=(centre,))
     assert solved.success
     close(solved.x, np.asarray(centre), 0.03)

@@ -61,7 +61,10 @@ def test_an_equinox_model_with_none_leaves():
     weights, rest = eqx.partition(model, eqx.is_array)
     loss = lambda weights: jnp.mean((jax.vmap(eqx.combine(weights, rest))(X) - Y) ** 2)
     trained, _ = train(fo.lbfgs(), loss, weights, 60)
-    assert max(loss(trained), fo.minimize(loss, weights, max_steps=60).value) < loss(weights) / 300
+    assert (
+        max(loss(trained), fo.minimize(loss, weights, tol=0, max_steps=60).value)
+        < loss(weights) / 300
+    )
 
 
 @each(GRADIENT_ONLY)
@@ -101,7 +104,7 @@ def test_injected_hyperparameters_follow_a_schedule():
     direct = fo.nesterov(schedule, restart=3, prox=fo.prox.l1(0.1))
     close(train(tx, bowl, params(), 8)[0], train(direct, bowl, params(), 8)[0], 1e-6)
     assert fo.minimize(
-        bowl, params(), optax.inject_hyperparams(fo.lbfgs, "memory")(memory=4)
+        bowl, params(), optax.inject_hyperparams(fo.lbfgs, "memory")(memory=4), tol=1e-4
     ).success
 
 
@@ -131,7 +134,9 @@ def by_path(tree, prefix):
 
 def stored_form(method):
     """What users keep: the state of a training loop, and that of a solve."""
-    return train(method, bowl, params(), 3), fo.minimize(bowl, params(), method, max_steps=3).state
+    return train(method, bowl, params(), 3), fo.minimize(
+        bowl, params(), method, tol=0, max_steps=3
+    ).state
 
 
 @pytest.mark.x64
@@ -146,22 +151,24 @@ def test_saved_states_go_on(name, tmp_path):
     step = jax.jit(optax_step(method, bowl))
     go_on = lambda loop, state: (
         step(*loop),
-        fo.minimize(bowl, params(), method, max_steps=2, state=state).x,
+        fo.minimize(bowl, params(), method, tol=0, max_steps=2, state=state).x,
     )
     identical(go_on(*restored), go_on(*current))
 
     # Releases wrote these files. Never write them again: add a migration.
-    stored = {}
-    for path in STORED:
-        with np.load(path) as file:
-            stored |= file
-    paths = by_path(current, f"{name}:")
-    assert paths.keys() == {key for key in stored if key.startswith(f"{name}:")}
-    released = jax.tree.structure(current).unflatten(stored[path] for path in paths)
+    paths, compared = by_path(current, f"{name}:"), 0
     # Conjugate gradients have all but solved the problem by now, so rounding decides how many
     # trials their next search takes. Compare where it ends.
     outcome = lambda loop, x: (loop[0], fo.solution(loop[1], loop[0]), x)
-    close(outcome(*go_on(*released)), outcome(*go_on(*current)), 1e-7)
+    for path in STORED:
+        with np.load(path) as file:
+            stored = {key: file[key] for key in file if key.startswith(f"{name}:")}
+        if stored:
+            assert paths.keys() == stored.keys()
+            released = jax.tree.structure(current).unflatten(stored[key] for key in paths)
+            close(outcome(*go_on(*released)), outcome(*go_on(*current)), 1e-7)
+            compared += 1
+    assert compared
 
 
 def test_a_failed_search_of_optax_leaves_no_value_of_its_trial():

@@ -83,7 +83,9 @@ def test_slopes_take_over_where_values_cancel(make):
 
 @each(METHODS)
 def test_only_the_unbounded_lane_fails(make, capfd):
-    one = lambda a: fo.minimize(SCALARS["tilted"], 0.0, make(4.0, 2.0), args=(a,), max_steps=300)
+    one = lambda a: fo.minimize(
+        SCALARS["tilted"], 0.0, make(4.0, 2.0), args=(a,), tol=1e-5, max_steps=300
+    )
     result = jax.vmap(one)(jnp.array([1.0, 0.0, 2.0]))
     assert result.success.tolist() == [True, False, True]
     assert np.isfinite(result.x).all()
@@ -158,7 +160,9 @@ def test_bfloat16_parameters_with_a_float32_loss(make):
 @pytest.mark.parametrize("x0", [[0, 0], [0, 0.0], np.zeros(2, int), (0, 0), 0])
 def test_integer_starts(x0):
     close(
-        jax.tree.leaves(fo.minimize(bowl, x0, fo.gradient_descent(L=4)).x)[0].ravel()[0], 1.0, 1e-4
+        jax.tree.leaves(fo.minimize(bowl, x0, fo.gradient_descent(L=4), tol=1e-5).x)[0].ravel()[0],
+        1.0,
+        1e-4,
     )
 
 
@@ -171,7 +175,7 @@ def test_complex_gradients_are_conjugated():
 @pytest.mark.parametrize("method", [fo.gradient_descent(0.25), fo.nesterov(0.25), optax.sgd(0.25)])
 def test_value_and_aux_belong_to_the_returned_point(method):
     fun = lambda x: ((x - 3) ** 2, x)
-    stopped = fo.minimize(fun, 0.0, method, max_steps=1, has_aux=True)
+    stopped = fo.minimize(fun, 0.0, method, tol=0, max_steps=1, has_aux=True)
     for result in (stopped, fo.run(fun, 0.0, method, 1, has_aux=True)):
         assert (result.x, result.value, result.aux, result.residual) == (1.5, 2.25, 1.5, 3)
 

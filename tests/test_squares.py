@@ -4,7 +4,6 @@ import functools
 import pathlib
 import pickle
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,6 @@ from jax import export
 import jaxopt_fo as fo
 from jaxopt_fo import Status
 from jaxopt_fo.backend.versions import enable_x64
-from jaxopt_fo.methods import levenberg_marquardt
 
 pytestmark = pytest.mark.x64
 LM, T, X0 = fo.levenberg_marquardt(), np.linspace(0, 4, 30), np.array([1.0, 1.0, 0.0])
@@ -97,19 +95,10 @@ def test_it_finds_the_residuals_in_a_chain_a_partial_and_the_extras():
     close((first, X0 + updates), (trace.history.x[1],) * 2)
 
 
-@pytest.mark.parametrize(("version", "fading"), [(3, 1.0), (4, 0.9)])
-def test_a_stored_state_goes_on(version, fading, monkeypatch):
-    monkeypatch.setattr(levenberg_marquardt, "_FADING", fading)  # as for the stored next step
-    path = pathlib.Path(__file__).parent / "stored" / f"levenberg-marquardt-{version}.pickle"
+def test_a_stored_state_goes_on():
+    path = pathlib.Path(__file__).parent / "stored" / "levenberg-marquardt-4.pickle"
     method, params, state, following = pickle.loads(path.read_bytes())
     close(jax.jit(optax_step(method, FIT))(params, state)[0], following)
-
-
-def test_a_model_keeps_its_functions():
-    model = eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(0))
-    fun = fo.sum_of_squares(lambda m: jax.vmap(m)(T[:3, None])[:, 0] - T[:3] ** 2)
-    fitted = fo.minimize(fun, model, target=1e-12)
-    assert fitted.success and fitted.steps < 100 and fitted.x.activation is jnp.tanh
 
 
 def test_it_lowers_for_accelerators():

@@ -14,12 +14,6 @@ from jaxopt_fo import Constraint, Status
 from jaxopt_fo.backend.versions import enable_x64
 
 
-@pytest.fixture
-def single():
-    with enable_x64(False):
-        yield
-
-
 def right_or_honest(result, least):
     """float64 must succeed. float32 may fail, if it names the remedies."""
     if result.success or result.x.dtype == "float64":

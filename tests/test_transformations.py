@@ -26,10 +26,14 @@ def squares(c):
 # Each returns c.
 DRIVERS = {
     "default": lambda c: fo.minimize(shifted, X0, args=(c,), record="value", max_steps=50).x[0],
-    "fit": lambda c: fo.minimize(squares(c), X0, bounds=(-9, 9)).x[0],
-    "bound": lambda c: fo.minimize(jnp.sum, X0, fo.nesterov(1.0), bounds=(c, None)).x[0],
+    "fit": lambda c: fo.minimize(squares(c), X0, bounds=(-9, 9), tol=1e-5).x[0],
+    "bound": lambda c: fo.minimize(jnp.sum, X0, fo.nesterov(1.0), bounds=(c, None), tol=1e-5).x[0],
     "constraint": lambda c: fo.minimize(
-        bowl, X0, fo.gradient_descent(), constraints=fo.Constraint(lambda x: x[0] - c, 0, 0)
+        bowl,
+        X0,
+        fo.gradient_descent(),
+        constraints=fo.Constraint(lambda x: x[0] - c, 0, 0),
+        tol=1e-5,
     ).x[0],
     "run": lambda c: fo.run(shifted, X0, fo.nesterov(L=4, mu=1), 60, args=(c,)).x[0],
     "linear_cg": lambda c: fo.linear_cg(lambda v: c**-2 * D * v, D / c).x[0],

@@ -15,14 +15,8 @@ from jaxopt_fo import Status
 from jaxopt_fo.backend.versions import enable_x64
 
 
-@pytest.fixture
-def single():
-    with enable_x64(False):
-        yield
-
-
 @pytest.fixture(params=["float32", "float64"])
-def dtype(request):
+def dtype(request, single):
     with enable_x64(request.param == "float64"):
         yield np.dtype(request.param)
 
@@ -126,7 +120,11 @@ def test_a_faint_penalty_is_not_overlooked(dtype):
         for weight in (1e-7, 1e-2)
     )
     assert clear.success and np.sum(np.abs(clear.x) > 0.1) == 4
-    assert bool(faint.success) == (np.sum(np.abs(faint.x) > 1e-4) == 4)
+    assert not faint.success and np.sum(np.abs(faint.x) > 1e-4) > 4  # it is still on its way
+    if dtype == "float64":  # in float32 the penalty is lost in the rounding of the misfit
+        patient = fo.minimize(fun, np.zeros(100), prox=fo.prox.l1(1e-7), max_steps=100_000)
+        assert patient.success
+        close(patient.x, [1] * 4 + [0] * 96, 1e-5)
 
 
 @pytest.mark.parametrize("method", [None, fo.gradient_descent(0.02), optax.sgd(0.02)])
