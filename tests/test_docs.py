@@ -3,6 +3,7 @@
 import dataclasses
 import doctest
 import importlib
+import math
 import pathlib
 import pkgutil
 import re
@@ -22,6 +23,7 @@ MODULES = [
     importlib.import_module(m.name) for m in pkgutil.walk_packages(fo.__path__, "jaxopt_fo.")
 ]
 EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
+pytestmark = pytest.mark.own_precision
 
 
 @pytest.fixture(autouse=True)
@@ -37,17 +39,50 @@ def test_docstring(example):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
 def test_page(page):
-    text, names = page.read_text(encoding="utf-8"), {"__name__": __name__}
-    for block in re.findall(r"```python\n(.*?)```", text, re.S):
+    assert blocks(page)
+    names = {"__name__": __name__}
+    for block in blocks(page):
         exec(compile(block, page.name, "exec"), names)
-    for target in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / target).exists(), target
 
 
 def test_the_readme():
     test_page(ROOT / "README.md")
+
+
+def test_links_lead_somewhere():
+    for page in [*PAGES, *ROOT.glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_each_call_in_the_tables_of_migrating_md_finds_the_minimum():
+    def r(x, data=0.0):
+        return x - jnp.array([0.25, 0.75]) + data
+
+    f, x0 = (lambda *args: jnp.sum(r(*args) ** 2)), jnp.zeros(2)
+    names = {"fo": fo, "math": math, "f": f, "r": r, "x0": x0, "x": x0, "c": jnp.sum}
+    names |= {"fun": fo.sum_of_squares(r), "opt": optax.sgd(0.25), "matvec": lambda v: 4 * v}
+    names |= {"data": 0.0, "args": (), "n": 99, "t": 1e-5, "a": 0.25, "w": 0.0, "s": 1.0}
+    names |= {"lo": -9, "hi": 9}
+    text = (ROOT / "docs" / "migrating.md").read_text(encoding="utf-8")
+    cells = re.findall(r"\| ([^|\n]+) \|$", text, re.M)
+    calls = re.findall(r"`(fo\.[\w.]+\(.*?|(?:tol|prox)=.+?)`", " ".join(cells))
+    assert len(calls) >= 25
+    for call in calls:
+        local = {"b": jnp.array([1.0, 3]) if "matvec" in call else (-9, 9)}
+        local |= {"args": 0.0} if "(args,)" in call else {}
+        source = call if call.startswith("fo.") else f"fo.minimize(f, x0, {call})"
+        made = eval(source, names | local)
+        if isinstance(made, fo.Method):
+            made = fo.minimize(f, x0, made, tol=1e-5)
+        if isinstance(made, fo.Result):
+            assert made.success and jnp.allclose(r(made.x), 0, atol=1e-4), call
 
 
 def test_the_reference_is_current():

@@ -16,11 +16,13 @@ from battery import (
     close,
     each,
     identical,
+    no_compilation,
     optax_step,
     rosenbrock,
     train,
 )
 from flax import nnx
+from flax.training.train_state import TrainState
 
 import jaxopt_fo as fo
 
@@ -177,3 +179,53 @@ def test_a_failed_search_of_optax_leaves_no_value_of_its_trial():
     for result in (fo.minimize(fun, 2.0, method, tol=1e-3), fo.run(fun, 2.0, method, 2)):
         assert (result.status, result.x) == (fo.Status.STALLED, 2)
         close((result.value, result.residual), (fun(2.0), 5e4))
+
+
+@each(GRADIENT_ONLY)
+def test_trains_in_flax_without_extras(make):
+    state = TrainState.create(
+        apply_fn=None, params={"w": jnp.array([3.0, -2.0, 0.5, 0.0, 7.0])}, tx=make(4.0, 1.0)
+    )
+    step = jax.jit(lambda s: s.apply_gradients(grads=jax.grad(bowl)(s.params)), donate_argnums=0)
+    for _ in range(60):
+        state = step(state)
+    close(fo.solution(state.opt_state, state.params)["w"], np.ones(5), 1e-4)
+
+
+def test_an_equinox_model_passes_through():
+    model, X = eqx.nn.MLP(1, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0)), np.eye(3, 1)
+    loss = lambda model: jnp.sum((jax.vmap(model)(X) - X[:, 0]) ** 2)
+    for result in (
+        fo.minimize(loss, model, optax.adam(0.05), max_steps=200, tol=0),
+        fo.run(loss, model, optax.adam(0.05), 200),
+    ):
+        assert result.x.activation is jnp.tanh and loss(result.x) < 1e-3 and repr(result)
+
+
+@pytest.mark.x64
+def test_a_fitted_model_keeps_its_functions():
+    t = np.linspace(0, 4, 30)[:3]
+    model = eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(0))
+    fun = fo.sum_of_squares(lambda m: jax.vmap(m)(t[:, None])[:, 0] - t**2)
+    fitted = fo.minimize(fun, model, target=1e-12)
+    assert fitted.success and fitted.steps < 100 and fitted.x.activation is jnp.tanh
+
+
+def with_equinox(t):
+    layer = eqx.nn.Lambda(jax.nn.relu), eqx.nn.Linear(1, 1, key=jax.random.key(int(t)))
+    model = eqx.tree_at(lambda m: m[1].bias, eqx.nn.Sequential(layer), jnp.array([t]))
+    return lambda x: (x - model(-jnp.ones(1))[0]) ** 2
+
+
+def with_flax(t):
+    model = nnx.Linear(1, 1, bias_init=jax.nn.initializers.constant(t), rngs=nnx.Rngs(int(t)))
+    return lambda x: (x - model(jnp.zeros(1))[0]) ** 2
+
+
+@pytest.mark.parametrize("make", [with_equinox, with_flax])
+def test_fresh_models_are_read_and_compile_nothing(make):
+    solve = lambda t: fo.minimize(make(t), 0.0, fo.gradient_descent(0.5), tol=1e-5).x
+    answers = [solve(1.0), solve(2.0)]
+    with no_compilation():
+        answers += [solve(3.0), solve(4.0)]
+    close(answers, [1, 2, 3, 4], 1e-3)
