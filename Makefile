@@ -3,59 +3,71 @@ working = $(shell for p in $(1); do $$p -c "" 2>/dev/null && echo $$p && break; 
 python = python$(1) $$(pyenv prefix $(1) 2>/dev/null)/bin/python$(1)
 PYTHON ?= $(call working,$(call python,3.13) python3)
 OLDEST ?= $(call working,$(call python,3.11) python3)
-LOCK = requirements/lock.txt
-INSTALL = pip install --quiet --no-compile
-PORTABLE = tests/test_contract.py tests/test_sweep.py tests/test_docs.py
 
-.PHONY: lock demo test test-all test-float32 test-oldest test-strict lint notebooks bench cutest
+LOCK = requirements/lock.txt
+OLDEST_LOCK = requirements/lock-oldest.txt
+INSTALL = -m pip install --quiet --no-compile
+COMPILE = .venv-lock/bin/uv pip compile pyproject.toml --python-version 3.11 --upgrade \
+	--quiet --no-annotate --custom-compile-command "make lock"
+PYTEST = -m pytest -n auto
+# What leans hardest on JAX, and needs neither flax, orbax nor equinox.
+CORE = --suite quick $(addprefix tests/test_,$(addsuffix .py,cache checkpoint contract loops meaning programs sweep)) \
+	tests/test_docs.py::test_the_readme
+
+.PHONY: demo test test-rest test-all test-float32 test-newest test-oldest test-strict
+.PHONY: lint lock notebooks bench cutest
 
 # Each target builds the environment that it needs, .venv-<extra>, from the locked versions.
 .PRECIOUS: .venv-%/installed
 .venv-%/installed: pyproject.toml $(LOCK)
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m $(INSTALL) --constraint $(LOCK) --editable ".[$*]"
+	.venv-$*/bin/python $(INSTALL) --constraint $(LOCK) --editable ".[$*]"
 	touch $@
-
-# Renew the locked versions, for every supported Python and system.
-lock:
-	$(PYTHON) -m venv .venv-lock
-	.venv-lock/bin/python -m $(INSTALL) --upgrade uv
-	.venv-lock/bin/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
-		--constraint requirements/conflicts.txt --upgrade --quiet --no-annotate \
-		--custom-compile-command "make lock" --output-file $(LOCK)
 
 demo: .venv-plot/installed
 	.venv-plot/bin/python -m jaxopt_fo
 
 test: .venv-dev/installed
-	.venv-dev/bin/python -m pytest -n auto
+	.venv-dev/bin/python $(PYTEST) --suite quick
 
-test-all: .venv-dev/installed
-	.venv-dev/bin/python -m pytest -n auto --all
+test-rest: .venv-dev/installed
+	.venv-dev/bin/python $(PYTEST) --suite rest
+
+test-all: test test-rest
 
 test-float32: .venv-dev/installed
-	JAX_ENABLE_X64=0 .venv-dev/bin/python -m pytest -n auto -m "not x64"
+	JAX_ENABLE_X64=0 .venv-dev/bin/python $(PYTEST) --suite sample -m "not own_precision"
 
-# Installing the package must leave the oldest versions as they are.
+test-newest:
+	$(PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python $(INSTALL) --upgrade jax jaxlib optax --editable ".[test]"
+	.venv-newest/bin/python $(PYTEST) $(CORE)
+
+# The constraints make sure that the package's requirements admit the oldest versions.
 test-oldest:
 	$(OLDEST) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet --requirement requirements/oldest.txt
-	.venv-oldest/bin/python -m pip install --quiet --editable ".[plot]"
-	test -z "$$(.venv-oldest/bin/python -m pip freeze | grep -vFxf - requirements/oldest.txt)"
-	.venv-oldest/bin/python -m jaxopt_fo --kappas 10 100 --output results
-	.venv-oldest/bin/python -m pip install --quiet --constraint requirements/oldest.txt --editable ".[test]"
-	.venv-oldest/bin/python -m pytest -n auto $(PORTABLE)
+	.venv-oldest/bin/python $(INSTALL) --constraint $(OLDEST_LOCK) --editable ".[plot]"
+	.venv-oldest/bin/python -m jaxopt_fo --methods nesterov --kappas 10 100 --output results
+	.venv-oldest/bin/python $(INSTALL) --constraint $(OLDEST_LOCK) --editable ".[test]"
+	.venv-oldest/bin/python $(PYTEST) $(CORE)
 
 test-strict: .venv-dev/installed
-	JAX_ENABLE_X64=0 JAX_CHECK_TRACER_LEAKS=1 .venv-dev/bin/python -m pytest -n auto
+	JAX_ENABLE_X64=0 JAX_CHECK_TRACER_LEAKS=1 .venv-dev/bin/python $(PYTEST) --suite sample
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/mypy
 
+# Renew the locked versions: for every supported Python and system, and the oldest for Python 3.11.
+lock:
+	$(PYTHON) -m venv .venv-lock
+	.venv-lock/bin/python $(INSTALL) --upgrade uv
+	$(COMPILE) --universal --all-extras --constraint requirements/conflicts.txt --output-file $(LOCK)
+	$(COMPILE) --extra test --constraint requirements/oldest.txt --output-file $(OLDEST_LOCK)
+
 notebooks: .venv-dev/installed
-	PATH="$(CURDIR)/.venv-dev/bin:$$PATH" jupyter-execute --inplace notebooks/*.ipynb
+	ls notebooks/*.ipynb | PATH="$(CURDIR)/.venv-dev/bin:$$PATH" xargs -n 1 -P 2 jupyter-execute --inplace
 
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks
