@@ -24,8 +24,8 @@ def is_data(leaf: Any) -> bool:
     return isinstance(leaf, _DATA) and not isinstance(leaf, bool)
 
 
-def split(tree: Any) -> tuple[list[Any], list[Any], Structure]:
-    """The data of a tree; its leaves, with None for those data; and its structure."""
+def split(tree: Any) -> tuple[list[Any], list[Any], Any]:
+    """The data of a tree; its leaves, with None for those data; and its `Structure`."""
     leaves, structure = flatten(tree)
     return list(filter(is_data, leaves)), [None if is_data(a) else a for a in leaves], structure
 

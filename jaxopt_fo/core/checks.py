@@ -127,7 +127,8 @@ def _as_numpy(name: str, leaf: Any) -> Any:
 def _within_limits(name: str, tree: Tree) -> tuple[list[Any], Any]:
     """The leaves and the treedef of a tree that is not too deep to work on."""
     leaves, structure = jax.tree.flatten(tree)
-    level, depth = [structure], 0
+    level: list[Any] = [structure]
+    depth = 0
     # A tree is no deeper than it has containers.
     while level := [s for s in level if depth + s.num_nodes - s.num_leaves > MOST_DEPTH]:
         if depth == MOST_DEPTH:
@@ -169,7 +170,7 @@ def interval(lower: Tree, upper: Tree) -> tuple[Tree, Tree]:
     def covering(limits: dict[Any, Any], path: Any) -> Any:
         """The limit of the other side for a leaf: its own, or one number for its whole branch."""
         above = (limits.get(path[:depth]) for depth in range(len(path)))
-        return limits.get(path, next((a for a in above if np.ndim(a) == 0 and a is not None), None))
+        return limits.get(path, next((a for a in above if a is not None and np.ndim(a) == 0), None))
 
     pairs = {path: (low, covering(highs, path)) for path, low in lows.items()}
     pairs |= {path: (covering(lows, path), high) for path, high in highs.items()}

@@ -77,4 +77,4 @@ def _of_two_variables(bounds: Any, x: Tree) -> Prox:
 def _are_equal(one: Prox, other: Prox | None) -> bool:
     if other is None or checks.traced((one, other)):
         return False
-    return np.array_equal(*(np.hstack(jax.tree.leaves(box)) for box in (one, other)))
+    return np.array_equal(np.hstack(jax.tree.leaves(one)), np.hstack(jax.tree.leaves(other)))

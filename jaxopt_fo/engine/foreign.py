@@ -122,13 +122,13 @@ def as_rule(method: Any, objective: Objective, x: Tree) -> Rule:
 
     def read_update(*args: Any) -> Any:
         """The objective's numbers are traced, or a search would take them into its loop."""
-        *state_and_point, value_fn, objective = args
+        state, x, value, g, value_fn, objective = args
 
-        def value(x: Tree) -> jax.Array:
+        def counted(x: Tree) -> jax.Array:
             calls.append(None)
             return objective.value(x)
 
-        return _update(method, *state_and_point, value_fn or _value_fn(value, objective))
+        return _update(method, state, x, value, g, value_fn or _value_fn(counted, objective))
 
     start = read(lambda x: tree.cast_like(*[method.init(x)] * 2), x)
     state, token = jax.eval_shape(lambda x: start(x), x), REACHED.set(rules)
