@@ -159,7 +159,7 @@ class Keys:
 
     def of_object_of_jax(self, item: Any) -> Hashable:
         """Such as a sharding. JAX's own caches compare it with `==`."""
-        return type(item), item
+        return type(item).__name__, item
 
     def of_unknown(self, item: Any) -> Hashable:
         raise Incomparable

@@ -193,8 +193,10 @@ class _Reader:
 
 
 def _is_simple_exponent(atom: Any) -> bool:
-    is_number = isinstance(atom, Literal) and not atom.aval.shape
-    return is_number and as_array(atom.val, atom.aval).item() in _SIMPLE_EXPONENTS
+    if not isinstance(atom, Literal):
+        return False
+    value = as_array(atom.val, atom.aval)
+    return value.shape == () and value.item() in _SIMPLE_EXPONENTS
 
 
 # JAX keeps the jaxpr of a function under `jit`, which then needs no second reading.

@@ -30,7 +30,7 @@ def split(tree: Any) -> tuple[list[Any], list[Any], Any]:
     return list(filter(is_data, leaves)), [None if is_data(a) else a for a in leaves], structure
 
 
-def join(data: Any, rest: list[Any], structure: Structure) -> Any:
+def join(data: Any, rest: list[Any], structure: Any) -> Any:
     """The inverse of `split`."""
     data = iter(data)
     return structure.unflatten([next(data) if leaf is None else leaf for leaf in rest])
