@@ -134,6 +134,16 @@ def test_a_large_array_is_seen_to_change_in_place(driver):
     assert [float(x) for x in results] == [1, 1, 2, 2, 3, 3, 4, 4]
 
 
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_no_stored_loop_keeps_a_change_in_place_from_being_seen(shape, single):
+    """JAX reuses its float32 copy of an array for as long as anything holds it."""
+    y = np.zeros(shape)
+    fun = lambda x: jnp.mean(jax.lax.map(jax.jit(lambda a: (a - y) ** 2), x[None]))
+    for t in (1, 2):
+        y[...] = t
+        close(fo.run(fun, 0.0, DESCENT, 1).x, t)
+
+
 def test_a_result_shares_no_memory_with_the_start():
     x0, start = np.ones(4096, jnp.result_type(float)), jnp.ones(3)
     results = fo.run(jnp.sum, x0, DESCENT, 0), fo.minimize(jnp.sum, x0, DESCENT, max_steps=0)

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxopt_fo.backend.detach import detached
 from jaxopt_fo.backend.keys import (
     CUSTOM_DERIVATIVES,
     Incomparable,
@@ -162,7 +163,7 @@ class _Reader:
             for atom in equation.invars
         ]
         if call is None:
-            run = functools.partial(bind, equation.primitive, equation.params)
+            run = functools.partial(bind, equation.primitive, detached(equation.params))
             operation = Operation(self.keys.of_equation(equation), run)
         else:
             operation = call.program
