@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.keywords import with_hints
@@ -13,6 +14,8 @@ from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.packing import unpacked
 
 FEW_COLUMNS = 64  # of a Jacobian, up to which a forward pass for each one pays
+_CANCELLING = 16  # times eps, that may be left of the curvature of an outlier, which is zero
+_MARK = "sum of squares"  # on the value in a trace, where it outlasts jit and any wrapper
 _PASSES = 32  # rows of a Jacobian that reverse mode finds at once, which bounds its memory
 
 
@@ -39,17 +42,42 @@ class SumOfSquares:
     def __call__(self, x: Tree, *args: Any, **keywords: Any) -> jax.Array:
         r = self._evaluate(x, *args, **keywords)
         if self.loss == "linear":
-            return tree.dot(r, r)
+            return checkpoint_name(tree.dot(r, r), _MARK)
         scale, rho = tree.scalar(self.scale, r), _LOSSES[self.loss][0]
-        return scale**2 * tree.sums(lambda r: (rho(self._square(r)),), r)[0]
+        value = scale**2 * tree.sums(lambda r: (rho(self._square(r)),), r)[0]
+        return checkpoint_name(value, _MARK)
+
+    def gathered(self, x: Tree, *args: Any, **keywords: Any) -> Tree:
+        """The residuals, which no mesh splits."""
+        return jax.tree.map(tree.gathered, self._evaluate(x, *args, **keywords))
 
     def weighted(self, x: Tree, *args: Any, **keywords: Any) -> jax.Array:
         """The residuals as one real vector, each times √ρ′, which counts as a constant."""
-        r, slope = self._evaluate(x, *args, **keywords), _LOSSES[self.loss][1]
+        r, slope = self.gathered(x, *args, **keywords), _LOSSES[self.loss][1]
         if self.loss != "linear":
             weight = jax.tree.map(lambda a: slope(self._square(a)) ** 0.5, jax.lax.stop_gradient(r))
             r = tree.entrywise(jnp.multiply, r, jax.lax.stop_gradient(weight))
-        return tree.ravel(jax.tree.map(tree.gathered, r))[0]
+        return tree.ravel(r)[0]
+
+    def robust_terms(self, r: Tree, columns: Tree) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Σψ′JJᵀ and Σψ²JJᵀ, for ψ(u) = ρ′(|u|²)·u and u = r/scale; and the rounding of the first.
+
+        The columns of J are like r, along a first axis.
+        """
+
+        def terms(r: jax.Array, columns: jax.Array) -> tuple[jax.Array, ...]:
+            r, columns = tree.widen(r).ravel(), tree.widen(columns).reshape(len(columns), r.size)
+            z = self._square(r)
+            slope, bend = jax.jvp(_LOSSES[self.loss][1], (z,), (jnp.ones_like(z),))
+            pulls = tree.product(r[None] / jnp.asarray(self.scale, r.dtype), columns)
+            weighted = tree.matmul(columns.conj() * slope.astype(r.dtype)[None], columns.T).real
+            curvature = weighted + 2 * tree.matmul(pulls * bend[None], pulls.T)
+            scatter = tree.matmul(pulls * slope[None] ** 2, pulls.T)
+            return curvature, scatter, _CANCELLING * tree.eps(r) * jnp.max(weighted)
+
+        parts = map(terms, jax.tree.leaves(r), jax.tree.leaves(columns))
+        curvature, scatter, rounding = (tree.total(term, r) for term in zip(*parts, strict=True))
+        return curvature, scatter, rounding
 
     def _square(self, r: jax.Array) -> jax.Array:
         r = r / jnp.asarray(self.scale, r.dtype)
@@ -94,6 +122,21 @@ def sum_of_squares(
     checks.function("residuals", residuals)
     loss = checks.choice("loss", loss, _LOSSES)
     return SumOfSquares(residuals, checks.positive("scale", scale), loss)
+
+
+def hides_squares(function: Callable[[Tree], Any], x: Tree) -> bool:
+    """Whether a function returns the very value of a `sum_of_squares`."""
+
+    def is_marked(jaxpr: Any, output: int) -> bool:
+        for equation in jaxpr.eqns:
+            places = [i for i, var in enumerate(equation.outvars) if var is jaxpr.outvars[output]]
+            if places and equation.primitive.name == "jit":
+                return is_marked(equation.params["jaxpr"].jaxpr, places[0])
+            if places:
+                return equation.primitive.name == "name" and equation.params["name"] == _MARK
+        return False
+
+    return is_marked(jax.make_jaxpr(function)(x).jaxpr, 0)
 
 
 def has_forward_mode(function: Callable[[Any], Any], x: Tree) -> bool:

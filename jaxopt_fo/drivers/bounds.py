@@ -23,8 +23,8 @@ def _attempt(lower: Any, upper: Any) -> Any:
         return None
 
 
-def as_box(bounds: Any, x: Tree) -> Prox:
-    """The box that `bounds` stands for."""
+def as_box(bounds: Any, x: Tree) -> Any:
+    """The `Box` that `bounds` stands for."""
     checks.as_array(bounds, "bounds")  # a mask would be lost below
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return box(*(np.squeeze(a) if np.size(a) == 1 else a for a in (bounds.lb, bounds.ub)))

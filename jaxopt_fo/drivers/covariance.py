@@ -1,86 +1,150 @@
-"""The uncertainty of a fit."""
+"""The uncertainty of a fit.
+
+Each matrix is inverted in a basis in which it is nearly the identity. That basis counts as a
+constant, so the derivative needs none of a factorisation, which would fail where eigenvalues meet.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxopt_fo.backend.closures import without_derivative
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.backend.store import compiled, own_transfers
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator, for_numbers
-from jaxopt_fo.core.squares import SumOfSquares, jacobian
+from jaxopt_fo.core.squares import SumOfSquares, hides_squares, jacobian
+from jaxopt_fo.drivers import whitening
+from jaxopt_fo.drivers.bounds import as_box
+from jaxopt_fo.drivers.whitening import Whitening
+from jaxopt_fo.prox.bounds import Box
 
 _MOST_PARAMETERS = 20_000  # the time grows with their cube
 _COPIES, _JACOBIANS = 8, 3  # of the matrix, and of a Jacobian, that the factorisation holds
-_ROUNDING = 16  # times eps, up to which a singular value or an eigenvalue is as good as zero
 
 
-@jax.custom_jvp
-def _as_inverse(inverse: jax.Array, matrix: jax.Array) -> jax.Array:
-    """An inverse with its derivative, which its factors lack wherever two eigenvalues meet."""
-    return inverse
+class _Factors(NamedTuple):
+    """The covariance is sᵢ·Cᵢⱼ·sⱼ. An error may be in range where its square is not."""
+
+    matrix: jax.Array  # C
+    scales: jax.Array  # s
 
 
-@_as_inverse.defjvp
-def _inverse_tangent(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    inverse = _as_inverse(*primals)
-    return inverse, -tree.matmul(tree.matmul(inverse, tangents[1]), inverse)
+def _padded(matrix: jax.Array, white: Whitening) -> jax.Array:
+    """A matrix in a whitened basis, with ones for its open directions, which are zero."""
+    return matrix + jnp.diag(jnp.where(white.known, 0, 1).astype(matrix.dtype))
 
 
-def _covariance(fun: Any, x: Tree, args: tuple[Any, ...], scaled: bool) -> jax.Array:
-    """Either matrix is first given a unit diagonal, so that no units decide its rank."""
-    objective, eps = evaluator(fun, args), tree.eps(x)
+def _factors(inner: jax.Array, white: Whitening, lengths: jax.Array, noise: Any) -> _Factors:
+    """From the covariance in a whitened basis, for residuals whose noise is one."""
+    matrix = tree.matmul(tree.matmul(white.basis, inner), white.basis.T)
+    matrix = jnp.where(white.loose[:, None] | white.loose[None, :], jnp.inf, matrix)
+    scales = jnp.where(white.loose, 1.0, tree.ratio(noise, lengths))
+    return _Factors(jnp.where(tree.finite(lengths), matrix, jnp.nan), scales)
+
+
+def _of_fit(fun: SumOfSquares, x: Tree, args: Any, free: jax.Array, scaled: bool) -> _Factors:
+    def residuals(x: Tree) -> jax.Array:
+        return tree.ravel(fun.gathered(x, *args))[0]
+
+    r, unravel = tree.ravel(fun.gathered(x, *args))
+    r, columns = tree.scalar(r, x), jacobian(residuals, x)
+    require_room("The Jacobian", columns, _JACOBIANS, "Use fewer rows or parameters.")
+    is_padding = (r == 0) & jnp.all(columns == 0, axis=0)
+    columns = jnp.where(free[:, None], columns, 0.0)
+    lengths = jax.lax.stop_gradient(jax.vmap(tree.norm)(columns))
+    columns = tree.ratio(columns, lengths[:, None])
+    white = whitening.of_jacobian(jax.lax.stop_gradient(columns), tree.eps(x))
+    columns = tree.matmul(white.basis.T, columns)
+    rows = tree.scalar(jnp.sum(~is_padding), x)
+    freedom = rows - tree.scalar(jnp.sum(white.known), x)
+
+    if fun.loss == "linear":
+        inner = jnp.linalg.inv(_padded(tree.matmul(columns, columns.T), white))
+        noise = tree.ratio(tree.norm(r), tree.root(freedom), jnp.inf) if scaled else 1.0
+        return _factors(inner, white, lengths, noise)
+
+    # Huber's sandwich. Far from a minimum of its loss, a robust fit has no curvature to invert.
+    curvature, scatter, rounding = fun.robust_terms(unravel(r), jax.vmap(unravel)(columns))
+    curvature = _padded(tree.scalar(curvature, x), white)
+    is_minimum = jnp.linalg.eigvalsh(jax.lax.stop_gradient(curvature))[0] > rounding
+    bread = jnp.linalg.inv(curvature)
+    inner = tree.matmul(tree.matmul(bread, tree.scalar(scatter, x)), bread)
+    noise = tree.scalar(fun.scale, x) * tree.root(tree.ratio(rows, freedom, jnp.inf))
+    return _factors(inner, white._replace(loose=white.loose | ~is_minimum), lengths, noise)
+
+
+def _of_likelihood(objective: Any, x: Tree, free: jax.Array) -> _Factors:
+    point, unravel = tree.ravel(x)
+
+    def gradient(v: jax.Array) -> jax.Array:
+        return jnp.where(free, tree.ravel(objective(unravel(v)).grad)[0], 0.0)
+
+    def hessian_along(at: jax.Array, directions: jax.Array) -> jax.Array:
+        directions = jnp.where(free[:, None], directions, 0.0)
+        origin = flow.like(jnp.zeros_like(at), at)
+        changes = jacobian(lambda z: gradient(at + tree.matmul(directions, z)), origin)
+        return tree.matmul(changes, directions)
+
+    def measure() -> tuple[Whitening, jax.Array]:
+        hessian = jnp.where(free[:, None], jacobian(gradient, point), 0.0)
+        lengths = jnp.where(tree.finite(hessian), jnp.sqrt(abs(jnp.diag(hessian))), jnp.nan)
+        units = tree.ratio(1.0, lengths)
+        white = whitening.of_hessian(
+            lengths * point,
+            units[:, None] * hessian * units[None, :],
+            units * gradient(point),
+            lambda move, vectors: hessian_along(point + units * move, units[:, None] * vectors),
+            tree.eps(x),
+        )
+        return white, lengths
+
+    white, lengths = without_derivative(measure)
+    hessian = hessian_along(point, tree.ratio(white.basis, lengths[:, None]))
+    inner = jnp.linalg.inv(_padded((hessian + hessian.T) / 2, white))
+    return _factors(inner, white, lengths, 1.0)
+
+
+def _uncertainty(fun: Any, x: Tree, args: Any, box: Box | None, scaled: bool) -> _Factors:
+    objective = evaluator(fun, args)
     x = flow.like(x, objective.outputs(x))
+    point = tree.ravel(x)[0]
+    free = jnp.ones(point.size, bool)
+    if box is not None:
+        lower, upper = (tree.ravel(limit)[0] for limit in box.limits(x))
+        free = (lower < point) & (point < upper)
     if isinstance(fun, SumOfSquares):
-        r, columns = fun.weighted(x, *args), jacobian(lambda x: fun.weighted(x, *args), x)
-        require_room("The Jacobian", columns, _JACOBIANS, "Use fewer rows or parameters.")
-        lengths = jax.vmap(tree.norm)(columns)
-        unit = tree.ratio(columns, lengths[:, None])
-        matrix = tree.matmul(unit, unit.T)
-        square = jnp.pad(jax.lax.stop_gradient(unit), ((0, 0), (0, max(len(unit) - r.size, 0))))
-        vectors, spectrum, _ = jnp.linalg.svd(square, full_matrices=False)
-        known, values = spectrum > _ROUNDING * eps * spectrum[0], spectrum**2
-        freedom = tree.scalar(r.size - jnp.sum(known), x)
-        variance = tree.ratio(tree.scalar(tree.dot(r, r), x), freedom, jnp.inf) if scaled else 1.0
+        matrix, scales = _of_fit(fun, x, args, free, scaled)
+    elif hides_squares(lambda x: fun(x, *args), x):
+        raise TypeError(
+            "`fun` wraps a `sum_of_squares`, as jax.jit, functools.partial or a lambda does, and "
+            "so hides its residuals. Pass the `sum_of_squares` itself, with its data in `args`."
+        )
     else:
-        hessian = jacobian(lambda x: tree.ravel(objective(x).grad)[0], x)
-        lengths, variance = jnp.sqrt(abs(jnp.diag(hessian))), 1.0
-        matrix = unit = tree.ratio(tree.ratio(hessian, lengths[:, None]), lengths[None, :])
-        values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(unit))
-        known = values > _ROUNDING * eps * jnp.max(abs(values))
-    weights = jnp.where(known, tree.ratio(1.0, values), 0.0)
-    inverse = _as_inverse(tree.matmul(vectors * weights[None, :], vectors.T), matrix)
-    inverse = variance * tree.ratio(tree.ratio(inverse, lengths[:, None]), lengths[None, :])
-    loose = jnp.sum(jnp.where(known[None, :], 0.0, vectors**2), axis=1) > eps**0.75
-    inverse = jnp.where(loose[:, None] | loose[None, :], jnp.inf, inverse)
-    return jnp.where(tree.finite(unit), inverse, jnp.nan)
+        matrix, scales = _of_likelihood(objective, x, free)
+    matrix = jnp.where(free[:, None] & free[None, :], matrix, 0.0)
+    return _Factors(matrix, jnp.where(free, scales, 1.0))
 
 
-@own_transfers
-def covariance(
-    fun: Callable[..., Any], x: Tree, *, args: tuple[Any, ...] = (), scaled: bool = True
-) -> jax.Array:
-    """The covariance of the parameters at a minimiser x, in the order of `ravel_pytree`.
+def _covariance(*problem: Any) -> jax.Array:
+    matrix, scales = _uncertainty(*problem)
+    return jnp.where(jnp.isinf(matrix), jnp.inf, scales[:, None] * matrix * scales[None, :])
 
-    For a `sum_of_squares` it is (JᵀJ)⁻¹, with the rows weighted as the loss weights them. Any other
-    objective is read as a negative log-likelihood, and gives its inverse Hessian. A parameter that
-    the data do not determine has infinity in its row and column, and the others keep their values.
 
-    Args:
-        fun: The objective, `fun(x, *args)`.
-        x: The fitted parameters, a pytree of real arrays.
-        args: Further arguments of `fun`.
-        scaled: Whether to multiply (JᵀJ)⁻¹ by the residuals' variance, ‖r‖²/(rows − rank). Pass
-            False if each residual has been divided by its true standard deviation.
+def _standard_errors(fun: Any, x: Tree, *rest: Any) -> Tree:
+    matrix, scales = _uncertainty(fun, x, *rest)
+    return tree.ravel(x)[1](scales * tree.root(jnp.diag(matrix)))
 
-    >>> fo.covariance(lambda x: x @ x / 8, jnp.zeros(2)).tolist()
-    [[4.0, 0.0], [0.0, 4.0]]
-    """
+
+def _checked(fun: Any, x: Tree, args: Any, bounds: Any, scaled: bool) -> tuple[Any, ...]:
+    """The arguments of `_uncertainty`."""
     checks.objective(fun, args)
-    fun, x = for_numbers(fun, checks.as_array(x), "x")
+    x = checks.as_array(x)
+    box = None if bounds is None else as_box(bounds, x)
+    fun, x = for_numbers(fun, x, "x")
     if tree.is_complex(x):
         raise TypeError("`x` must be real for a covariance. Fit the real and imaginary parts.")
     n, remedy = tree.size(x), "Hold most of them fixed, by passing them in `args`."
@@ -89,13 +153,49 @@ def covariance(
             f"`x` has {n:,} parameters, and {_MOST_PARAMETERS:,} are the most. {remedy}"
         )
     require_room(f"The covariance of {n:,} parameters", x, _COPIES * n, remedy)
-    matrix: jax.Array = compiled(_covariance, given=(fun, x, args, bool(scaled)))()
+    return fun, x, args, box, bool(scaled)
+
+
+@own_transfers
+def covariance(
+    fun: Callable[..., Any],
+    x: Tree,
+    *,
+    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    scaled: bool = True,
+) -> jax.Array:
+    """The covariance of the parameters at a minimiser x, in the order of `ravel_pytree`.
+
+    For a `sum_of_squares` it is (JᵀJ)⁻¹, and with a robust loss Huber's sandwich. Any other
+    objective is read as a negative log-likelihood, and gives its inverse Hessian. A parameter that
+    the data do not determine has infinity in its row and column, and the others keep their values.
+
+    Args:
+        fun: The objective, `fun(x, *args)`.
+        x: The fitted parameters, a pytree of real arrays.
+        args: Further arguments of `fun`.
+        bounds: As in `minimize`. A parameter on its bound is held there: its row and column are
+            zero, and the others are those of the fit without it.
+        scaled: Whether to multiply (JᵀJ)⁻¹ by the residuals' variance, ‖r‖²/(rows − rank). Pass
+            False if each residual has been divided by its true standard deviation. The sandwich
+            always takes its scale from the residuals.
+
+    >>> fo.covariance(lambda x: x @ x / 8, jnp.zeros(2)).tolist()
+    [[4.0, 0.0], [0.0, 4.0]]
+    """
+    matrix: jax.Array = compiled(_covariance, given=_checked(fun, x, args, bounds, scaled))()
     return matrix
 
 
 @own_transfers
 def standard_errors(
-    fun: Callable[..., Any], x: Tree, *, args: tuple[Any, ...] = (), scaled: bool = True
+    fun: Callable[..., Any],
+    x: Tree,
+    *,
+    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    scaled: bool = True,
 ) -> Tree:
     """The roots of the diagonal of `covariance`, in the structure of x.
 
@@ -103,12 +203,11 @@ def standard_errors(
         fun: As in `covariance`.
         x: Likewise.
         args: Likewise.
+        bounds: Likewise.
         scaled: Likewise.
 
     >>> mean = fo.sum_of_squares(lambda m: jnp.array([1.0, 3.0]) - m)
     >>> round(float(fo.standard_errors(mean, 2.0)), 4)
     1.0
     """
-    variances = jnp.diag(covariance(fun, x, args=args, scaled=scaled))
-    numbers = checks.parameters("x", checks.numbers_of(checks.as_array(x))[0])
-    return tree.ravel(numbers)[1](jnp.sqrt(variances))
+    return compiled(_standard_errors, given=_checked(fun, x, args, bounds, scaled))()
