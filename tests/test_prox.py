@@ -57,6 +57,14 @@ every = pytest.mark.parametrize("name", CASES)
 
 
 @every
+def test_nan_stays_nan(name):
+    operator, x = CASES[name][0](1.5), jnp.zeros((3, 3))
+    both = jax.jit(lambda g: (operator(g), operator.gradient_mapping(operator.project(x), g)))
+    for result in both(x.at[1, 2].set(jnp.nan)):
+        assert np.isnan(result[1, 2])
+
+
+@every
 def test_defining_properties(name):
     make, distance, penalty = CASES[name]
     operator, rng, step = make(1.5), np.random.default_rng(0), 0.7

@@ -31,7 +31,7 @@ class Prox(abc.ABC):
 
     def __call__(self, x: Tree, step: Scalar = 1.0) -> Tree:
         x = checks.parameters("x", checks.as_array(x))
-        return tree.cast_like(self._apply(x, tree.scalar(step, x)), x)
+        return with_nan_of(x, tree.cast_like(self._apply(x, tree.scalar(step, x)), x))
 
     def value(self, x: Tree) -> jax.Array:
         """The penalty at x."""
@@ -79,6 +79,11 @@ class _Read(Prox):
 
     def _value(self, x: Tree) -> Scalar:
         return self.penalty(x)
+
+
+def with_nan_of(given: Tree, result: Tree) -> Tree:
+    """A result with the NaN of its argument, which a comparison or a sort would lose."""
+    return jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), jnp.nan, b), given, result)
 
 
 def spread(name: str, numbers: Tree, x: Tree) -> Tree:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.prox.balls import magnitude, with_magnitude
-from jaxopt_fo.prox.base import Prox, require_real, spread
+from jaxopt_fo.prox.base import Prox, require_real, spread, with_nan_of
 from jaxopt_fo.prox.bounds import clip
 
 
@@ -77,7 +77,7 @@ class ElasticNet(Prox):
             pulled = jnp.where(held, x / t, g + with_magnitude(moved, l1))
             return (pulled + l2.astype(x.dtype) * x) / (1 + t * l2.astype(x.dtype))
 
-        return jax.tree.map(leaf, x, g, *self._spread(x))
+        return with_nan_of(g, jax.tree.map(leaf, x, g, *self._spread(x)))
 
 
 def l1(weight: Tree = 1.0) -> Prox:
