@@ -7,6 +7,7 @@ import optax
 import pandas as pd
 import pytest
 from battery import Spy, bowl, close, identical, rosenbrock, train
+from jax.experimental import sparse
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxopt_fo as fo
@@ -179,3 +180,22 @@ def test_linear_cg_does_not_believe_its_updated_residual():
     A = 1 / (np.arange(1.0, 9)[:, None] + np.arange(8.0)) + 1e-3 * np.eye(8)
     result = fo.linear_cg(A, np.cos(np.arange(8.0)), tol=1e-25, max_steps=10_000)
     assert result.status == Status.STALLED and result.residual < 1e-2
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.BCOO.fromdense], ids=["dense", "sparse"])
+def test_linear_cg_judges_each_column_in_the_units_of_the_diagonal(form, single):
+    soft = fo.linear_cg(form(np.diag([1, 1e-6])), [1, 1e-6])
+    columns = fo.linear_cg(form(np.diag([1.0, 2])), [[1e6, 0], [0, 1]])
+    assert soft.success and columns.success and columns.residual <= columns.tol
+    close(soft.x, [1, 1], 1e-5)
+    close(columns.x, [[1e6, 0], [0, 0.5]], 1e-5)
+
+
+def test_linear_cg_returns_its_best_iterate_on_a_singular_system(single):
+    def laplacian(u):
+        return 4 * u - sum(jnp.roll(u, shift, axis) for shift in (1, -1) for axis in (0, 1))
+
+    b = np.random.default_rng(0).normal(size=(128, 128))
+    b = (b - b.mean()).astype("float32")
+    on_the_way = [fo.linear_cg(laplacian, b, tol=0, max_steps=n).residual for n in (200, 250, 300)]
+    assert fo.linear_cg(laplacian, b, tol=0, max_steps=3000).residual <= 2 * min(on_the_way)

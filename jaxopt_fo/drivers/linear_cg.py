@@ -1,6 +1,7 @@
 """Linear conjugate gradients."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from jaxopt_fo.drivers.legs import Legs
 from jaxopt_fo.engine.stopping import precision
 from jaxopt_fo.implicit.derivatives import Conditions, differentiable
 
+_WORSE = 2  # times the least residual, from which a failed solve returns that iterate
 _NAMES = ("A", "b", "x0", "preconditioner")
 
 
@@ -47,7 +49,8 @@ def linear_cg(
         x0: The start. By default zero.
         preconditioner: An approximate inverse of A, as a matrix or a function.
         tol: An absolute bound on the residual. By default 1e-8·‖b‖ (6e-6·‖b‖ in float32), or the
-            floor that rounding sets where that is higher.
+            floor that rounding sets where that is higher. Where A is a matrix, the default also
+            holds each column of `b` to that share by itself, in the units of A's diagonal.
         max_steps: By default ten times the number of unknowns.
 
     >>> fo.linear_cg([[2, 0], [0, 4]], [1, 1]).x.round(4).tolist()
@@ -72,6 +75,7 @@ def linear_cg(
         b=b,
         tol=checks.non_negative("tol", tol),
         limit=checks.count("max_steps", limit),
+        diagonal=None if callable(A) or tol is not None else _diagonal(A),
     )
     arguments = Arguments(system)
     if is_tracing():
@@ -87,6 +91,19 @@ def linear_cg(
 
 def _dense(matrix: jax.Array, v: jax.Array) -> jax.Array:
     return tree.matmul(jnp.asarray(matrix, v.dtype), v)
+
+
+def _diagonal(matrix: Any) -> Any:
+    if not hasattr(matrix, "todense"):
+        return matrix.diagonal()
+    rows, columns = matrix.indices.T
+    entries = jnp.where(rows == columns, matrix.data, 0)
+    return jnp.zeros(matrix.shape[0], entries.dtype).at[rows].add(entries, mode="drop")
+
+
+def _column_norms(v: jax.Array) -> jax.Array:
+    columns = v.reshape(len(v), -1)
+    return jax.vmap(tree.norm, 1)(columns).reshape(1, *v.shape[1:])
 
 
 def _operator(name: str, given: Any, b: Tree) -> Callable[[Tree], Tree]:
@@ -117,7 +134,9 @@ class _Iterate(NamedTuple):
     steps: jax.Array
     broken: jax.Array
     products: jax.Array
-    confirmed: jax.Array  # the last true residual
+    size: jax.Array  # of r, as it is judged
+    best: tuple[Tree, jax.Array]  # the x of least size, and that size
+    confirmed: jax.Array  # the size of the last true residual
     ended: jax.Array
 
 
@@ -129,35 +148,60 @@ class _System(NamedTuple):
     b: Tree
     tol: Any
     limit: Any
+    diagonal: Any  # of a matrix whose columns are judged one by one, or None
 
     def _scaled(self) -> tuple[jax.Array, Tree, jax.Array]:
-        """The unit, and b and the tolerance in it."""
-        b, length = self.b, tree.norm(self.b)
+        """The unit, which may be one for each column, and b and the tolerance in it."""
+        length = tree.norm(self.b) if self.diagonal is None else _column_norms(self.b)
         exponent = jnp.minimum(jnp.frexp(length)[1] - 1, -jnp.finfo(length.dtype).minexp)
-        unit = jnp.ldexp(tree.scalar(1, b), exponent)  # its reciprocal is a normal number
-        goal = precision(b) * length if self.tol is None else tree.scalar(self.tol, b)
-        return unit, tree.scale(1 / unit, b), goal / unit
+        unit = jnp.ldexp(jnp.ones_like(length), exponent)  # its reciprocal is a normal number
+        b = tree.scale(1 / unit, self.b)
+        goal = precision(b) * tree.norm(b) if self.tol is None else tree.scalar(self.tol, b) / unit
+        return unit, b, goal
+
+    def _sizer(self, b: Tree) -> Callable[[Tree], jax.Array]:
+        """The size of a residual: its norm, or ‖b‖ times the largest share left of a column."""
+        if self.diagonal is None:
+            return tree.quick_norm
+        diagonal = jnp.expand_dims(tree.scalar(abs(self.diagonal), b), range(1, b.ndim))
+        weights = tree.ratio(1.0, jnp.sqrt(diagonal))
+        weights = tree.norm(b) * tree.ratio(weights, _column_norms(tree.scale(weights, b)))
+
+        def size(r: jax.Array) -> jax.Array:
+            squares = jnp.sum((weights * tree.scalar(abs(r), b)) ** 2, axis=0)
+            return jnp.maximum(tree.quick_norm(r), jnp.sqrt(jnp.max(squares)))
+
+        return size
 
     def _going(self, k: _Iterate, goal: jax.Array) -> jax.Array:
         """Below the rounding of the last true residual, an updated one only sinks to underflow."""
         goal = jnp.maximum(goal, tree.eps(self.b) * k.confirmed)
-        return (tree.quick_norm(k.r) > goal) & (k.steps < self.limit) & ~k.broken
+        return (k.size > goal) & (k.steps < self.limit) & ~k.broken
 
     def begin(self, x0: Tree) -> _Iterate:
         unit, b, goal = self._scaled()
         x = zero = optax.tree.zeros_like(b)
         if x0 is not None:
             x = optax.tree.where(tree.equal(b, zero), zero, tree.scale(1 / unit, x0))
-        r, none, no = (
-            b if x0 is None else tree.sub(b, self.A(x)),
-            tree.scalar(0, b),
-            jnp.array(False),
+        r = b if x0 is None else tree.sub(b, self.A(x))
+        size = self._sizer(b)(r)
+        k = _Iterate(
+            x=x,
+            r=r,
+            p=zero,
+            rz=tree.scalar(0, b),
+            largest=tree.scalar(0, b),
+            steps=jnp.int32(0),
+            broken=jnp.array(False),
+            products=jnp.int32(x0 is not None),
+            size=size,
+            best=(x, size),
+            confirmed=size,
+            ended=jnp.array(False),
         )
-        products = jnp.int32(x0 is not None)
-        k = _Iterate(x, r, zero, none, none, jnp.int32(0), no, products, tree.quick_norm(r), no)
         return k._replace(ended=~self._going(k, goal))
 
-    def _step(self, k: _Iterate) -> _Iterate:
+    def _step(self, size_of: Callable[[Tree], jax.Array], k: _Iterate) -> _Iterate:
         z = k.r if self.M is None else self.M(k.r)
         rz = tree.dot(k.r, z)
         p = tree.add_scaled(z, tree.ratio(rz, k.rz), k.p)
@@ -169,45 +213,57 @@ class _System(NamedTuple):
             k = k._replace(largest=jnp.maximum(k.largest, curvature / tree.dot(p, p)))
         x, r = tree.add_scaled(k.x, alpha, p), tree.add_scaled(k.r, -alpha, Ap)
         steps, products = k.steps + sound.astype(jnp.int32), k.products + 1
+        size = size_of(r)
+        k = k._replace(size=size, best=tree.where(size < k.best[1], (x, size), k.best))
         return k._replace(x=x, r=r, p=p, rz=rz, steps=steps, broken=~sound, products=products)
 
     def leg(self, until: Any, k: _Iterate) -> tuple[_Iterate, Result]:
         """Go on to the end, or until so many steps have been taken."""
         unit, b, goal = self._scaled()
+        size_of, eps = self._sizer(b), tree.eps(b)
+        step, rough = functools.partial(self._step, size_of), eps ** (1 / 3)
 
         def confirm(k: _Iterate) -> _Iterate:
             """Replace the updated residual, which drifts, by the true one."""
-            r = tree.sub(b, self.A(k.x))
-            new = k._replace(
-                r=r, rz=0 * k.rz, products=k.products + 1, confirmed=tree.quick_norm(r)
-            )
-            return new._replace(ended=~(self._going(new, goal) & (new.confirmed < k.confirmed / 2)))
+            # On a singular system, rounding leads the iterates away again from near a solution.
+            best, least = k.best
+            has_strayed = (least <= rough) & ~(k.size <= _WORSE * least)
+            x = tree.where(has_strayed, best, k.x)
+            r = tree.sub(b, self.A(x))
+            size = size_of(r)
+            new = k._replace(x=x, r=r, rz=0 * k.rz, products=k.products + 1)
+            new = new._replace(size=size, best=(x, size), confirmed=size)
+            return new._replace(ended=~(self._going(new, goal) & (size < k.confirmed / 2)))
 
         def cycle(k: _Iterate) -> _Iterate:
             k = flow.while_loop(
-                lambda k: self._going(k, goal) & (k.steps < until) & ~k.ended, self._step, k
+                lambda k: self._going(k, goal) & (k.steps < until) & ~k.ended, step, k
             )
             return flow.cond(self._going(k, goal), lambda k: k, confirm, k)
 
         k = flow.while_loop(lambda k: ~k.ended & (k.steps < until), cycle, k)
-        residual, eps = tree.norm(k.r), tree.eps(b)
+        size = jnp.maximum(k.size, tree.norm(k.r))
+        x, r = tree.scale(unit, k.x), tree.scale(unit, k.r)
+        residual, solved = tree.norm(r), size <= goal
         if self.tol is None:
-            floor = jnp.minimum(4 * eps * k.largest * tree.norm(k.x), eps ** (1 / 3))
-            goal = jnp.where((residual > goal) & (residual <= floor), floor, goal)
+            floor = jnp.minimum(4 * eps * k.largest * tree.norm(k.x), rough)
+            at_floor = ~solved & (tree.norm(k.r) <= jnp.maximum(floor, goal)) & (size <= rough)
+            goal = jnp.where(at_floor, jnp.maximum(floor, goal), goal)
+            solved |= at_floor
         status = first_status(
-            (~jnp.isfinite(residual), Status.NONFINITE),
-            (residual <= goal, Status.CONVERGED),
+            (~jnp.isfinite(size), Status.NONFINITE),
+            (solved, Status.CONVERGED),
             (k.steps >= self.limit, Status.MAX_STEPS),
             (True, Status.STALLED),
         )
         return k, Result(
-            x=tree.scale(unit, k.x),
-            value=-tree.dot(k.x, tree.add(b, k.r)) / 2 * unit * unit,
-            residual=residual * unit,
+            x=x,
+            value=-tree.dot(x, tree.add(tree.scale(0.5, self.b), tree.scale(0.5, r))),
+            residual=residual,
             steps=k.steps,
             evaluations=k.products,
             status=jnp.where(k.ended, status, RUNNING),
-            tol=goal * unit,
+            tol=goal * jnp.max(unit),
         )
 
     def solve(self, x0: Tree) -> Result:
