@@ -193,3 +193,25 @@ def test_a_search_in_run_has_forward_mode_and_says_so():
     close(jax.jacfwd(final)(1.0), 10 / 16)
     with pytest.raises(ValueError, match=r"line search.*jax\.jvp"):
         jax.grad(final)(1.0)
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_the_way_to_a_solution_has_no_derivative_and_spoils_none(mode):
+    def solve(t, x0, **options):
+        fun, method = (lambda x: (x - t) ** 2), fo.gradient_descent(0.25)
+        return fo.minimize(fun, x0, method, tol=1e-9, max_steps=50, **options)
+
+    def warm(t):
+        step = lambda state, k: ((r := solve(k * t, 0.0, state=state)).state, r.x)
+        return jax.lax.scan(step, solve(t, 0.0).state, jnp.array([2.0, 3.0]))[1].sum()
+
+    for part in (lambda r: r.history.value[1], lambda r: r.state.params):
+        assert np.isnan(mode(lambda *a: part(solve(*a, record="value")), (0, 1))(1.0, 0.0)).all()
+    close(mode(warm)(1.0), 5.0)
+
+
+def test_an_adaptive_step_does_not_grow_once_the_problem_is_solved():
+    final = lambda c: (
+        fo.run(lambda x: (x - c) ** 2 / 2, 0.0, fo.adaptive_gradient(), 200, record=()).x
+    )
+    close(jax.grad(final)(1.2), 1.0)

@@ -7,12 +7,13 @@ from typing import Any
 import jax
 
 from jaxopt_fo.backend.closures import without_derivative
+from jaxopt_fo.backend.forward import with_unknown_derivative
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.traces import reading
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.constrained.terms import check_terms
-from jaxopt_fo.core import checks
+from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import check_method
 from jaxopt_fo.core.node import Tree
@@ -156,7 +157,13 @@ def _minimize(
         bar.finish(result.steps, solver.goal.max_steps, result.residual)
     # A point that only meets a target is not stationary, and the theorem says nothing of it.
     solved = result.success & (result.residual <= result.tol)
+    start = tree.dot(x, x)
     (x, multipliers), (value, aux) = differentiable(
         solver.conditions(), (result.x, result.multipliers), (result.value, result.aux), solved
     )
-    return dataclasses.replace(result, x=x, multipliers=multipliers, value=value, aux=aux)
+    # The way to the solution depends on the problem and on the start, and is not differentiated.
+    cause = start + tree.scalar(value, start)
+    state, rows = with_unknown_derivative((result.state, result.history), cause)
+    return dataclasses.replace(
+        result, x=x, multipliers=multipliers, value=value, aux=aux, state=state, history=rows
+    )

@@ -37,6 +37,8 @@ class AdaptiveGradient(Rule):
         curvature = tree.ratio(tree.root(tree.dot(y, y)), state.distance)
         excess = 2 * (state.size * curvature) ** 2 - 1
         factor = jnp.maximum(1 / (2 / 3 + state.growth), excess) ** -0.5
+        is_solved = tree.equal(g, optax.tree.zeros_like(g))
+        factor = jnp.where(is_solved, 1.0, factor)  # the step would grow without end, unopposed
         first = (
             tree.ratio(1e-3, tree.root(tree.dot(g, g))) if self.initial is None else self.initial
         )
