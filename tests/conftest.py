@@ -6,6 +6,7 @@ Nearly all its time is the compiler's, so it is divided by how many programs a t
 import gc
 import os
 import pathlib
+import sys
 import zlib
 
 os.environ.setdefault("JAX_ENABLE_X64", "1")
@@ -26,7 +27,7 @@ SUITES = {
     "all": "everything",
 }
 # These are about rounding or about compiled code, and keep LLVM's optimisation as users have it.
-OPTIMISED = {"cache", "loops", "squares", "success", "sweep", "sweep_jobs", "verdicts"}
+OPTIMISED = {"squares", "sweep", "verdicts"}
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # these two save a tenth of the time
@@ -44,6 +45,15 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     config.addinivalue_line("markers", "x64: needs float64, and turns it on")
     config.addinivalue_line("markers", "own_precision: it is the same whatever JAX_ENABLE_X64 is")
+
+
+def pytest_sessionstart(session):
+    """XLA makes a new, costly context for each kernel that the caller queues while its threads are
+    busy. A caller that gives way to them saves a sixth. On Linux `nice` acts on one thread."""
+    if sys.platform == "linux" and hasattr(session.config, "workerinput"):
+        # A program that no cache has, to start those threads before they could inherit this.
+        jax.jit(lambda x: x * x.sum() + os.getpid())(jax.numpy.ones(3))
+        os.nice(19)
 
 
 def listed(name):

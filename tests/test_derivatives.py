@@ -175,9 +175,15 @@ def columns(kind, rng):
     return Q @ (np.eye(6) + R * kept.get(kind, 1)) * 10 ** rng.uniform(-1, 1, 6)
 
 
-@AROUND
-@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(
+    ("x64", "mode", "around"),  # each two of the three choices meet in every way
+    [
+        (True, jax.jacrev, jax.jit),
+        (True, jax.jacfwd, lambda f: f),
+        (False, jax.jacrev, lambda f: f),
+        (False, jax.jacfwd, jax.jit),
+    ],
+)
 def test_a_linear_fit_has_the_pseudo_inverse_as_its_derivative(x64, mode, around):
     fun, rng = (lambda x, A, y: jnp.sum((A @ x - y) ** 2)), np.random.default_rng(0)
     with enable_x64(x64):

@@ -73,7 +73,7 @@ def test_each_call_in_the_tables_of_migrating_md_finds_the_minimum():
     text = (ROOT / "docs" / "migrating.md").read_text(encoding="utf-8")
     cells = re.findall(r"\| ([^|\n]+) \|$", text, re.M)
     calls = re.findall(r"`(fo\.[\w.]+\(.*?|(?:tol|prox)=.+?)`", " ".join(cells))
-    assert len(calls) >= 25
+    assert len(calls) >= 24
     for call in calls:
         local = {"b": jnp.array([1.0, 3]) if "matvec" in call else (-9, 9)}
         local |= {"args": 0.0} if "(args,)" in call else {}

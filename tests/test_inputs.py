@@ -124,7 +124,9 @@ def test_a_fit_with_no_residuals_says_so():
 
 
 def test_lists_of_bounds_may_hold_tracers():
-    solve = lambda t: fo.minimize(near_five, [0, 0], DESCENT, bounds=([0, 2 * t], [t, None])).x
+    solve = lambda t: (
+        fo.minimize(near_five, [0, 0], DESCENT, bounds=([0, 2 * t], [t, None]), tol=1e-5).x
+    )
     assert solve(jnp.array(3.0)).tolist() == [3, 6]
     close(jax.jacfwd(solve)(3.0), [1, 2])
 

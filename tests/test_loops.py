@@ -41,7 +41,9 @@ def test_side_by_side_no_lane_waits_for_the_search_of_another(name):
         return rosenbrock(x)
 
     starts = np.random.default_rng(0).uniform(-2, 2, (8, 2))
-    result = jax.jit(jax.vmap(lambda x: fo.minimize(fun, x, SEARCHING[name], max_steps=40)))(starts)
+    result = jax.jit(
+        jax.vmap(lambda x: fo.minimize(fun, x, SEARCHING[name], tol=1e-6, max_steps=40))
+    )(starts)
     slowest = int(result.evaluations.max())
     jax.effects_barrier()
     assert slowest <= len(calls) / len(starts) <= 1.1 * slowest

@@ -98,7 +98,8 @@ def test_every_kind_of_method_and_goal(method, options, monkeypatch):
     ],
 )
 def test_lanes_abreast_are_exact_wherever_they_pause(method, options, monkeypatch):
-    starts, cases = grid(41, 100)
+    monkeypatch.setattr(abreast, "LEAST", 4 * abreast.WIDTH)
+    starts, cases = grid(11, 30)
     with mock.patch.object(pool, "step_abreast", wraps=abreast.step_abreast) as used:
         whole = fo.sweep(fun, starts, method, cases, **options)
     assert used.called

@@ -144,9 +144,9 @@ def test_two_writers_both_finish(tmp_path):
 def test_a_checkpoint_knows_where_each_bound_stands(tmp_path):
     fun = lambda x: jnp.sum((x - 20) ** 2)
     method = lambda upper: fo.gradient_descent(0.01, prox=fo.prox.box(0, upper))
-    fo.sweep(fun, np.zeros((2, 2)), method([5, 9]), checkpoint=tmp_path)
+    fo.sweep(fun, np.zeros((2, 2)), method([5, 9]), tol=1e-6, checkpoint=tmp_path)
     with pytest.raises(ValueError, match="another sweep"):
-        fo.sweep(fun, np.zeros((2, 2)), method([9, 5]), checkpoint=tmp_path)
+        fo.sweep(fun, np.zeros((2, 2)), method([9, 5]), tol=1e-6, checkpoint=tmp_path)
 
 
 def test_a_label_with_a_semicolon_stays_one_cell(tmp_path):
