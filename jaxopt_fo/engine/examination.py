@@ -1,4 +1,7 @@
-"""The one place that decides: succeed, fail, go on with a tighter test, or start afresh."""
+"""The examination of a point: measure, judge, decide, and act.
+
+Only the probes evaluate the objective. `verdict.judge` and `decision.decide` are pure.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,17 +13,26 @@ import optax
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
-from jaxopt_fo.core.result import RUNNING, Status, first_status
+from jaxopt_fo.core.result import RUNNING, Status
 from jaxopt_fo.core.rule import Newton, looks_ahead, solution_of
-from jaxopt_fo.engine.convergence import Finding, conclude, evident
+from jaxopt_fo.engine import evidence
+from jaxopt_fo.engine.decision import Action, Situation, decide
 from jaxopt_fo.engine.probes import DIRECTIONS, DONE, Prober, Probes
 from jaxopt_fo.engine.solve import ENDED, START, STEPPING, STUCK, Report, Restarts, Solve
 from jaxopt_fo.engine.steps import arrive
 from jaxopt_fo.engine.stopping import Goal, slack
+from jaxopt_fo.engine.verdict import by_tolerance, is_evident, judge
 from jaxopt_fo.engine.walk import Walker
 
-_RESTARTS = 8  # each of which, but the first, must be earned by a lower value
 _TIGHTER = 100  # the factor on a tolerance that has been met too early
+
+
+class _Lead(NamedTuple):
+    """What the probes leave for the next move."""
+
+    lowest: Tree  # the best of their points
+    sizes: Tree  # of the variables
+    floor: Any  # the rounding of the gradient
 
 
 class Examination(NamedTuple):
@@ -58,9 +70,10 @@ class Examination(NamedTuple):
         point, tolerance = solve.position.tested, solve.tolerance
         report = self.report(point)
         small = report.residual <= tolerance.tol
-        good, floor = evident(self._prober(solve, point), newton, report.residual, small)
+        found, fit, doubt = evidence.of_model(self._prober(solve, point), newton, report.residual)
+        good = is_evident(found, fit, small) & ~doubt
         good &= (solve.phase != START) & (solve.steps > 0) & (solve.restarts.attempts == 0)
-        ceiling = jnp.where(small, 0.0, jnp.maximum(report.residual, floor))
+        ceiling = jnp.where(small, 0.0, jnp.maximum(report.residual, found.floor))
         ended = solve._replace(
             phase=jnp.int32(ENDED),
             status=jnp.int32(Status.CONVERGED),
@@ -76,7 +89,7 @@ class Examination(NamedTuple):
         solve, again, sizes = flow.cond(
             solve.phase == START,
             lambda: (self._start(solve, point), jnp.array(False), _sizes(point.x)),
-            lambda: self._judge(solve, point, probes, newton),
+            lambda: self._conclude(solve, point, probes, newton),
         )
         position, rule = solve.position, self.walker.rule
         if (afresh := rule.rescaled(position.carried, sizes)) is None:
@@ -141,67 +154,96 @@ class Examination(NamedTuple):
         position = position._replace(here=point, answer=position.answer and point)
         return arrive(self.walker, self.goal, solve, position, 0)
 
-    def _judge(self, solve: Solve, point: Point, probes: Probes | None, newton: Any) -> Any:
+    def _conclude(
+        self, solve: Solve, point: Point, probes: Probes | None, newton: Newton | None
+    ) -> tuple[Solve, jax.Array, Tree]:
         """The solve after the verdict; whether its method begins again; and in which units."""
-        report = self.report(point)
-        (x, value, residual, _), position, tolerance = report, solve.position, solve.tolerance
-        finite = jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(x)
-        small, spent = residual <= tolerance.tol, self.goal.is_spent(solve.steps)
-        count, last_value, attempts = solve.restarts
-        gained = value < last_value - slack(value)
-        earned = gained & (count < _RESTARTS) & ~spent
-        rescales = self.walker.rule.rescaled(position.carried, _sizes(x)) is not None
-        found = Finding(small | self.goal.reached(value), position.stalled, _sizes(x), x)
-        if probes is not None:
-            flags = small, position.stalled, gained, ~earned | (not rescales)
-            found = conclude(self._prober(solve, point), probes, newton, residual, *flags)
+        report, stalled = self.report(point), solve.position.stalled
+        small = report.residual <= solve.tolerance.tol
+        now = self._situation(solve, report)
+        if probes is None:
+            verdict = by_tolerance(small | self.goal.reached(report.value), stalled)
+            lead, on_plateau = _Lead(report.x, _sizes(report.x), 0.0), False
+        else:
+            prober = self._prober(solve, point)
+            found = evidence.of_probes(prober, probes, report.residual)
+            if newton is not None:
+                found = evidence.with_model(found, prober, newton, now.gained)
+            verdict = judge(found, small, stalled, now.is_last_chance)
+            restore = tree.real_form(point.x)[1]
+            sizes = jax.tree.map(jnp.abs, restore(probes.lengths / prober.share))
+            lead = _Lead(restore(probes.lowest[1]), sizes, probes.floor)
+            on_plateau = evidence.is_on_plateau(prober, probes, newton)
 
-        good = finite & (found.good | small & self.provisional)
-        again = finite & ~good & earned & (found.lower | found.halted & rescales)
-        status = first_status(
-            (good, Status.CONVERGED),
-            (~finite, Status.NONFINITE),
-            (found.halted & ~again, Status.STALLED),
-            (spent, Status.MAX_STEPS),
+        action = decide(verdict, now, small & self.provisional, on_plateau)
+        judged = self._judged(solve, report, now, action, lead.floor)
+        if probes is None and not now.can_rescale:
+            return judged, action.restart, lead.sizes
+        restarted, sizes = _restarted(judged, report, action, lead, solve)
+        return tree.where(action.restart, restarted, judged), action.restart, sizes
+
+    def _situation(self, solve: Solve, report: Report) -> Situation:
+        x, value, residual, _ = report
+        can_rescale = self.walker.rule.rescaled(solve.position.carried, _sizes(x)) is not None
+        return Situation(
+            finite=jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(x),
+            has_stepped=solve.steps > 0,
+            spent=self.goal.is_spent(solve.steps),
+            restarts=solve.restarts.made,
+            gained=value < solve.restarts.value - slack(value),
+            above_best=value - slack(value) > solve.best.value,
+            attempts=solve.restarts.attempts,
+            can_rescale=can_rescale,
+            can_retry=can_rescale and self.goal.examined and self.preset is None,
         )
+
+    def _judged(
+        self, solve: Solve, report: Report, now: Situation, action: Action, floor: Any
+    ) -> Solve:
+        """The solve with its status, its best point, and the tolerance from here on."""
+        tolerance, residual = solve.tolerance, report.residual
+        small, succeeded = residual <= tolerance.tol, action.status == Status.CONVERGED
+        met_too_early = small & ~succeeded & (residual > 0)
+        at_floor = succeeded & ~small & self.goal.examined
         # If the solution trails the parameters, wait until it can be expected to have caught up.
-        trails = position.ahead & (solve.residual <= tolerance.tol * tolerance.lag) & ~small
-        at_floor = good & ~small & self.goal.examined
+        parameters_are_there = solve.residual <= tolerance.tol * tolerance.lag
+        trails = solve.position.ahead & parameters_are_there & ~small
         tolerance = tolerance._replace(
-            tol=jnp.where(small & ~good & (residual > 0), residual / _TIGHTER, tolerance.tol),
-            ceiling=jnp.where(at_floor, jnp.maximum(residual, found.floor), 0),
+            tol=jnp.where(met_too_early, residual / _TIGHTER, tolerance.tol),
+            ceiling=jnp.where(at_floor, jnp.maximum(residual, floor), 0),
             lag=jnp.where(trails, solve.residual / residual, tolerance.lag),
         )
-        higher = value - slack(value) > solve.best.value
-        best = tree.where(good | (solve.steps == 0) | finite & ~higher, report, solve.best)
+        is_best = succeeded | ~now.has_stepped | (now.finite & ~now.above_best)
+        return solve._replace(
+            phase=jnp.where(action.status == RUNNING, jnp.int32(STEPPING), ENDED),
+            status=action.status,
+            best=tree.where(is_best & ~jnp.asarray(action.to_best), report, solve.best),
+            tolerance=tolerance,
+        )
 
-        plan = tree.where(found.lower, found.lowest, x), found.sizes, (count + 1, value, attempts)
-        moved = found.lower
-        if probes is not None and rescales and self.preset is None:
-            # A first step in unfit units can land on a plateau, which no restart from there leaves.
-            # So go back to the start, once; and if that ends higher, back to the first end.
-            dead_end = (status == Status.STALLED) | good & found.plateau
-            retry = dead_end & (attempts == 0) & (solve.steps > 0) & ~spent
-            back = (status != RUNNING) & higher & (attempts == 1)
-            other = tree.where(retry, solve.origin[0], solve.best.x)
-            anew = other, _sizes(other), (0, jnp.inf, attempts + 1)
-            plan = tree.where(retry | back, anew, plan)
-            best = tree.where(back, solve.best, best)
-            again, moved = again | retry | back, moved | retry | back
 
-        phase = jnp.where(status == RUNNING, jnp.int32(STEPPING), ENDED)
-        solve = solve._replace(phase=phase, status=status, best=best, tolerance=tolerance)
-        if probes is not None or rescales:
-            here = position.here._replace(x=plan[0])
-            restarted = solve._replace(
-                position=position._replace(here=here, stalled=jnp.array(False)),
-                phase=jnp.where(moved, jnp.int32(START), STEPPING),
-                status=jnp.int32(RUNNING),
-                tolerance=tolerance._replace(ceiling=jnp.array(0.0)),
-                restarts=Restarts(*plan[2]),
-            )
-            solve = tree.where(again, restarted, solve)
-        return solve, again, plan[1]
+def _restarted(
+    judged: Solve, report: Report, action: Action, lead: _Lead, before: Solve
+) -> tuple[Solve, Tree]:
+    """The solve at the point from which it starts again, and the sizes of the variables there."""
+    made, _, attempts = before.restarts
+    x, sizes = tree.where(action.to_probe, lead.lowest, report.x), lead.sizes
+    restarts = Restarts(made + 1, report.value, attempts)
+
+    goes_back = action.to_start | action.to_best
+    earlier = tree.where(action.to_start, before.origin[0], before.best.x)
+    anew = earlier, _sizes(earlier), Restarts(jnp.int32(0), jnp.array(jnp.inf), attempts + 1)
+    x, sizes, restarts = tree.where(goes_back, anew, (x, sizes, restarts))
+
+    here = judged.position.here._replace(x=x)
+    restarted = judged._replace(
+        position=judged.position._replace(here=here, stalled=jnp.array(False)),
+        phase=jnp.where(action.to_probe | goes_back, jnp.int32(START), STEPPING),
+        status=jnp.int32(RUNNING),
+        tolerance=judged.tolerance._replace(ceiling=jnp.array(0.0)),
+        restarts=restarts,
+    )
+    return restarted, sizes
 
 
 def _charged(solve: Solve, evaluations: Any) -> Solve:

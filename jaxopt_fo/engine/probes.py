@@ -12,11 +12,11 @@ from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.oracle import noise as noise_of
-from jaxopt_fo.engine.stopping import accuracy, slack
+from jaxopt_fo.engine.stopping import accuracy
+from jaxopt_fo.engine.verdict import FLOOR
 from jaxopt_fo.engine.walk import Walker
 
 DIRECTIONS = 20  # the most in one examination
-_FLOOR = 32  # times its rounding, up to which a gradient is all noise
 _DROWN = 8  # times the slope, that a probe must change it by. A kink gives at most 2.
 _LONGER = 32  # the factor on a probe that has shown no curvature at all
 _TRIES = 14  # lengths of a probe, which then spans the digits of any dtype
@@ -55,7 +55,7 @@ class Probes(NamedTuple):
 
     def at_floor(self, residual: jax.Array) -> jax.Array:
         """Whether a gradient is no more than its own rounding."""
-        return residual <= _FLOOR * self.floor
+        return residual <= FLOOR * self.floor
 
     def scaled(self, v: jax.Array) -> jax.Array:
         """D⁻¹v."""
@@ -233,7 +233,7 @@ class Prober(NamedTuple):
         onward &= (count <= probes.budget) | (length > _INVARIANT * before)
         return probes._replace(
             stage=jnp.where(onward, jnp.int32(_CONJUGATE), DONE),
-            move=jnp.where(length > _FLOOR * tree.eps(p) * before, p / length, -s),
+            move=jnp.where(length > FLOOR * tree.eps(p) * before, p / length, -s),
             tries=jnp.int32(0),
             moves=moves,
             changes=changes,
@@ -252,23 +252,6 @@ class Prober(NamedTuple):
     def share(self) -> float:
         """Of a variable's size, by which a probe moves it. That drowns a slope that is accurate."""
         return 2 * _DROWN * accuracy(self.base.x)
-
-    def is_within(self, probes: Probes, move: jax.Array, share: Any) -> jax.Array:
-        """Whether a move is, in each variable, at most this share of the way that it has come."""
-        sizes = jnp.minimum(self.travel, jnp.maximum(abs(_real(self.base.x)), 1))
-        return jnp.all(abs(move) <= share * sizes + 2 * probes.grain)
-
-    def allowance(self, probes: Probes, rounding: Any = True) -> jax.Array:
-        """The gain in value that is too small to matter, or that `rounding` x might undo."""
-        share, value = accuracy(self.base.x) ** 2, self.value(self.base)
-        fall = abs(tree.scalar(self.origin[1], value) - value)
-        relative = share * (jnp.minimum(abs(value), fall) + share * jnp.minimum(fall, 1))
-        return relative + jnp.where(rounding, 2 * jnp.sum(probes.grain * abs(probes.noise)), 0)
-
-    def margin(self, probes: Probes) -> jax.Array:
-        """The least change of value that is clear."""
-        rounding = slack(self.walker.value(self.base)) + 4 * probes.blur
-        return self.allowance(probes) + tree.scalar(rounding, probes.gain)
 
     def _mapping(self, point: Point, step: jax.Array) -> jax.Array:
         return _real(self.walker.mapping(point, step))
