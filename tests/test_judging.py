@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxopt_fo import Status
+from jaxopt_fo.constrained import decision as rounds
 from jaxopt_fo.core.result import RUNNING
 from jaxopt_fo.engine.decision import Situation, decide
 from jaxopt_fo.engine.verdict import Evidence, Fit, Penalty, Scale, Verdict, judge
@@ -86,3 +87,33 @@ def test_what_follows_from_a_verdict(verdict, changes, on_plateau, outcome):
     action = decide(verdict, UNDER_WAY._replace(**changes), accepted=NO, on_plateau=on_plateau)
     places = [name for name in ("to_start", "to_best", "to_probe") if getattr(action, name)]
     assert ([*places, "in place"][0] if action.restart else action.status) == outcome
+
+
+KKT = rounds.RoundVerdict(
+    is_setup=NO,
+    is_final=YES,
+    inner_status=np.int32(Status.CONVERGED),
+    feasible=YES,
+    unfit=NO,
+    trapped=NO,
+    lost=NO,
+    drowned=NO,
+)
+
+
+@pytest.mark.parametrize(
+    ("changes", "relaxations", "status", "relax"),
+    [
+        ({}, 0, Status.CONVERGED, False),
+        ({"is_final": NO}, 0, RUNNING, False),
+        ({"is_setup": YES}, 0, RUNNING, False),
+        ({"drowned": YES}, 0, RUNNING, True),
+        ({"drowned": YES}, 8, Status.CONVERGED, False),
+        ({"inner_status": np.int32(Status.STALLED)}, 8, Status.STALLED, False),
+        ({"feasible": NO, "trapped": YES}, 0, Status.INFEASIBLE, False),
+        ({"feasible": NO, "trapped": YES, "lost": YES}, 0, RUNNING, False),
+    ],
+)
+def test_what_follows_from_a_round(changes, relaxations, status, relax):
+    now = rounds.RoundSituation(np.int32(5), np.int32(relaxations), NO, True, False)
+    assert rounds.decide(KKT._replace(**changes), now) == (status, relax)

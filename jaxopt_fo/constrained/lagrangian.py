@@ -5,7 +5,7 @@ user's method and within its prox. Then λ ← λ + ρ(c − s). The gradient of
 gradient of the Lagrangian at the new λ, so the inner residual is the KKT residual, and c − s
 measures feasibility and complementarity at once.
 
-It has the transitions of a `Solver`. A round begins from the last one's evaluation and curvature.
+It has the `Transitions` of any solver. A round begins from the last one's evaluation and curvature.
 """
 
 import dataclasses
@@ -16,24 +16,22 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.backend.xla import once
+from jaxopt_fo.constrained.decision import ROUNDS, RoundSituation, RoundVerdict, decide
 from jaxopt_fo.constrained.outer import SETUP, Outer
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.violation import is_least
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
-from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
+from jaxopt_fo.core.result import RUNNING, Result, Status
 from jaxopt_fo.engine.solve import START, Solve
 from jaxopt_fo.engine.solver import Solver
 from jaxopt_fo.engine.stopping import Goal, accuracy, precision
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 
-_ROUNDS = 100
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
 _FENCE = 100  # times the size of a round's start, by which x may violate the constraints
-_PROOF = 4  # rounds, before which constraints are not given up
-_RELAXATIONS = 8  # of a penalty that only adds rounding
 
 
 def _coarse(x: Tree) -> float:
@@ -63,6 +61,21 @@ class Round(NamedTuple):
     relaxations: jax.Array
 
 
+class _Measures(NamedTuple):
+    """At the end of a round. The norms are weighted."""
+
+    weights: jax.Array
+    scales: jax.Array
+    limit: jax.Array  # on each entry of c − s
+    excess: jax.Array  # of c over its set
+    gap: jax.Array  # ‖c − s‖,
+    last_gap: jax.Array  # and that of the round before
+    violation: jax.Array  # the norm of the excess,
+    least_violation: jax.Array  # and the least before
+    slope: jax.Array  # of f
+    finest: jax.Array  # the stiffest penalty whose rounding does no harm
+
+
 class Rounds(NamedTuple):
     """A solve under way."""
 
@@ -85,6 +98,10 @@ class Lagrangian(NamedTuple):
     goal: Goal
     terms: Terms
 
+    @property
+    def seldom_probes(self) -> bool:
+        return False
+
     def begin(self, state: SolverState) -> Rounds:
         x, none, zero = state.params, self.terms.zero, jnp.int32(0)
         outer = Outer.before_start(none)
@@ -92,7 +109,7 @@ class Lagrangian(NamedTuple):
             if state.outer.multipliers.shape != none.shape:
                 raise ValueError("`state` comes from a problem with other `constraints`.")
             outer = tree.cast_like(state.outer, outer)
-            outer = outer._replace(rounds=jnp.minimum(outer.rounds, _ROUNDS // 2))
+            outer = outer._replace(rounds=jnp.minimum(outer.rounds, ROUNDS // 2))
         start = optax.tree.zeros_like(jax.eval_shape(self.walker.evaluate, x))._replace(x=x)
         first = Round(
             outer=outer,
@@ -237,81 +254,116 @@ class Lagrangian(NamedTuple):
         return self._solver(round).begin(SolverState(round.start.x, carried))
 
     def _next_round(self, solve: Rounds) -> Rounds:
-        """Give a status, or begin another round."""
-        round, terms, rule = solve.round, self.terms, self.walker.rule
-        outer, inner = round.outer, self._solver(round).result(solve.inner)
-        x, parts, setup = solve.inner.best.x, inner.aux, outer.rounds == SETUP
+        """Measure the end of a round, judge it, and give a status or begin another."""
+        round, inner = solve.round, self._solver(solve.round).result(solve.inner)
+        found = self._measure(solve, inner)
+        verdict = self._judge(solve, inner, found)
+        now = RoundSituation(
+            rounds=round.outer.rounds,
+            relaxations=round.relaxations,
+            spent=self.goal.is_spent(solve.steps),
+            searches=self.walker.rule.searches,
+            tol_is_given=self.goal.tol is not None,
+        )
+        status, relax = once(decide(verdict, now))
+        going = self._following(solve, inner, found, verdict, relax)
+        chosen: Rounds = tree.where(status == RUNNING, going, solve._replace(status=status))
+        return chosen
+
+    def _measure(self, solve: Rounds, inner: Result) -> _Measures:
+        round, terms = solve.round, self.terms
+        x, parts, outer = solve.inner.best.x, inner.aux, round.outer
         lengths, sizes = once(terms.rows(x))
         weights = once(outer.reweighted(terms, x, parts.c, lengths))
-        scales, rounding = jnp.maximum(round.scales, sizes), 4 * tree.eps(x) * terms.shared(sizes)
+        rounding = 4 * tree.eps(x) * terms.shared(sizes)
+        scales = jnp.maximum(round.scales, sizes)
         limit = self._final_tol(outer, x)
         if self.goal.tol is None:  # relative to the terms of c, which may all have gone to zero
             size = terms.shared(sizes + _coarse(x) * scales)
             limit = precision(x) * jnp.minimum(size, 1) + rounding
-        feasible, excess = jnp.all(abs(parts.gap) <= limit), terms.excess(parts.c)
+        excess = terms.excess(parts.c)
         vectors = jnp.stack([parts.gap, outer.gap, excess, round.safest[1]])
-        gap, last_gap, now, least = jax.vmap(tree.norm)(weights[None, :] * vectors)
+        gap, last_gap, violation, least = jax.vmap(tree.norm)(weights[None, :] * vectors)
+        slope = tree.norm(parts.objective.grad, self.goal.norm)
+        return _Measures(
+            weights=weights,
+            scales=scales,
+            limit=limit,
+            excess=excess,
+            gap=gap,
+            last_gap=last_gap,
+            violation=violation,
+            least_violation=least,
+            slope=slope,
+            # Rounding in c, times ρ, must stay small beside the slope that the multipliers balance.
+            finest=_coarse(x) * slope / tree.quick_norm(weights * rounding, jnp.inf),
+        )
+
+    def _judge(self, solve: Rounds, inner: Result, found: _Measures) -> RoundVerdict:
+        """It evaluates c, and only where the violation has ceased to fall."""
+        x, gap, outer = solve.inner.best.x, inner.aux.gap, solve.round.outer
+        is_setup = outer.rounds == SETUP
+        feasible = jnp.all(abs(gap) <= found.limit)
 
         # With a fixed step, a penalty that is too stiff makes x run away or swing.
-        swings = (not rule.searches) & ~(solve.inner.residual <= solve.first_residual)
+        swings = (not self.walker.rule.searches) & ~(solve.inner.residual <= solve.first_residual)
+        has_run_away = self._stray(solve.round, x, gap) > 0.5
         broken = inner.status == Status.NONFINITE
-        unfit = (self._stray(round, x, parts.gap) > 0.5) | swings | broken
-        unfit &= ~inner.success & (inner.steps > 0)
-        suspect = ~setup & ~unfit & ~feasible & (gap > 0.9 * last_gap)
+        unfit = (has_run_away | swings | broken) & ~inner.success & (inner.steps > 0)
+
+        suspect = ~is_setup & ~unfit & ~feasible & (found.gap > 0.9 * found.last_gap)
         trapped = flow.cond(
-            suspect, lambda: is_least(terms, self.walker, x, weights), lambda: suspect
+            suspect, lambda: is_least(self.terms, self.walker, x, found.weights), lambda: suspect
         )
-        lost = trapped & (least < now / 2)  # it has been nearer to feasible, so go back there
+        lost = trapped & (found.least_violation < found.violation / 2)
         feasible, unfit, lost = once((feasible, unfit, lost))
-
-        # Rounding in c, times ρ, must stay small beside the slope that the multipliers balance.
-        slope, stalled = (
-            tree.norm(parts.objective.grad, self.goal.norm),
-            inner.status == Status.STALLED,
+        is_final = outer.inner_tol == 0 if self.goal.tol is None else inner.residual <= found.limit
+        return RoundVerdict(
+            is_setup=is_setup,
+            is_final=is_final,
+            inner_status=inner.status,
+            feasible=feasible,
+            unfit=unfit,
+            trapped=trapped,
+            lost=lost,
+            drowned=inner.at_floor & (outer.penalty > 2 * found.finest),
         )
-        finest = _coarse(x) * slope / tree.quick_norm(weights * rounding, jnp.inf)
-        relax = feasible & ~setup & (stalled | inner.at_floor & (outer.penalty > 2 * finest))
-        relax, futile = relax & (round.relaxations < _RELAXATIONS), relax & stalled
 
-        final = outer.inner_tol == 0 if self.goal.tol is None else inner.residual <= limit
-        solved = final & feasible & ~setup & (inner.success & ~relax | (self.goal.tol is not None))
-        unbounded = unfit & feasible & rule.searches & (outer.rounds >= _PROOF)
-        spent = ~setup & self.goal.is_spent(solve.steps)
-        status = first_status(
-            (solved, Status.CONVERGED),
-            (broken & ~unfit, Status.NONFINITE),
-            (spent, Status.MAX_STEPS),
-            (trapped & ~lost & (outer.rounds >= _PROOF), Status.INFEASIBLE),
-            ((futile & ~relax) | unbounded | (outer.rounds >= _ROUNDS), Status.STALLED),
-        )
-        status, relax = once((status, relax))
+    def _following(
+        self, solve: Rounds, inner: Result, found: _Measures, verdict: RoundVerdict, relax: Any
+    ) -> Rounds:
+        """The solve at the start of its next round."""
+        round, terms, rule = solve.round, self.terms, self.walker.rule
+        x, parts, outer = solve.inner.best.x, inner.aux, round.outer
+        unfit, lost = verdict.unfit, verdict.lost
 
         tired = inner.status == Status.MAX_STEPS
-        following = outer.following(terms, parts.multipliers, parts.gap, weights, feasible, tired)
-        relaxed = jnp.clip(finest, outer.penalty / 1000, outer.penalty / 10)
+        following = outer.following(
+            terms, parts.multipliers, parts.gap, found.weights, verdict.feasible, tired
+        )
+        relaxed = jnp.clip(found.finest, outer.penalty / 1000, outer.penalty / 10)
         following = following._replace(penalty=jnp.where(relax, relaxed, following.penalty))
         following = tree.where(unfit | lost, outer.again(lost | rule.searches), following)
-        following = tree.where(setup, outer.first(weights, excess, slope), following)
+        first = outer.first(found.weights, found.excess, found.slope)
+        following = tree.where(verdict.is_setup, first, following)
         following = once(following._replace(rounds=outer.rounds + 1))
 
         start = tree.where(unfit, round.start, parts.objective._replace(x=x))
         known = jnp.where(unfit, round.known, ~lost)
+        is_safest = ~unfit & ~(found.least_violation < found.violation)
         new = Round(
             outer=following,
             start=start._replace(x=tree.where(lost, round.safest[0], start.x)),
             known=known,
             steps=solve.steps,
             evaluations=round.evaluations + inner.evaluations - known.astype(jnp.int32),
-            scales=scales,
-            safest=tree.where(~unfit & ~(least < now), (x, excess), round.safest),
+            scales=found.scales,
+            safest=tree.where(is_safest, (x, found.excess), round.safest),
             relaxations=round.relaxations + relax.astype(jnp.int32),
         )
         carried = rule.init(new.start.x)
         change = terms.linearise(x)[1](self._shift(following, parts.c)[1] - parts.multipliers)
         if (kept := rule.tilted(solve.inner.position.carried, change)) is not None:
             carried = tree.where(unfit | lost | relax, carried, kept)
-        going = solve._replace(
-            round=new, inner=self._open(new, carried)._replace(origin=solve.inner.origin)
-        )
-        chosen: Rounds = tree.where(status == RUNNING, going, solve._replace(status=status))
-        return chosen
+        opened = self._open(new, carried)._replace(origin=solve.inner.origin)
+        return solve._replace(round=new, inner=opened)

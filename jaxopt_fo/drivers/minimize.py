@@ -23,6 +23,7 @@ from jaxopt_fo.drivers.progress import Bar, check_progress
 from jaxopt_fo.drivers.task import Task, begin, one_prox
 from jaxopt_fo.drivers.watched import solve_watched
 from jaxopt_fo.engine import history
+from jaxopt_fo.engine.interface import Transitions
 from jaxopt_fo.engine.loop import advance
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.implicit.derivatives import differentiable
@@ -130,8 +131,8 @@ def minimize(
 
 
 def _minimize(
-    solver: Any,
-    plain: Any,
+    solver: Transitions,
+    plain: Transitions,
     x: Tree,
     state: Any,
     *,
@@ -143,7 +144,7 @@ def _minimize(
     """The whole solve as one program, with its derivatives."""
     bar = Bar("minimize") if progress else None
 
-    def solve(solver: Any, x: Tree, state: Any, lockstep: bool) -> Result:
+    def solve(solver: Transitions, x: Tree, state: Any, lockstep: bool) -> Result:
         first, rows = begin(solver, x, state), None
         if record:
             row = jax.eval_shape(lambda: history.entry(solver, first, record))

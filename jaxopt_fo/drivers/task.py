@@ -18,6 +18,7 @@ from jaxopt_fo.core.result import Result, Status
 from jaxopt_fo.core.squares import FEW_COLUMNS, has_forward_mode
 from jaxopt_fo.drivers.bounds import as_box
 from jaxopt_fo.engine.foreign import Foreign, as_rule
+from jaxopt_fo.engine.interface import Transitions
 from jaxopt_fo.engine.solver import Solver
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.methods.lbfgs import lbfgs
@@ -113,7 +114,7 @@ class Task(NamedTuple):
             )
         return flow.axes_of((x, value, c, self.method, self.goal, self.prox, self.terms))
 
-    def solver(self, x0: Tree, name: str = "x0") -> tuple[Solver | Lagrangian, Tree]:
+    def solver(self, x0: Tree, name: str = "x0") -> tuple[Transitions, Tree]:
         """Likewise with the goal and the terms."""
         walker, x = self.walker(x0, name)
         if self.terms is None:
@@ -143,6 +144,6 @@ def origin(walker: Walker, x: Tree, state: SolverState | None) -> SolverState:
     return state._replace(params=x, carried=carried)
 
 
-def begin(solver: Any, x: Tree, state: Any = None) -> Any:
+def begin(solver: Transitions, x: Tree, state: Any = None) -> Any:
     """A solve before its first evaluation."""
     return solver.begin(origin(solver.walker, x, state))

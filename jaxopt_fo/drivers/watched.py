@@ -18,46 +18,52 @@ from jaxopt_fo.core.result import RUNNING, History, Result, Status
 from jaxopt_fo.drivers.legs import Legs
 from jaxopt_fo.drivers.task import begin
 from jaxopt_fo.engine import history as histories
+from jaxopt_fo.engine.interface import Transitions
 from jaxopt_fo.engine.loop import advance
+from jaxopt_fo.engine.solver import Solver
 
 _PAGE_BYTES, _PAGE_STEPS = 2**26, 1000  # the most history that one call holds
 
 
-def _begin(solver: Any, x: Tree, state: Any, *, record: frozenset[str]) -> tuple[Any, History]:
+def _begin(
+    solver: Transitions, x: Tree, state: Any, *, record: frozenset[str]
+) -> tuple[Any, History]:
     solve = begin(solver, x, state)
     return solve, histories.blank(solver, solve, record, 1) if record else History()
 
 
-def _news(solver: Any, solve: Any) -> jax.Array:
+def _news(solver: Transitions, solve: Any) -> jax.Array:
     return jnp.stack([solve.steps, solve.status, solver.is_waiting(solve).astype(jnp.int32)])
 
 
-def _step(solver: Any, until: Any, solve: Any) -> tuple[Any, jax.Array]:
+def _step(solver: Transitions, until: Any, solve: Any) -> tuple[Any, jax.Array]:
     solve = solver.take_steps(solve, until, False)
     return solve, _news(solver, solve)
 
 
-def _examine(solver: Any, solve: Any) -> tuple[Any, jax.Array]:
+def _examine(solver: Transitions, solve: Any) -> tuple[Any, jax.Array]:
     solve = solver.examine(solve)
     return solve, _news(solver, solve)
 
 
-def _fit(solver: Any, until: Any, solve: Any) -> tuple[Any, jax.Array]:
+def _fit(solver: Solver, until: Any, solve: Any) -> tuple[Any, jax.Array]:
     solve = solver.without_probes(solve, until)
     return solve, _news(solver, solve)
 
 
-def _record(solver: Any, until: Any, solve: Any, *, fields: frozenset[str], page: int) -> Any:
+def _record(
+    solver: Transitions, until: Any, solve: Any, *, fields: frozenset[str], page: int
+) -> Any:
     blank = histories.blank(solver, solve, fields, page + 1)
     solve, history = advance(solver, solve, blank, until, first=solve.steps)
     return solve, _news(solver, solve), history
 
 
-def _result(solver: Any, solve: Any) -> Result:
+def _result(solver: Transitions, solve: Any) -> Result:
     return solver.result(solve)
 
 
-def _glimpse(solver: Any, solve: Any) -> Result:
+def _glimpse(solver: Transitions, solve: Any) -> Result:
     return dataclasses.replace(solver.glimpse(solve), status=jnp.int32(Status.STOPPED))
 
 
@@ -80,7 +86,7 @@ def _prepare(arguments: Arguments, solve: Any, fits: bool, probes: bool) -> None
 
 
 def solve_watched(
-    solver: Any,
+    solver: Transitions,
     x: Tree,
     state: Any,
     record: frozenset[str],
@@ -89,7 +95,7 @@ def solve_watched(
     progress: bool,
 ) -> Result:
     """The outer loop, in Python. The steps and the examination are programs of their own."""
-    fits = getattr(solver, "seldom_probes", False)
+    fits = solver.seldom_probes
     arguments = Arguments(solver, brief=fits)
     solve, row = arguments.call(_begin, x, state, record=record)
     page = int(np.clip(_PAGE_BYTES // max(nbytes(row), 1), 1, _PAGE_STEPS)) if record else 2**30

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.result import History
+from jaxopt_fo.engine.interface import Transitions
 
 
 def check_fields(record: Iterable[str] | str | None) -> frozenset[str]:
@@ -17,14 +18,14 @@ def check_fields(record: Iterable[str] | str | None) -> frozenset[str]:
     return frozenset(checks.choice("record", name, History._fields) for name in fields)
 
 
-def entry(solver: Any, solve: Any, fields: frozenset[str]) -> History:
+def entry(solver: Transitions, solve: Any, fields: frozenset[str]) -> History:
     """What is recorded of a solve that stands between two steps."""
     now = solver.glimpse(solve)
     return History(**{f: now.state.params if f == "params" else getattr(now, f) for f in fields})
 
 
 def blank(
-    solver: Any, solve: Any, fields: frozenset[str], length: int, none: float = jnp.nan
+    solver: Transitions, solve: Any, fields: frozenset[str], length: int, none: float = jnp.nan
 ) -> History:
     """A history with no entries. Integers are filled with zero."""
 
@@ -41,7 +42,7 @@ def repeated(row: Any, filler: Any, length: int) -> jax.Array:
     return jnp.broadcast_to(jnp.full_like(row, filler), (length, *row.shape))
 
 
-def noted(history: History, solver: Any, solve: Any, first: Any = 0) -> History:
+def noted(history: History, solver: Transitions, solve: Any, first: Any = 0) -> History:
     """The history, which begins at step `first`, with the entry of a solve."""
     fields = frozenset(name for name, rows in history._asdict().items() if rows is not None)
     return with_entry(history, entry(solver, solve, fields), solve.steps - first)

@@ -7,16 +7,17 @@ import jax
 from jaxopt_fo.core import flow
 from jaxopt_fo.core.result import RUNNING, History
 from jaxopt_fo.engine import history as histories
+from jaxopt_fo.engine.interface import Transitions
 
 
-def turn(solver: Any, solve: Any, until: Any, lockstep: bool) -> Any:
+def turn(solver: Transitions, solve: Any, until: Any, lockstep: bool) -> Any:
     """Step until something alarms, and examine. `lockstep` is for lanes that run side by side."""
     solve = solver.take_steps(solve, until, lockstep)
     return flow.while_loop(solver.is_waiting, solver.examine, solve)
 
 
 def advance(
-    solver: Any,
+    solver: Transitions,
     solve: Any,
     history: History | None = None,
     until: Any = 2**31 - 1,

@@ -18,7 +18,7 @@ from jaxopt_fo.implicit.derivatives import Conditions
 
 
 class Solver(NamedTuple):
-    """The transitions of a solve. The Lagrangian method has the same, but for those of a fit."""
+    """The `Transitions` of a solve with no general constraints."""
 
     walker: Walker
     goal: Goal

@@ -12,6 +12,7 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, History, Result
 from jaxopt_fo.engine import history as histories
 from jaxopt_fo.engine import loop
+from jaxopt_fo.engine.interface import Transitions
 from jaxopt_fo.engine.steps import VOTE
 from jaxopt_fo.sweeps.abreast import are_many, step_abreast
 from jaxopt_fo.sweeps.job import Solvers
@@ -43,7 +44,7 @@ def first_state(solvers: Solvers, case: Any, start: Tree, record: Any, length: i
     return solver, (solve, histories.blank(solver, solve, record, length) if record else None)
 
 
-def outcome(solver: Any, solve: Any, history: History | None) -> Result:
+def outcome(solver: Transitions, solve: Any, history: History | None) -> Result:
     """What a sweep keeps of a lane."""
     return dataclasses.replace(solver.result(solve), state=None, history=history)
 
