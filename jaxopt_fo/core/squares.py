@@ -136,7 +136,8 @@ def hides_squares(function: Callable[[Tree], Any], x: Tree) -> bool:
                 return equation.primitive.name == "name" and equation.params["name"] == _MARK
         return False
 
-    return is_marked(jax.make_jaxpr(function)(x).jaxpr, 0)
+    program = jax.make_jaxpr(function)(x).jaxpr
+    return len(program.outvars) == 1 and is_marked(program, 0)
 
 
 def has_forward_mode(function: Callable[[Any], Any], x: Tree) -> bool:

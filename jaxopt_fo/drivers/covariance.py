@@ -118,11 +118,6 @@ def _uncertainty(fun: Any, x: Tree, args: Any, box: Box | None, scaled: bool) ->
         free = (lower < point) & (point < upper)
     if isinstance(fun, SumOfSquares):
         matrix, scales = _of_fit(fun, x, args, free, scaled)
-    elif hides_squares(lambda x: fun(x, *args), x):
-        raise TypeError(
-            "`fun` wraps a `sum_of_squares`, as jax.jit, functools.partial or a lambda does, and "
-            "so hides its residuals. Pass the `sum_of_squares` itself, with its data in `args`."
-        )
     else:
         matrix, scales = _of_likelihood(objective, x, free)
     matrix = jnp.where(free[:, None] & free[None, :], matrix, 0.0)
@@ -153,6 +148,11 @@ def _checked(fun: Any, x: Tree, args: Any, bounds: Any, scaled: bool) -> tuple[A
             f"`x` has {n:,} parameters, and {_MOST_PARAMETERS:,} are the most. {remedy}"
         )
     require_room(f"The covariance of {n:,} parameters", x, _COPIES * n, remedy)
+    if not isinstance(fun, SumOfSquares) and hides_squares(lambda x: fun(x, *args), x):
+        raise TypeError(
+            "`fun` wraps a `sum_of_squares`, as jax.jit, functools.partial or a lambda does, and "
+            "so hides its residuals. Pass the `sum_of_squares` itself, with its data in `args`."
+        )
     return fun, x, args, box, bool(scaled)
 
 
