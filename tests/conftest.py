@@ -84,6 +84,8 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True)
 def precision(request):
+    if request.node.get_closest_marker("own_precision"):
+        gc.collect()  # while garbage holds JAX's copy of an array, it is reused in any precision
     marked = request.node.get_closest_marker("x64")
     with enable_x64(bool(marked) or jax.config.jax_enable_x64):
         yield
@@ -98,5 +100,8 @@ def single():
 @pytest.fixture(autouse=True, scope="module")
 def compiler(request):
     jax.clear_caches()  # which bounds the memory, and leaves no code of the other setting
+    gc.unfreeze()
+    gc.collect()
+    gc.freeze()  # so that later collections are quick
     optimised = request.path.stem.removeprefix("test_") in OPTIMISED
     jax.config.update("jax_disable_most_optimizations", not optimised)

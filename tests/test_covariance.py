@@ -26,7 +26,7 @@ def decay(p, xp=jnp):
 )
 def test_a_wrapped_sum_of_squares_is_not_taken_for_a_likelihood(wrap):
     with pytest.raises(TypeError, match="hides its residuals"):
-        fo.standard_errors(wrap(LINE), [1.0, 0.0], args=(T,))
+        fo.standard_errors(wrap(fo.sum_of_squares(jnp.subtract)), 0.0, args=(np.ones(3),))
 
 
 def test_a_likelihood_may_be_made_of_a_sum_of_squares():
