@@ -111,7 +111,7 @@ def solve_watched(
     def look() -> Any:
         return arguments.call(_glimpse if status == RUNNING else _result, solve)
 
-    with Legs("minimize", solver.goal.max_steps, solve, progress) as legs:
+    with Legs("minimize", int(solver.goal.max_steps), solve, progress) as legs:
         if not record:
             _prepare(arguments, solve, fits, solver.goal.examined)
             if not fits:
