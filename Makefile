@@ -15,7 +15,7 @@ CORE = --suite quick $(addprefix tests/test_,$(addsuffix .py,cache checkpoint co
 	tests/test_docs.py::test_the_readme
 
 .PHONY: demo test test-rest test-all test-float32 test-newest test-oldest test-strict
-.PHONY: lint lock notebooks bench cutest
+.PHONY: newest oldest lint lock notebooks bench cutest
 
 # Each target builds the environment that it needs, .venv-<extra>, from the locked versions.
 .PRECIOUS: .venv-%/installed
@@ -38,18 +38,19 @@ test-all: test test-rest
 test-float32: .venv-dev/installed
 	JAX_ENABLE_X64=0 .venv-dev/bin/python $(PYTEST) --suite sample -m "not own_precision"
 
-test-newest:
+newest:
 	$(PYTHON) -m venv .venv-newest
 	.venv-newest/bin/python $(INSTALL) --upgrade jax jaxlib optax --editable ".[test]"
-	.venv-newest/bin/python $(PYTEST) $(CORE)
 
-# The constraints make sure that the package's requirements admit the oldest versions.
-test-oldest:
+# The command line must run with the `plot` extra alone.
+oldest:
 	$(OLDEST) -m venv .venv-oldest
 	.venv-oldest/bin/python $(INSTALL) --constraint $(OLDEST_LOCK) --editable ".[plot]"
 	.venv-oldest/bin/python -m jaxopt_fo --methods nesterov --kappas 10 100 --output results
 	.venv-oldest/bin/python $(INSTALL) --constraint $(OLDEST_LOCK) --editable ".[test]"
-	.venv-oldest/bin/python $(PYTEST) $(CORE)
+
+test-newest test-oldest: test-%: %
+	.venv-$*/bin/python $(PYTEST) $(CORE)
 
 test-strict: .venv-dev/installed
 	JAX_ENABLE_X64=0 JAX_CHECK_TRACER_LEAKS=1 .venv-dev/bin/python $(PYTEST) --suite sample
@@ -67,7 +68,7 @@ lock:
 	$(COMPILE) --extra test --constraint requirements/oldest.txt --output-file $(OLDEST_LOCK)
 
 notebooks: .venv-dev/installed
-	ls notebooks/*.ipynb | PATH="$(CURDIR)/.venv-dev/bin:$$PATH" xargs -n 1 -P 2 jupyter-execute --inplace
+	PATH="$(CURDIR)/.venv-dev/bin:$$PATH" jupyter-execute --inplace notebooks/*.ipynb
 
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks

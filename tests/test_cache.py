@@ -309,6 +309,7 @@ print(sum("cache_misses" in event for event in events))
 """
 
 
+@pytest.mark.own_precision
 def test_a_script_compiles_once_leaves_standard_error_alone_and_then_only_traces(tmp_path):
     command = [sys.executable, "-c", SCRIPT, str(tmp_path)]
     misses = [int(subprocess.check_output(command)) for _ in range(2)]

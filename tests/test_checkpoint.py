@@ -243,7 +243,9 @@ def test_dtypes_that_numpy_lacks_survive(tmp_path):
     identical(*(jax.tree.map(lambda a: a.astype(float), (r.x, r.aux)) for r in (first, second)))
 
 
-def test_the_command_line_resumes_after_ctrl_c_and_kill(tmp_path):
+def test_the_command_line_resumes_after_ctrl_c_and_kill(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "programs"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     flags = "--methods gradient_descent -n 400 --starts 8 --max-steps 1e4 --output . --kappas"
     command = [sys.executable, "-m", "jaxopt_fo", *flags.split(), *map(str, range(900, 930))]
     saving = [*command, "--checkpoint", "saved"]

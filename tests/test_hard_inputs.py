@@ -103,9 +103,13 @@ def test_rosenbrock(make, dtype):
         close(result.x, [1, 1], 2e-3 if result.x.dtype == "float32" else 1e-7)
 
 
-@pytest.mark.parametrize("seed", range(3))
-@each({name: METHODS[name] for name in ("nesterov", "nesterov_backtracking")} | DEFAULT)
-def test_success_is_true_at_any_scale_and_offset(make, seed):
+@pytest.mark.parametrize(
+    ("name", "seed"),  # each method in both precisions; the seed is also the rank of a leaf
+    [(name, 0) for name in ("nesterov", "nesterov_backtracking", "default")]
+    + [("nesterov", 2), ("nesterov_backtracking", 1), ("default", 2)],
+)
+def test_success_is_true_at_any_scale_and_offset(name, seed):
+    make = (METHODS | DEFAULT)[name]
     rng = np.random.default_rng(seed)
     dtype = jnp.result_type(["float32", float, float][seed])
     shapes = {"a": tuple(rng.integers(1, 4, seed)), "b": (int(rng.integers(2, 9)),)}

@@ -60,6 +60,7 @@ def test_too_much_is_refused(call, words):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs ulimit -v")
+@pytest.mark.own_precision
 def test_the_command_line_heeds_a_cap_on_memory(tmp_path):
     command = f"ulimit -v 4000000; {sys.executable} -m jaxopt_fo --starts 3e5 --output {tmp_path}"
     ended = subprocess.run(["bash", "-c", command], capture_output=True, text=True, check=False)

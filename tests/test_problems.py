@@ -29,7 +29,7 @@ FAMILIES = {
 def test_constants_and_solution(name):
     problem = FAMILIES[name](1.0)
     if problem.L is not None:
-        points = [problem.x0, *RNG.normal(size=(20, *problem.x0.shape))]
+        points = [problem.x0, *np.random.default_rng(0).normal(size=(20, *problem.x0.shape))]
         hessians = jax.jit(jax.vmap(jax.hessian(problem)))(np.array(points))
         spectra = np.linalg.eigvalsh(hessians.reshape(21, problem.x0.size, -1))
         assert problem.mu - 1e-12 <= spectra.min() and spectra.max() <= problem.L + 1e-12

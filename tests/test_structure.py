@@ -5,7 +5,11 @@ import pathlib
 import subprocess
 import sys
 
+import pytest
+
 import jaxopt_fo as fo
+
+pytestmark = pytest.mark.own_precision
 
 LAYERS = [
     "backend",
