@@ -91,6 +91,7 @@ class Arguments:
         data, self._rest, self._structure = split(args)
         self._key = (self._structure, brief, *map(_named, self._rest), *_signature(data))
         self._data, self._brief = place(data), brief
+        self._signatures: dict[Callable[..., Any], Hashable] = {}
         self.mesh = _explicit_mesh(self._data)
 
     def call(
@@ -126,7 +127,9 @@ class Arguments:
     def _program(
         self, function: Callable[..., Any], inputs: tuple[Any, ...], options: dict[str, Any]
     ) -> tuple[Any, bool]:
-        key = (function, self._key, _signature(inputs[1:]), is_tracing(), *options.items())
+        if function not in self._signatures:  # the calls of one solve are all alike
+            self._signatures[function] = _signature(inputs[1:])
+        key = (function, self._key, self._signatures[function], is_tracing(), *options.items())
         with _lock:
             known = _programs.pop(key, None)
             entry = _programs[key] = known or self._compile(function, options)
