@@ -13,6 +13,7 @@ from battery import METHODS, bowl, close, optax_step
 import jaxopt_fo as fo
 from jaxopt_fo.backend.versions import equations
 from jaxopt_fo.core import migrations
+from jaxopt_fo.methods import lbfgs
 
 STORED = pathlib.Path(__file__).parent / "stored"
 X0 = np.array([3.0, -2.0, 0.5])
@@ -135,3 +136,13 @@ def test_pickled_proxes_and_problems_still_work(version):
     close(things["box"]([3.0, -0.5]), [1, 0])
     close(things["simplex"]([3.0, -0.5]), [1, 0])
     close(things["problem"](jnp.array([-1.0, 1.0])), 4.0)
+
+
+@pytest.mark.parametrize("few", [0, 99])
+def test_no_tuning_decides_whether_a_memory_can_be_read(few, monkeypatch):
+    fun = lambda x: jnp.sum(np.linspace(1, 20, 40) * (x - 1) ** 2)
+    run = lambda steps, **more: fo.run(fun, np.zeros(40), fo.lbfgs(0.5, memory=3), steps, **more)
+    monkeypatch.setattr(lbfgs, "_FEW", few)
+    state, whole = run(5).state, run(9).x
+    monkeypatch.setattr(lbfgs, "_FEW", 99 - few)
+    close(run(4, state=state).x, whole, 1e-9)

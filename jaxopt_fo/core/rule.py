@@ -88,6 +88,15 @@ class Rule(abc.ABC):
         """What need be done only once, after the last trial."""
         return move
 
+    def for_driver(self, x: Tree) -> "Rule":
+        """The same method in its quickest form for a driver, which passes each state from outside
+        through `adopted`. Every state of that form must be one of this rule too."""
+        return self
+
+    def adopted(self, state: Any) -> Any:
+        """A state of the method, as this form of it needs it."""
+        return state
+
     def newton_step(self, state: Any, here: Point) -> Newton | None:
         """What the rule's own model says, if that is fit to judge by."""
         return None

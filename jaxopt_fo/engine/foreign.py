@@ -116,7 +116,7 @@ class Foreign(Rule):
 def as_rule(method: Any, objective: Objective, x: Tree) -> Rule:
     """The rule of one of our methods, or a rule that runs any other transformation."""
     if isinstance(method, Method):
-        return read_parts(method.rule, x)
+        return read_parts(method.rule.for_driver(x), x)
     rules: list[Rule] = []
     calls: list[None] = []  # the first only asks for the dtype
 

@@ -81,7 +81,8 @@ class Walker(NamedTuple):
             else:
                 kept = tree.norm(tree.sub(inside, found)) <= tree.eps(x) ** 0.75 * tree.norm(found)
             params, carried = tree.where(kept, (params, carried), (inside, self.rule.init(inside)))
-        return state._replace(params=params, carried=migrations.rule_state(carried))
+        carried = self.rule.adopted(migrations.rule_state(carried))
+        return state._replace(params=params, carried=carried)
 
     def project(self, x: Tree) -> Tree:
         """The nearest point at which the penalty is finite."""

@@ -19,6 +19,7 @@ from jaxopt_fo.methods.secants import Secants
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
+_FEW = 8  # variables for each pair, up to which writing all of W costs less than products with R⁻¹
 _MOST_PAIRS = 2000  # whose square matrix costs as much in each step as `bfgs` of that size
 
 
@@ -40,6 +41,7 @@ class Lbfgs(Descent):
     capacity: int | None = static()
     diagonal: bool = static()
     scaled: ClassVar[bool] = True
+    multiplied: ClassVar[bool] = False  # whether it keeps W itself; see `secants.py`
 
     def init(self, x: Tree) -> LbfgsState:
         if self.capacity is None:
@@ -53,7 +55,8 @@ class Lbfgs(Descent):
     def direction(self, state: LbfgsState, x: Tree, g: Tree) -> tuple[Tree, LbfgsState, Any]:
         y = tree.sub(g, state.grad)
         if self.prox is None:
-            newton, secants = state.secants.add(state.move, y).apply(g)
+            secants = state.secants.add(state.move, y, self.multiplied)
+            newton, secants = secants.apply(g, self.multiplied)
             direction = tree.negate(newton)
         else:
             secants, direction = self._in_box(self.prox, state, x, g, y)
@@ -66,6 +69,12 @@ class Lbfgs(Descent):
     def arrive(self, state: LbfgsState, x: Tree, step: Step) -> LbfgsState:
         secants = state.secants.forget(step.failed) if self.searches else state.secants
         return LbfgsState(tree.sub(step.x, x), state.grad, secants, step.memory)
+
+    def for_driver(self, x: Tree) -> Rule:
+        has_few_variables = self.capacity is not None and tree.size(x) <= _FEW * self.capacity
+        if not has_few_variables:
+            return self
+        return _Multiplied(self.stepper, self.prox, self.capacity, self.diagonal)
 
     def rescaled(self, state: LbfgsState, sizes: Tree) -> LbfgsState | None:
         if not (self.diagonal and self.searches):
@@ -101,10 +110,20 @@ class Lbfgs(Descent):
 
         held = blocked(g)
         idle = jax.tree.map(lambda mask, s: mask & (s == 0), held, state.move)
-        secants = state.secants.add(state.move, _without(idle, y))
-        newton, secants = secants.apply(_without(held, g))
+        secants = state.secants.add(state.move, _without(idle, y), self.multiplied)
+        newton, secants = secants.apply(_without(held, g), self.multiplied)
         newton = _without(held, newton)
         return secants, tree.negate(_without(blocked(newton), newton))
+
+
+@node
+class _Multiplied(Lbfgs):
+    """Up to 1.5 times as fast. It converts a state once, which an optax loop has no place for."""
+
+    multiplied: ClassVar[bool] = True
+
+    def adopted(self, state: LbfgsState) -> LbfgsState:
+        return state._replace(secants=state.secants.multiplied())
 
 
 @with_hints

@@ -7,7 +7,8 @@ SYᵀ, and W = R⁻¹S, the two-loop recursion for Hg needs no loop:
 
 A new pair adds the row w = s/sᵀy to W, and takes (wᵢᵀy)w from each row wᵢ. So no row depends on an
 earlier pair, and the pairs can lie in a ring. W is kept as its two factors, and that change is made
-in R⁻¹, which is small.
+in R⁻¹, which is small. With few variables it is quicker to make it in W. The state then has W in
+the place of S and the identity in that of R⁻¹, so it is still a pair of factors.
 """
 
 from typing import NamedTuple, Self
@@ -71,14 +72,23 @@ class Secants(NamedTuple):
         require_pairs(x, memory)
         zero = jax.tree.map(lambda leaf: jnp.zeros_like(tree.widen(leaf)), x)
         rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (memory, *leaf.shape)), zero)
-        square = jnp.zeros((memory, memory), tree.scalar_dtype(x))
-        return cls(rows, rows, square, square[0], Scaling.identity(zero, diagonal), jnp.int32(0))
+        eye = jnp.eye(memory, dtype=tree.scalar_dtype(x))
+        return cls(
+            rows, rows, eye, jnp.zeros_like(eye[0]), Scaling.identity(zero, diagonal), jnp.int32(0)
+        )
 
     def forget(self, now: bool | jax.Array) -> Self:
         """Drop all pairs, if told to."""
         return self._replace(initial=self.initial.reset(now), pairs=jnp.where(now, 0, self.pairs))
 
-    def add(self, s: Tree, y: Tree) -> Self:
+    def multiplied(self) -> Self:
+        """The same with W in the place of S."""
+        moves = jax.vmap(_combination, (0, None))(self.inverse, self.moves)
+        return self._replace(
+            moves=moves, inverse=jnp.eye(len(self.inverse), dtype=self.inverse.dtype)
+        )
+
+    def add(self, s: Tree, y: Tree, multiplied: bool) -> Self:
         """Put a pair in the place of the oldest, unless its curvature is not positive."""
         s, y = jax.tree.map(tree.widen, (s, y))
         sy, initial = self.initial.fitted(s, y)
@@ -87,21 +97,30 @@ class Secants(NamedTuple):
         place = jax.lax.rem(self.pairs, np.int32(len(places)))
         here, kept = places == place, (places != place) & (places < self.pairs)
 
-        moves = xla.with_row(self.moves, s, place)
-        overlaps = _products(self.inverse, jnp.where(kept, _products(moves, y), 0.0))  # Wy
-        column = jnp.where(kept, -overlaps, here.astype(sy.dtype)) * tree.ratio(1.0, sy)
-        inverse = jnp.where(kept[:, None], self.inverse, 0.0)
-        inverse = jnp.where(here[None, :], column[:, None], inverse)
+        def updated(rows: jax.Array, row: jax.Array, products: jax.Array) -> jax.Array:
+            shares = jnp.where(kept, -products, here.astype(products.dtype))
+            old = jnp.where(jnp.expand_dims(kept, range(1, rows.ndim)), rows, 0.0)
+            return old + _times(shares, tree.scale(tree.ratio(1.0, sy), row)[None])
+
+        if multiplied:
+            products, inverse = _products(self.moves, y), self.inverse
+            moves = jax.tree.map(lambda rows, s: updated(rows, s, products), self.moves, s)
+        else:
+            moves = xla.with_row(self.moves, s, place)
+            products = tree.matmul(self.inverse, jnp.where(kept, _products(moves, y), 0.0))
+            inverse = updated(self.inverse, here.astype(sy.dtype), products)
         changes = xla.with_row(self.changes, y, place)
         curvatures = jnp.where(here, sy, self.curvatures)
         pairs = self.pairs + (sy > 0).astype(jnp.int32)
         return type(self)(moves, changes, inverse, curvatures, initial, pairs)
 
-    def apply(self, g: Tree) -> tuple[Tree, Self]:
+    def apply(self, g: Tree, multiplied: bool) -> tuple[Tree, Self]:
         """Hg. With no pairs, H₀ is first scaled to make that of length one, at any scale of f."""
         g = jax.tree.map(tree.widen, g)
         self = self._replace(initial=self.initial.normalised(g, self.pairs == 0))
-        a = _products(self.inverse, _products(self.moves, g))
+        a = _products(self.moves, g)
+        a = a if multiplied else tree.matmul(self.inverse, a)
         r = self.initial.apply(tree.sub(g, _combination(a, self.changes)))
         b = self.curvatures * a - _products(self.changes, r)
-        return tree.add(r, _combination(_combination(b, self.inverse), self.moves)), self
+        b = b if multiplied else tree.matmul(b, self.inverse)
+        return tree.add(r, _combination(b, self.moves)), self
