@@ -14,9 +14,7 @@ import numpy as np
 
 from jaxopt_fo.core import flow, tree
 
-_ROUNDING = (
-    16  # times its rounding, up to which a singular value or an eigenvalue is as good as zero
-)
+_ROUNDING = 16  # times its rounding, up to which a curvature or its root is as good as zero
 _STRETCHES = (1.0, 0.7, 1.3, 1.9)  # of the directions. None is twice another, so each rounds anew.
 
 
@@ -78,12 +76,18 @@ def of_hessian(
         apart = jnp.diag(jnp.where(small, 0.0, 2 * eps**0.5 * largest))
         complements = jnp.where((small[:, None] & small[None, :])[None], complements, apart[None])
         refined, turn = jnp.linalg.eigh(complements[0])
-        samples = jnp.sum(turn[None] * tree.matmul(complements, turn), axis=1)
-        scatter = jnp.max(abs(samples - refined[None, :]), axis=0) + eps**1.5 * largest
-        known = ~small | (refined > _ROUNDING * jnp.fmin(scatter, eps * largest))
-        directions = tree.matmul(vectors - tree.matmul(vectors, followings[0]), turn)
-        directions = jnp.where(small[None, :], directions, vectors)
-        return _whitening(directions, jnp.sqrt(abs(jnp.where(small, refined, values))), known, eps)
+
+        # The curvature of each refined direction, as each sample has found it.
+        curvatures = jnp.sum(turn[None] * tree.matmul(complements, turn), axis=1)
+        disagreement = jnp.max(abs(curvatures - refined[None, :]), axis=0)
+        own_rounding = disagreement + eps**1.5 * largest  # the second term is that of `eigh`
+        rounding = jnp.fmin(own_rounding, eps * largest)
+        known = ~small | (refined > _ROUNDING * rounding)
+
+        conjugate_to_large = vectors - tree.matmul(vectors, followings[0])
+        directions = jnp.where(small[None, :], tree.matmul(conjugate_to_large, turn), vectors)
+        roots = jnp.sqrt(abs(jnp.where(small, refined, values)))
+        return _whitening(directions, roots, known, eps)
 
     def as_it_is() -> Whitening:
         return _whitening(vectors, jnp.sqrt(abs(values)), ~small, eps)
