@@ -39,7 +39,7 @@ def imported(path):
 
 def test_a_folder_imports_only_from_those_before_it_and_nothing_private():
     for index, layer in enumerate(LAYERS):
-        for path in (ROOT / layer).glob("*.py"):
+        for path in (ROOT / layer).rglob("*.py"):
             for name in imported(path):
                 assert "._" not in name, (path, name)
                 assert not name.startswith("jaxopt_fo") or name.split(".")[1] in LAYERS[: index + 1]

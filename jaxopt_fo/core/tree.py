@@ -213,6 +213,11 @@ def real_form(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     return _ravel_gathered(x)
 
 
+def real(x: Tree) -> jax.Array:
+    """The array of `real_form`."""
+    return real_form(x)[0]
+
+
 def _ravel_gathered(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     """As `ravel`, however an explicit mesh splits the leaves."""
     if not any(map(xla.explicitly_sharded, jax.tree.leaves(x))):

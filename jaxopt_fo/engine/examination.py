@@ -17,7 +17,9 @@ from jaxopt_fo.core.result import RUNNING, Status
 from jaxopt_fo.core.rule import Newton, looks_ahead, solution_of
 from jaxopt_fo.engine import evidence
 from jaxopt_fo.engine.decision import Action, Situation, decide
-from jaxopt_fo.engine.probes import DIRECTIONS, DONE, Prober, Probes
+from jaxopt_fo.engine.probes import directions, scaling, sequence
+from jaxopt_fo.engine.probes.sequence import DONE, Probes
+from jaxopt_fo.engine.probes.site import Site
 from jaxopt_fo.engine.solve import ENDED, START, STEPPING, STUCK, Report, Restarts, Solve
 from jaxopt_fo.engine.steps import arrive
 from jaxopt_fo.engine.stopping import Goal, slack
@@ -70,7 +72,7 @@ class Examination(NamedTuple):
         point, tolerance = solve.position.tested, solve.tolerance
         report = self.report(point)
         small = report.residual <= tolerance.tol
-        found, fit, doubt = evidence.of_model(self._prober(solve, point), newton, report.residual)
+        found, fit, doubt = evidence.of_model(self._site(solve, point), newton, report.residual)
         good = is_evident(found, fit, small) & ~doubt
         good &= (solve.phase != START) & (solve.steps > 0) & (solve.restarts.attempts == 0)
         ceiling = jnp.where(small, 0.0, jnp.maximum(report.residual, found.floor))
@@ -115,18 +117,18 @@ class Examination(NamedTuple):
             wanted = jnp.where(small, ~jnp.asarray(self.provisional), idle) & ~starting
             # An easy solve pays little: it is unlikely to have crossed a long, flat valley.
             n = tree.real_form(x)[0].size
-            usual = jnp.clip(solve.steps // 4, 3, min(n + 1, DIRECTIONS))
-            budget = jnp.where(small, usual, min(2 * n + 2, DIRECTIONS))
+            usual = jnp.clip(solve.steps // 4, 3, min(n + 1, directions.MOST))
+            budget = jnp.where(small, usual, min(2 * n + 2, directions.MOST))
             budget = jnp.minimum(budget, 2) if self.walker.rule.needs_residuals else budget
             wanted &= jnp.isfinite(residual)
-            return self._prober(solve, base).begin(wanted, budget, small | position.stalled)
+            return sequence.begin(self._site(solve, base), wanted, budget, small | position.stalled)
 
         def turn(carry: tuple[Point, Probes, Any]) -> tuple[Point, Probes, Any]:
             base, probes, count = carry
-            prober, opening = self._prober(solve, base), count < 0
-            trial, wanted = tree.where(opening, x, prober.trial(probes)), unknown | ~opening
+            site, opening = self._site(solve, base), count < 0
+            trial, wanted = tree.where(opening, x, site.moved(probes.move)), unknown | ~opening
             point = flow.cond(wanted, self.walker.evaluate, lambda _: base, trial)
-            probes = flow.cond(opening, begin, lambda p: prober.observe(probes, p), point)
+            probes = flow.cond(opening, begin, lambda p: sequence.observe(site, probes, p), point)
             return tree.where(opening, point, base), probes, count + 1
 
         blank = optax.tree.zeros_like(jax.eval_shape(begin, position.tested))
@@ -135,8 +137,8 @@ class Examination(NamedTuple):
         )
         return point, probes, count + unknown.astype(jnp.int32)
 
-    def _prober(self, solve: Solve, base: Point) -> Prober:
-        return Prober(self.walker, base, solve.origin, self.goal.norm)
+    def _site(self, solve: Solve, base: Point) -> Site:
+        return Site(self.walker, base, solve.origin, self.goal.norm)
 
     def _start(self, solve: Solve, point: Point) -> Solve:
         """The solve with its parameters evaluated. The first of them set its tolerance."""
@@ -165,15 +167,15 @@ class Examination(NamedTuple):
             verdict = by_tolerance(small | self.goal.reached(report.value), stalled)
             lead, on_plateau = _Lead(report.x, _sizes(report.x), 0.0), False
         else:
-            prober = self._prober(solve, point)
-            found = evidence.of_probes(prober, probes, report.residual)
+            site = self._site(solve, point)
+            found = evidence.of_probes(site, probes, report.residual)
             if newton is not None:
-                found = evidence.with_model(found, prober, newton, now.gained)
+                found = evidence.with_model(found, site, newton, now.gained)
             verdict = judge(found, small, stalled, now.is_last_chance)
             restore = tree.real_form(point.x)[1]
-            sizes = jax.tree.map(jnp.abs, restore(probes.lengths / prober.share))
-            lead = _Lead(restore(probes.lowest[1]), sizes, probes.floor)
-            on_plateau = evidence.is_on_plateau(prober, probes, newton)
+            sizes = jax.tree.map(jnp.abs, restore(probes.scaling.lengths / scaling.share(point.x)))
+            lead = _Lead(restore(probes.lowest.x), sizes, probes.rounding.floor)
+            on_plateau = evidence.is_on_plateau(site, probes, newton)
 
         action = decide(verdict, now, small & self.provisional, on_plateau)
         judged = self._judged(solve, report, now, action, lead.floor)

@@ -1,0 +1,59 @@
+"""Whether a move has had the right length to show its curvature, and if not, what to try."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.core.oracle import noise
+from jaxopt_fo.engine.probes.rounding import Rounding
+from jaxopt_fo.engine.probes.site import Sample, Site
+
+DOMINANT = 8  # times the slope, that a probe must change it by. A kink gives at most 2.
+LONGER = 32  # the factor on a probe that has shown no curvature at all
+TRIES = 14  # lengths of a probe, which then spans the digits of any dtype
+_STEEP = 1e4  # times the curvature that is wanted, from which a rise is a wall
+
+
+class Bend(NamedTuple):
+    """The objective along a move s."""
+
+    curvature: jax.Array  # sᵀy
+    slope: jax.Array  # sᵀg
+    doubt: jax.Array  # |sᵀg| + |sᵀν|, which a kink or noise could pass off as curvature
+    is_wall: jax.Array  # the move has left the domain, or gone far up
+    value_rounding: jax.Array  # where the move has shown any
+
+    @classmethod
+    def of(
+        cls, site: Site, sample: Sample, g: jax.Array, rounding: Rounding, is_first: Any
+    ) -> Self:
+        """`is_first` says that the move has not been lengthened."""
+        s, y, rise = sample
+        curvature, slope = jnp.sum(s * y), jnp.sum(s * g)
+        doubt = abs(slope) + abs(jnp.sum(s * rounding.gradient))
+        is_steep = ~is_first & (rise > abs(site.value) + _STEEP * DOMINANT * doubt)
+        is_wall = ~jnp.isfinite(curvature + rise) | is_steep
+
+        # Only rounding makes the value of a short move differ from what the gradients say.
+        miss = abs(rise - slope - curvature / 2)
+        is_unexplained = miss > DOMINANT * doubt + abs(curvature)
+        is_rounding = is_first & is_unexplained & (miss <= noise(site.base))
+        return cls(curvature, slope, doubt, is_wall, jnp.where(is_rounding, miss, 0.0))
+
+    @property
+    def wanted(self) -> jax.Array:
+        return DOMINANT * self.doubt
+
+    @property
+    def is_curved(self) -> jax.Array:
+        return ~self.is_wall & (self.curvature > self.wanted)
+
+    def next_length(self, weak: jax.Array, seeks_dip: Any) -> jax.Array:
+        """The factor on the move. Once that is curved, only its `weak` variables go further."""
+        enough = jnp.clip(2 * self.wanted / self.curvature, 4, LONGER)
+        longer = jnp.where(self.curvature > 0, enough, LONGER)
+        # Off a saddle, long leaps would miss the dip. Elsewhere they are needed to cross a plateau.
+        longer = jnp.where(seeks_dip & (self.curvature < -self.wanted), DOMINANT, longer)
+        factor = jnp.where(self.curvature > self.wanted, jnp.where(weak, LONGER, 1.0), longer)
+        return jnp.where(self.is_wall, 1 / DOMINANT, factor)
