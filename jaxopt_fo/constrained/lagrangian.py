@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.backend.xla import once
+from jaxopt_fo.constrained.augmented import Augmented, shift, stray
 from jaxopt_fo.constrained.decision import ROUNDS, RoundSituation, RoundVerdict, decide
 from jaxopt_fo.constrained.outer import SETUP, Outer
 from jaxopt_fo.constrained.terms import Terms
@@ -31,21 +32,11 @@ from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
-_FENCE = 100  # times the size of a round's start, by which x may violate the constraints
 
 
 def _coarse(x: Tree) -> float:
     """A share that is small, and well above rounding: 1e-5 in float64, and 8e-4 in float32."""
     return 10 * accuracy(x)
-
-
-class _Parts(NamedTuple):
-    """The aux of a round's objective."""
-
-    objective: Point  # of f alone, without x
-    c: jax.Array
-    gap: jax.Array  # c − s
-    multipliers: jax.Array  # the next ones
 
 
 class Round(NamedTuple):
@@ -195,50 +186,10 @@ class Lagrangian(NamedTuple):
             return precision(x) * jnp.minimum(outer.slope, 1)
         return tree.scalar(self.goal.tol, x)
 
-    def _shift(self, outer: Outer, c: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """s, and the next multipliers."""
-        # ρ itself may overflow where a constraint is in small units.
-        step = 1 / outer.weights / outer.penalty / outer.weights
-        shifted = c + outer.multipliers * step
-        s = self.terms.prox(shifted, step)
-        return s, jnp.where(s == shifted, 0.0, outer.multipliers + (c - s) / step)
-
-    def _stray(self, round: Round, x: Tree, gap: jax.Array) -> jax.Array:
-        """How far x is from feasible, as a share of what a round allows.
-
-        A penalty too weak to bound f would let x run away. A length at which rounding hides the
-        violation counts as far too.
-        """
-        weights = round.outer.weights
-        reach = jnp.maximum(*map(tree.quick_norm, (weights * round.outer.gap, round.start.x)))
-        far = jnp.maximum(tree.quick_norm(weights * gap), tree.eps(x) * tree.quick_norm(x))
-        return jnp.where(round.outer.rounds == SETUP, 0.0, far / _FENCE / jnp.maximum(reach, 1))
-
     def _solver(self, round: Round, opening: Any = False) -> Solver:
-        """The solver of a round."""
-        outer = round.outer
-        own: Any
-
-        def evaluate(x: Tree) -> Point:
-            known = opening is not False and opening & round.known
-            f = flow.cond(known, lambda _: round.start, self.walker.evaluate, x)
-            c, pull = self.terms.linearise(x)
-            s, multipliers = self._shift(outer, c)
-            extra = self.terms.value(s) + jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
-            value = tree.scalar(f.value, x) + extra
-            value = jnp.where(self._stray(round, x, c - s) > 1, jnp.inf, value)
-            parts = _Parts(f._replace(x=None), c, c - s, multipliers)
-            return Point(x, value, tree.add(f.grad, pull(multipliers)), parts)
-
-        def residuals(x: Tree) -> jax.Array:
-            """Near x, each term is half the square of its multiplier over √ρ."""
-            terms = (
-                self._shift(outer, self.terms.c(x))[1] / outer.weights / (2 * outer.penalty) ** 0.5
-            )
-            return jnp.concatenate([tree.scalar(own(x), terms), terms])
-
-        if (own := getattr(self.walker.evaluate, "residuals", None)) is not None:
-            evaluate.residuals = residuals  # type: ignore[attr-defined]
+        """The solver of a round. At its `opening`, f may be known already."""
+        outer, is_known = round.outer, opening is not False and opening & round.known
+        evaluate = Augmented(self.walker.evaluate, self.terms, outer, round.start, is_known)
         budget = jnp.asarray(self.goal.max_steps, jnp.int32) - round.steps
         budget = budget if self.walker.rule.searches else jnp.minimum(budget, _PATIENCE)
         tol = jnp.maximum(outer.inner_tol, self._final_tol(outer, round.start.x))
@@ -307,7 +258,7 @@ class Lagrangian(NamedTuple):
 
         # With a fixed step, a penalty that is too stiff makes x run away or swing.
         swings = (not self.walker.rule.searches) & ~(solve.inner.residual <= solve.first_residual)
-        has_run_away = self._stray(solve.round, x, gap) > 0.5
+        has_run_away = stray(outer, solve.round.start.x, x, gap) > 0.5
         broken = inner.status == Status.NONFINITE
         unfit = (has_run_away | swings | broken) & ~inner.success & (inner.steps > 0)
 
@@ -362,7 +313,7 @@ class Lagrangian(NamedTuple):
             relaxations=round.relaxations + relax.astype(jnp.int32),
         )
         carried = rule.init(new.start.x)
-        change = terms.linearise(x)[1](self._shift(following, parts.c)[1] - parts.multipliers)
+        change = terms.linearise(x)[1](shift(terms, following, parts.c)[1] - parts.multipliers)
         if (kept := rule.tilted(solve.inner.position.carried, change)) is not None:
             carried = tree.where(unfit | lost | relax, carried, kept)
         opened = self._open(new, carried)._replace(origin=solve.inner.origin)

@@ -16,6 +16,7 @@ from jaxopt_fo.core.node import Tree, read_parts
 from jaxopt_fo.core.oracle import (
     Oracle,
     Point,
+    ValueFunction,
     evaluator,
     read_objective,
     read_residuals,
@@ -146,9 +147,8 @@ def _update(
     known, fun = (extra["value"], extra.get("grad")), _objective(value_fn, extra)
     if checks.traced((updates, params, known, fun)):
         objective = evaluator(fun, ())
-        if objective.residuals is None:  # a driver hands them to a chain in this way
-            residuals = getattr(getattr(value_fn, "func", None), "residuals", None)
-            objective = dataclasses.replace(objective, residuals=residuals)
+        if isinstance(value_fn, ValueFunction):
+            objective = dataclasses.replace(objective, residuals=value_fn.residuals)
         return _transition(rule, updates, state, params, *known, objective)
     x = checks.parameters("params", params)
     objective = read_objective(fun, (), False, x)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,34 @@ class Point(NamedTuple):
     aux: Tree = None
 
 
-Evaluate: TypeAlias = Callable[[Tree], Point]
+Residuals: TypeAlias = Callable[[Tree], jax.Array]
+
+
+class Evaluate(Protocol):
+    """What an objective can give."""
+
+    def __call__(self, x: Tree) -> Point: ...
+
+    def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:
+        """The value and aux alone, whose derivative needs no Hessian."""
+
+    def value(self, x: Tree) -> jax.Array:
+        """The value alone, for others to differentiate."""
+
+    @property
+    def residuals(self) -> Residuals | None:
+        """Those of a sum of squares, weighted for its loss, where a method needs them."""
+
+
+@node
+class ValueFunction:
+    """optax's `value_fn` as a driver makes it, with any residuals for a method of ours."""
+
+    value: Callable[[Tree], jax.Array] = static()
+    residuals: Residuals | None = static()
+
+    def __call__(self, x: Tree) -> jax.Array:
+        return self.value(x)
 
 
 class Oracle(NamedTuple):
@@ -91,8 +118,8 @@ def _with_gradient(function: Callable[..., Any], x: Tree, *given: Any) -> tuple[
     try:
         (value, aux), grad = jax.value_and_grad(lambda x: function(x, *given), has_aux=True)(x)
         return value, optax.tree.conj(grad), aux
-    except ValueError as error:
-        if "Reverse-mode" not in str(error) or tree.size(x) > FEW_COLUMNS:
+    except ValueError:  # one that is the function's own is raised again below
+        if tree.size(x) > FEW_COLUMNS:
             raise
     point, unravel = tree.ravel(x)
 
@@ -117,10 +144,10 @@ def _slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 @node
 class Objective:
-    """A map to points. It is traced once however often it is used."""
+    """The user's objective. It is traced once however often it is used."""
 
     function: Callable[[Tree], Any]  # gives the value and aux, and perhaps the gradient in between
-    residuals: Callable[[Tree], jax.Array] | None = None  # weighted, of a sum of squares
+    residuals: Residuals | None = None
     differentiated: bool = static(default=False)
 
     @functools.cached_property
@@ -135,15 +162,13 @@ class Objective:
         return Point(x, value, packed_like(grad, x), aux)
 
     def value(self, x: Tree) -> jax.Array:
-        """The value alone, for others to differentiate. Its derivative is the gradient that has
-        been read, if one has."""
+        """Its derivative is the gradient that has been read, if one has."""
         if not self.differentiated:
             return self.function(x)[0]
         value, grad, _ = self.function(jax.lax.stop_gradient(x))
         return _with_slope(value, grad, x)
 
     def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:
-        """The value and aux alone, whose derivative needs no Hessian."""
         value, *_, aux = self.function(x)
         return value, aux
 

@@ -59,6 +59,11 @@ class Rule(abc.ABC):
         return False
 
     @property
+    def has_natural_step(self) -> bool:
+        """Whether its direction has a length of its own, as Newton's has, to try first."""
+        return False
+
+    @property
     def needs_residuals(self) -> bool:
         """Whether steps use `oracle.evaluate.residuals`."""
         return False

@@ -1,13 +1,11 @@
 """Any optax transformation as a rule, so that drivers need to know only rules."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax.tree_util import Partial
 
 from jaxopt_fo.backend.traces import Trace, read
 from jaxopt_fo.core import tree
@@ -20,7 +18,7 @@ from jaxopt_fo.core.method import (
     solution,
 )
 from jaxopt_fo.core.node import Tree, node, read_parts, static
-from jaxopt_fo.core.oracle import Evaluate, Objective, Oracle, Point
+from jaxopt_fo.core.oracle import Objective, Oracle, Point, ValueFunction
 from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of
 
 _SEARCH_STATES = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
@@ -50,16 +48,6 @@ def _last_link(state: Tree) -> Tree:
     return state.search if isinstance(state, MethodState) else state
 
 
-def _value_fn(value: Callable[[Tree], jax.Array], objective: Any) -> Partial:
-    """optax's `value_fn`, with any residuals for a method of ours to find."""
-    value.residuals = getattr(objective, "residuals", None)  # type: ignore[attr-defined]
-    return Partial(value)
-
-
-def _value_at(evaluate: Evaluate, x: Tree) -> jax.Array:
-    return evaluate.value(x) if isinstance(evaluate, Objective) else evaluate(x).value
-
-
 def _update(method: Any, state: Tree, x: Tree, value: jax.Array, g: Tree, value_fn: Any) -> Any:
     value = value.astype(jax.eval_shape(value_fn, x).dtype)
     extras = {"value": value, "grad": optax.tree.conj(g), "value_fn": value_fn}
@@ -87,7 +75,7 @@ class Foreign(Rule):
 
     def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
         inner = state.inner if isinstance(state, ChainState) else state
-        value_fn = _value_fn(functools.partial(_value_at, oracle.evaluate), oracle.evaluate)
+        value_fn = ValueFunction(oracle.evaluate.value, oracle.evaluate.residuals)
         updates, new = self.update(inner, x, jnp.asarray(oracle.here.value, float), g, value_fn)
         carried = ChainState(new) if isinstance(state, ChainState) else new
         move = Move(optax.apply_updates(x, updates), carried)
@@ -128,7 +116,8 @@ def as_rule(method: Any, objective: Objective, x: Tree) -> Rule:
             calls.append(None)
             return objective.value(x)
 
-        return _update(method, state, x, value, g, value_fn or _value_fn(counted, objective))
+        value_fn = value_fn or ValueFunction(counted, objective.residuals)
+        return _update(method, state, x, value, g, value_fn)
 
     start = read(lambda x: tree.cast_like(*[method.init(x)] * 2), x)
     state, token = jax.eval_shape(lambda x: start(x), x), REACHED.set(rules)

@@ -90,7 +90,7 @@ def _lack_of_progress(
         return stuck, False
     same = abs(residual - check.residual) <= residual / 100
     same &= check.value - value <= slack(value)
-    same &= getattr(walker.rule, "scaled", False)  # other steps may still be growing from tiny
+    same &= walker.rule.has_natural_step  # other steps may still be growing from tiny
     long = new.evaluations - old.evaluations >= _LONG
     return stuck | long & (abs(rise(old.tested, new.tested)) <= flat), stuck & same
 

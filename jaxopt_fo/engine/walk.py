@@ -164,5 +164,5 @@ class Walker(NamedTuple):
 
     def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:
         """The value and aux that a result reports for x."""
-        value, aux = self.evaluate.outputs(x)  # type: ignore[attr-defined]
+        value, aux = self.evaluate.outputs(x)
         return self.value(Point(x, value, None)), aux

@@ -123,8 +123,7 @@ class SteppedRule(Rule):
 class Descent(SteppedRule):
     """A rule that chooses a direction, and goes along it as far as its step rule says.
 
-    The step rule's memory is the state's field `memory`, or else the whole state. A rule
-    whose natural step is 1 has a true attribute `scaled`.
+    The step rule's memory is the state's field `memory`, or else the whole state.
     """
 
     curvature: ClassVar[float] = 0.9
@@ -167,7 +166,7 @@ class Descent(SteppedRule):
         return move._replace(state=state, stalled=step.failed & last_resort)
 
     def _ray(self, here: Point, direction: Tree) -> Ray:
-        return Ray(here, direction, prox_of(self), getattr(self, "scaled", False), self.curvature)
+        return Ray(here, direction, prox_of(self), self.has_natural_step, self.curvature)
 
 
 @node
@@ -177,6 +176,10 @@ class LineSearch(Descent):
     stepper: StepRule
     scaled: bool = static()
     follows_direction: ClassVar[bool] = True
+
+    @property
+    def has_natural_step(self) -> bool:
+        return self.scaled
 
     def direction(self, state: Tree, x: Tree, g: Tree) -> tuple[Tree, Tree, bool]:
         return g, state, True

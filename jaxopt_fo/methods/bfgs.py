@@ -1,6 +1,6 @@
 """BFGS with a dense matrix, self-scaled after Oren and Luenberger, and Al-Baali."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class BfgsState(NamedTuple):
 class Bfgs(Descent):
     stepper: StepRule
     self_scaled: bool = static()
-    scaled: ClassVar[bool] = True
+    has_natural_step = True
 
     def init(self, x: Tree) -> BfgsState:
         zero = jnp.zeros_like(tree.ravel(x)[0])

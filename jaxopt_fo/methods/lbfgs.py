@@ -40,7 +40,7 @@ class Lbfgs(Descent):
     prox: Box | None
     capacity: int | None = static()
     diagonal: bool = static()
-    scaled: ClassVar[bool] = True
+    has_natural_step = True
     multiplied: ClassVar[bool] = False  # whether it keeps W itself; see `secants.py`
 
     def init(self, x: Tree) -> LbfgsState:

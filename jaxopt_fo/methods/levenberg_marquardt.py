@@ -122,7 +122,7 @@ class LevenbergMarquardt(Rule):
         return super().with_prox(prox)
 
     def step(self, state: LevenbergMarquardtState, x: Tree, g: Tree, oracle: Oracle) -> Move:
-        if (residuals := getattr(oracle.evaluate, "residuals", None)) is None:
+        if (residuals := oracle.evaluate.residuals) is None:
             raise TypeError(
                 "levenberg_marquardt needs the residuals of its objective. Make `fun`, or "
                 "`value_fn`, with fo.sum_of_squares(residuals)."

@@ -1,0 +1,83 @@
+"""The objective of one round of the Lagrangian method."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.constrained.outer import SETUP, Outer
+from jaxopt_fo.constrained.terms import Terms
+from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate, Point, Residuals
+
+_FENCE = 100  # times the size of a round's start, by which x may violate the constraints
+
+
+class Parts(NamedTuple):
+    """The aux of a round's objective."""
+
+    objective: Point  # of f alone, without x
+    c: jax.Array
+    gap: jax.Array  # c − s
+    multipliers: jax.Array  # the next ones
+
+
+def shift(terms: Terms, outer: Outer, c: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """s, and the next multipliers."""
+    # ρ itself may overflow where a constraint is in small units.
+    step = 1 / outer.weights / outer.penalty / outer.weights
+    shifted = c + outer.multipliers * step
+    s = terms.prox(shifted, step)
+    return s, jnp.where(s == shifted, 0.0, outer.multipliers + (c - s) / step)
+
+
+def stray(outer: Outer, start: Tree, x: Tree, gap: jax.Array) -> jax.Array:
+    """How far x is from feasible, as a share of what a round from this start allows.
+
+    A penalty too weak to bound f would let x run away. A length at which rounding hides the
+    violation counts as far too.
+    """
+    reach = jnp.maximum(*map(tree.quick_norm, (outer.weights * outer.gap, start)))
+    far = jnp.maximum(tree.quick_norm(outer.weights * gap), tree.eps(x) * tree.quick_norm(x))
+    return jnp.where(outer.rounds == SETUP, 0.0, far / _FENCE / jnp.maximum(reach, 1))
+
+
+class Augmented:
+    """f(x) + h(s) + λᵀ(c − s) + ½ Σ ρᵢ(cᵢ − sᵢ)². If f `is_known`, x is the round's start."""
+
+    def __init__(self, f: Evaluate, terms: Terms, outer: Outer, start: Point, is_known: Any):
+        self.f, self.terms, self.outer = f, terms, outer
+        self.start, self.is_known = start, is_known
+
+    def __call__(self, x: Tree) -> Point:
+        terms, outer = self.terms, self.outer
+        f = flow.cond(self.is_known, lambda _: self.start, lambda x: self.f(x), x)
+        c, pull = terms.linearise(x)
+        s, multipliers = shift(terms, outer, c)
+        extra = terms.value(s) + jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
+        value = tree.scalar(f.value, x) + extra
+        value = jnp.where(stray(outer, self.start.x, x, c - s) > 1, jnp.inf, value)
+        parts = Parts(f._replace(x=None), c, c - s, multipliers)
+        return Point(x, value, tree.add(f.grad, pull(multipliers)), parts)
+
+    def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:
+        point = self(x)
+        return point.value, point.aux
+
+    def value(self, x: Tree) -> jax.Array:
+        return self(x).value
+
+    @property
+    def residuals(self) -> Residuals | None:
+        """Near x, each term is half the square of its multiplier over √ρ."""
+        own, outer = self.f.residuals, self.outer
+        if own is None:
+            return None
+
+        def residuals(x: Tree) -> jax.Array:
+            multipliers = shift(self.terms, outer, self.terms.c(x))[1]
+            terms = multipliers / outer.weights / (2 * outer.penalty) ** 0.5
+            return jnp.concatenate([tree.scalar(own(x), terms), terms])
+
+        return residuals
