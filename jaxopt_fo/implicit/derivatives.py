@@ -25,6 +25,7 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.implicit.linear import balance, refined
 from jaxopt_fo.implicit.minres import Operator, minres
 
+_UNBALANCED = 300  # products that may be spent in the user's own units, however unfit they are
 _NO_HESSIAN = (
     "The derivative of a solution's `x` needs second derivatives of the objective, and JAX cannot "
     "differentiate its gradient. That of its `value` needs none."
@@ -155,23 +156,30 @@ def _tangent(bind: Callable[[Any], Conditions], values: Any, change: Any, z: Tre
 
     units = without_derivative(lambda: balance(symmetric, point))
 
-    def reduced(b: jax.Array) -> jax.Array:
-        """A w with (P − P² + PHP)w = Pb."""
-        given = conditions.precondition
+    def reduced(b: jax.Array, is_first: jax.Array) -> jax.Array:
+        """A w with (P − P² + PHP)w = Pb.
+
+        Of many solutions MINRES finds the least, in the norm of its preconditioner. So the first
+        solve has none, and the balanced ones that follow only mend what it has left.
+        """
+        given, most = conditions.precondition, 20 * point.size + 1000
+        weights = jnp.where(is_first, 1.0, units)
         return minres(
             symmetric,
             sign * slide(b),
-            (lambda v: units * v * units) if given is None else flat(given),
+            (lambda v: weights * v * weights) if given is None else flat(given),
             tree.eps(z) ** 0.8,
-            20 * point.size + 1000,
+            jnp.where(is_first, _UNBALANCED, most) if given is None else most,
         )
 
-    def forward(b: jax.Array) -> jax.Array:
-        return reduced(b) if conditions.prox is None else b + slide(reduced(b - hessian(b)))
+    def forward(b: jax.Array, is_first: jax.Array) -> jax.Array:
+        if conditions.prox is None:
+            return reduced(b, is_first)
+        return b + slide(reduced(b - hessian(b), is_first))
 
-    def backward(b: jax.Array) -> jax.Array:
+    def backward(b: jax.Array, is_first: jax.Array) -> jax.Array:
         # Hᵀ is H with the rows and the columns of λ negated, and P commutes with that negation.
-        u = slide(reduced(sign * b))
+        u = slide(reduced(sign * b, is_first))
         return u if conditions.prox is None else b + sign * (u - hessian(u))
 
     b = jax.jvp(image, (values,), (change,))[1] / unit

@@ -1,6 +1,7 @@
 """Linear solves whose answer is right in every component, or NaN."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.implicit.minres import Operator
 
+Solver: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]  # of b, and whether it is the first
+
 _SAMPLES = 3  # products with random signs that stand for one with absolute values
 _BALANCINGS = 5  # each halves the orders of magnitude between the rows
-_REFINEMENTS = 5
+_REFINEMENTS = 6
 _DOUBT = 1e-2  # the share of the solution by which rounding may move it
 
 
@@ -39,7 +42,7 @@ class _Refinement(NamedTuple):
 
 
 def refined(
-    solve: Operator, units: jax.Array, eps: float, system: Operator, b: jax.Array
+    solve: Solver, units: jax.Array, eps: float, system: Operator, b: jax.Array
 ) -> jax.Array:
     """Solve with iterative refinement, until each equation holds relative to its own terms."""
     length = tree.norm(b)
@@ -49,7 +52,7 @@ def refined(
 
     def refine(last: _Refinement) -> _Refinement:
         size = tree.norm(last.rest)
-        correction = size * solve(tree.ratio(last.rest, size))
+        correction = size * solve(tree.ratio(last.rest, size), last.rounds == 0)
         solved = (
             tree.norm(units * (last.rest - system(correction))) <= tree.norm(units * last.rest) / 2
         )

@@ -24,7 +24,11 @@ class _Krylov(NamedTuple):
 
 
 def minres(
-    apply: Operator, b: jax.Array, precondition: Operator, precision: float, max_steps: int
+    apply: Operator,
+    b: jax.Array,
+    precondition: Operator,
+    precision: float,
+    max_steps: int | jax.Array,
 ) -> jax.Array:
     """Minimise ‖Ax − b‖ until it has fallen by `precision`. The caller checks the outcome."""
 
