@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from battery import bowl, close
 from jax.experimental.ode import odeint
+from sklearn.datasets import load_digits
 
 import jaxopt_fo as fo
 from jaxopt_fo.backend.versions import enable_x64
@@ -221,3 +223,35 @@ def test_an_adaptive_step_does_not_grow_once_the_problem_is_solved():
         fo.run(lambda x: (x - c) ** 2 / 2, 0.0, fo.adaptive_gradient(), 200, record=()).x
     )
     close(jax.grad(final)(1.2), 1.0)
+
+
+def test_the_derivative_through_adaptive_steps_outlasts_their_noise():
+    fun = lambda x, c: jnp.sum(np.array([1.0, 10, 30]) * (x - c * np.array([1, 0.3, -2.1])) ** 2)
+    final = lambda c: fo.run(fun, np.zeros(3), fo.adaptive_gradient(), 2000, args=(c,), record=()).x
+    slopes = jax.jit(jax.jacrev(final))
+    for c in 1.2, 0.77, 31.0:
+        close(slopes(c), [1, 0.3, -2.1], 1e-2)
+
+
+def test_of_many_derivatives_that_of_least_norm_is_given():
+    solve = lambda b, a: fo.minimize(lambda x: (a @ x - b) ** 2, np.zeros(2), tol=1e-2).x
+    slopes = jax.jit(jax.jacfwd(solve))
+    for a in np.array([[1.0, 10], [3, 200]]):
+        np.testing.assert_allclose(slopes(1.0, a), a / (a @ a), 1e-3)
+
+
+def test_a_faint_ridge_beside_a_free_intercept(single):
+    X, y = load_digits(return_X_y=True)
+
+    def loss(p, rows):
+        logits = X[rows] / 16 @ p[0] + p[1][None]
+        return optax.softmax_cross_entropy_with_integer_labels(logits, y[rows]).mean()
+
+    @jax.jit
+    @jax.value_and_grad
+    def validation(log_ridge):
+        fun = lambda p: loss(p, np.s_[::2]) + jnp.exp(log_ridge) * jnp.sum(p[0] ** 2) / 2
+        return loss(fo.minimize(fun, (np.zeros((64, 10)), np.zeros(10))).x, np.s_[1::2])
+
+    difference = (validation(-9.75)[0] - validation(-10.25)[0]) / 0.5
+    np.testing.assert_allclose(validation(-10.0)[1], difference, 0.15)

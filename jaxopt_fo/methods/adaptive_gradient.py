@@ -44,11 +44,29 @@ class AdaptiveGradient(Rule):
         )
         size = jnp.where(state.size > 0, factor * state.size, tree.scalar(first, x))
         size = jnp.minimum(size, LONGEST)
+        # Near the solution the steps answer chaotically to any change, and at last to rounding.
+        # Their derivative would swamp that of x, which has converged as far as x has.
+        is_near = _is_within(state, x, tree.eps(x) ** (1 / 3))
+        size = jnp.where(is_near, jax.lax.stop_gradient(size), size)
 
         landed = Ray(oracle.here, tree.negate(g), self.prox).at(size)
         s = tree.scale(size, g) if self.prox is None else tree.sub(landed, x)
         growth = tree.ratio(size, state.size, 1 / 3)
-        return Move(landed, AdaptiveState(g, tree.root(tree.dot(s, s)), size, growth))
+        new = AdaptiveState(g, tree.root(tree.dot(s, s)), size, growth)
+
+        noise = tree.eps(x) ** (3 / 4)
+        is_noise = _is_within(state, x, noise) & _is_within(new, x, noise)
+        return Move(tree.where(is_noise, _with_derivative_of(x, landed), landed), new)
+
+
+def _is_within(state: AdaptiveState, x: Tree, share: float) -> jax.Array:
+    """Whether the last step has moved x by less than this share."""
+    return (state.size > 0) & (state.distance < share * tree.quick_norm(x))
+
+
+def _with_derivative_of(x: Tree, value: Tree) -> Tree:
+    constant = jax.lax.stop_gradient
+    return tree.add(constant(value), tree.sub(x, constant(x)))
 
 
 @with_hints
