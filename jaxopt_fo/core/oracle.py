@@ -225,6 +225,23 @@ def noise(point: Point) -> jax.Array:
     return tree.scalar(tree.eps(point.value) ** 0.5 * jnp.abs(point.value), point.x)
 
 
+def noise_in_step(start: Point, end: Point, promise: jax.Array, shortest: float = 0) -> jax.Array:
+    """The same for a step whose slope promises this fall, whatever constant has been taken off.
+
+    A value near zero may be what is left of large terms. The step shows a curvature, and with that
+    they are about (Σ|xᵢgᵢ|)²/promise. A step of fewer than `shortest` units in the last place
+    shows none.
+    """
+
+    def pulls(x: jax.Array, g: jax.Array, moved: jax.Array) -> tuple[jax.Array]:
+        return (jnp.where((x == 0) | (x == moved), 0.0, abs(x) * abs(g)),)
+
+    (pull,) = tree.sums(pulls, start.x, start.grad, end.x)
+    terms = pull * tree.ratio(pull, abs(promise))
+    counts = (terms < jnp.inf) & (abs(promise) >= shortest * tree.eps(start.x) * pull)
+    return noise(start) + jnp.where(counts, tree.eps(start.value) * terms, 0.0)
+
+
 def rise(start: Point, end: Point) -> jax.Array:
     """The change of value from one point to another."""
     return tree.scalar(tree.widen(end.value) - tree.widen(start.value), start.x)

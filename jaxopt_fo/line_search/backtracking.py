@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
-from jaxopt_fo.core.oracle import Point, noise, rise
+from jaxopt_fo.core.oracle import Point, noise_in_step, rise
 from jaxopt_fo.line_search.step import LONGEST, LineSearch, Ray, Step, StepRule, step_rule
 
 _RANGE = 1e-40  # a search gives up at this fraction of its first trial
@@ -80,7 +80,7 @@ class Backtracking(StepRule):
 
         # Where the values cancel, the trapezoid rule on the slopes gives their difference.
         change = rise(start, end)
-        cancel = jnp.maximum(jnp.abs(change), allowance) <= noise(start)
+        cancel = jnp.maximum(jnp.abs(change), allowance) <= noise_in_step(start, end, allowance)
         contradicted = jnp.where(cancel, search.contradicted, (change > 0) & (slope + bend < 0))
         excess = jnp.where(cancel & ~contradicted, bend / 2, change - slope)
         load = excess / ((1 - tree.scalar(self.decrease, slope)) * allowance)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
-from jaxopt_fo.core.oracle import Point, noise, rise
+from jaxopt_fo.core.oracle import Point, noise_in_step, rise
 from jaxopt_fo.line_search.step import LineSearch, Ray, Step, StepRule
 
 _TRIALS = 50
+_SHORTEST = 8  # units in the last place, below which slopes would only keep a finished solve going
 
 
 class _Sample(NamedTuple):
@@ -141,9 +142,10 @@ class Wolfe(StepRule):
         return Step(size, tree.where(slope < 0, ray.at(size), here.x), memory, bracket)
 
     def observe(self, memory: jax.Array, search: _Bracket, ray: Ray, trial: Point) -> Step:
-        here, size, previous, tiny = ray.start, search.size, search.low, noise(ray.start)
+        here, size, previous = ray.start, search.size, search.low
         slope, linear, arrival, shift = _slopes(ray, search, trial)
         new = _Sample(size, rise(here, trial), slope)
+        tiny = noise_in_step(here, trial, linear, _SHORTEST)
 
         # Where the values cancel, the trapezoid rule on the slopes gives their difference.
         cancel = jnp.abs(new.value) <= tiny

@@ -156,7 +156,7 @@ class LevenbergMarquardt(Rule):
         # Rounding in g, over λ, must not carry x far along a direction that the data leave open.
         least = tree.eps(x) * (tree.eps(x) + tree.ratio(r, terms))
         state = state._replace(damping=jnp.maximum(state.damping, least), least=least)
-        no, rounding = jnp.array(False), 4 * tree.eps(x) * r * terms
+        no, rounding = jnp.array(False), 4 * tree.eps((x, oracle.here.value)) * r * terms
         search = _Search(tree.scalar(2, x), rounding, no, jnp.int32(0))
         return Move(x, state, search=search)
 

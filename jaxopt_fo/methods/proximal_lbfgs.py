@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxopt_fo.backend.xla import with_row
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.core.oracle import Oracle, Point, noise, rise
+from jaxopt_fo.core.oracle import Oracle, Point, noise, noise_in_step, rise
 from jaxopt_fo.core.rule import Move, Rule
 from jaxopt_fo.methods.proximal_model import derivative_of, least, metric_of
 from jaxopt_fo.methods.secants import require_pairs
@@ -100,7 +100,7 @@ class ProximalLbfgs(Rule):
         penalty, rest = self.prox.value(here.x), self.prox.value(trial.x)
         change, tiny = (
             rise(here, trial) + (rest - penalty),
-            noise(here) + noise(here._replace(value=penalty)),
+            noise_in_step(here, trial, promised) + noise(here._replace(value=penalty)),
         )
         estimate = bend / 2 + jnp.minimum(
             -promised, slope + (rest - penalty) + tiny * tree.eps(x) ** 0.4
