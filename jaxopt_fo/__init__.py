@@ -3,6 +3,7 @@
 from jaxopt_fo import plot, problems, prox, theory
 from jaxopt_fo.constrained.terms import Constraint, Penalty
 from jaxopt_fo.core import migrations as _migrations
+from jaxopt_fo.core.diagnosis import Cause
 from jaxopt_fo.core.method import Method, solution
 from jaxopt_fo.core.result import History, Result, Status
 from jaxopt_fo.core.squares import sum_of_squares
@@ -31,6 +32,7 @@ _migrations.register_moved_modules()
 __version__ = "0.1.0"
 
 __all__ = [
+    "Cause",
     "ConditionSweep",
     "Constraint",
     "History",

@@ -56,7 +56,7 @@ def test_format_1_opens_and_nothing_is_computed_again(saved):
     assert stamps(saved) == before
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_later_formats_open_and_nothing_is_computed_again(tmp_path, version):
     folder = shutil.copytree(STORED.with_name(f"sweep-format-{version}"), tmp_path / "saved")
     before, result = stamps(folder), sweep(folder, bounds=(1, [5, 9]), record="value", max_steps=30)

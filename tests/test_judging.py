@@ -7,15 +7,17 @@ import pytest
 from jaxopt_fo import Status
 from jaxopt_fo.constrained import decision as rounds
 from jaxopt_fo.core.result import RUNNING
-from jaxopt_fo.engine.decision import Situation, decide
-from jaxopt_fo.engine.verdict import Evidence, Fit, Penalty, Scale, Verdict, judge
+from jaxopt_fo.engine.decision import Situation, Suspicion, decide
+from jaxopt_fo.engine.verdict import Evidence, Penalty, Scale, Verdict, judge
 
 YES, NO = np.True_, np.False_
-CONDITIONS = ("stationary", "x_converged", "f_converged", "lowest", "resolved")
+CONDITIONS = ("stationary", "converged", "lowest", "resolved", "penalty_felt", "determined")
 # The allowance is 1e-6, and a variable may have 1e-3 to go.
-SCALE = Scale(1e-3, jnp.array(1.0), progress=5.0, sizes=np.ones(2), grain=np.zeros(2))
+ONES = np.ones(2)
+SCALE = Scale(1e-3, jnp.array(1.0), progress=5.0, sizes=ONES, spacing=0 * ONES, diagonal=ONES)
 MINIMUM = Evidence(SCALE, 1e-9, 1e-12, distance=np.zeros(2), gain=0.0, has_curvature=YES)
-FIT = Fit(terms=np.ones(2), moved=np.zeros(2), gain=0.0, first_value=6.0)
+FAR, SOFT = np.array([0, 2e-3]), SCALE._replace(diagonal=np.array([1, 1e-4]))
+TINY = SCALE._replace(value=jnp.array(1e-20), sizes=1e-10 * ONES)
 
 
 @pytest.mark.parametrize(
@@ -25,33 +27,37 @@ FIT = Fit(terms=np.ones(2), moved=np.zeros(2), gain=0.0, first_value=6.0)
         ({}, NO, ["stationary"]),
         ({"floor": 1e-10}, NO, []),
         ({"floor": 1e-10, "has_curvature": NO}, NO, ["stationary"]),
-        ({"distance": np.array([0, 2e-3])}, YES, ["x_converged"]),
-        ({"gain": 2e-6}, YES, ["f_converged"]),
-        ({"gain": 2e-6, "x_rounding": 2e-6}, YES, []),
-        ({"gain": 2e-6, "x_rounding": 2e-6, "fit": FIT}, YES, ["f_converged"]),
+        ({"distance": FAR}, YES, []),
+        ({"gain": 2e-6}, YES, []),
+        ({"distance": FAR, "gain": 2e-6}, YES, ["converged"]),
+        ({"gain": 2e-3}, YES, ["converged"]),
+        ({"distance": FAR, "gain": 2e-6, "x_rounding": 2e-6}, YES, ["converged"]),
+        ({"distance": FAR, "gain": 2e-6, "x_rounding": 2e-6, "scale": SOFT}, YES, []),
+        ({"distance": 1e-10 * ONES, "gain": 1e-21, "scale": TINY}, YES, ["converged"]),
         ({"fall": 1e-5}, YES, ["lowest"]),
         ({"fall": 1e-5, "value_rounding": 1e-5}, YES, []),
+        ({"is_undercut": YES, "x_rounding": 9.0}, YES, ["lowest"]),
         ({"hidden": 2e-3}, YES, ["resolved"]),
-        ({"hidden": 2e-3, "fit": FIT}, YES, []),
-        ({"fit": FIT._replace(gain=1e-5)}, YES, ["resolved"]),
-        ({"fit": FIT._replace(moved=np.array([0, 0.2]))}, YES, ["resolved"]),
-        ({"penalty": Penalty(value=0.5, slope=1e-9, rest=0.5)}, YES, ["resolved"]),
+        ({"hidden": 2e-3, "has_model": True}, YES, []),
+        ({"penalty": Penalty(value=0.5, slope=1e-9, rest=0.5)}, YES, ["penalty_felt"]),
         ({"penalty": Penalty(value=0.001, slope=1e-9, rest=0.999)}, YES, []),
+        ({"is_fit_on_plateau": YES}, YES, ["determined"]),
+        ({"is_fit_on_plateau": YES, "x_rounding": 1.0}, YES, []),
     ],
 )
 def test_each_finding_fails_its_own_condition(changes, small, failed):
     verdict = judge(MINIMUM._replace(**changes), small, stalled=NO, last_chance=NO)
     assert [name for name in CONDITIONS if not getattr(verdict, name)] == failed
-    assert verdict.success == (failed in ([], ["x_converged"], ["f_converged"]))
+    assert verdict.success == (not failed)
 
 
 def test_only_the_last_chance_at_the_floor_asks_for_less():
-    evidence = MINIMUM._replace(floor=1e-10, distance=np.full(2, 5e-3), gain=1.0)
+    evidence = MINIMUM._replace(floor=1e-10, distance=np.full(2, 5e-3), gain=1e-4)
     verdicts = [judge(evidence, NO, stalled=NO, last_chance=last) for last in (NO, YES)]
     assert [bool(verdict.success) for verdict in verdicts] == [False, True]
 
 
-GOOD = Verdict(YES, YES, YES, YES, YES, halted=NO, has_lower=NO)
+GOOD = Verdict(YES, YES, YES, YES, YES, YES, halted=NO, has_lower=NO, is_exact=NO)
 HALTED = GOOD._replace(stationary=NO, halted=YES)
 UNDER_WAY = Situation(
     finite=YES,
@@ -59,33 +65,43 @@ UNDER_WAY = Situation(
     spent=NO,
     restarts=np.int32(0),
     gained=YES,
-    above_best=NO,
-    attempts=np.int32(0),
+    is_early=NO,
+    is_losing=NO,
+    is_overdue=NO,
+    has_gone_to_start=NO,
+    has_gone_along=NO,
     can_rescale=True,
     can_retry=True,
 )
+NONE, STRAYED, FLAT = Suspicion(NO, NO), Suspicion(YES, NO), Suspicion(NO, YES)
 
 
 @pytest.mark.parametrize(
-    ("verdict", "changes", "on_plateau", "outcome"),
+    ("verdict", "changes", "suspicion", "outcome"),
     [
-        (GOOD, {}, NO, Status.CONVERGED),
-        (GOOD, {"finite": NO}, NO, Status.NONFINITE),
-        (GOOD, {}, YES, "to_start"),
-        (GOOD, {"attempts": np.int32(1)}, YES, Status.CONVERGED),
-        (GOOD, {"attempts": np.int32(1), "above_best": YES}, NO, "to_best"),
-        (GOOD._replace(resolved=NO), {}, NO, RUNNING),
-        (GOOD._replace(resolved=NO), {"spent": YES}, NO, Status.MAX_STEPS),
-        (GOOD._replace(lowest=NO, has_lower=YES), {}, NO, "to_probe"),
-        (HALTED, {}, NO, "in place"),
-        (HALTED, {"gained": NO}, NO, "to_start"),
-        (HALTED, {"restarts": np.int32(8), "attempts": np.int32(2)}, NO, Status.STALLED),
-        (HALTED, {"can_rescale": False, "can_retry": False}, NO, Status.STALLED),
+        (GOOD, {}, NONE, Status.CONVERGED),
+        (GOOD, {"finite": NO}, NONE, Status.NONFINITE),
+        (GOOD, {}, STRAYED, "to_start"),
+        (GOOD, {"has_gone_to_start": YES}, STRAYED, Status.CONVERGED),
+        (GOOD, {}, FLAT, "along_valley"),
+        (GOOD, {"has_gone_along": YES}, FLAT, Status.CONVERGED),
+        (GOOD._replace(is_exact=YES), {}, FLAT, Status.CONVERGED),
+        (GOOD, {"is_losing": YES}, FLAT, "to_best"),
+        (GOOD._replace(resolved=NO), {"is_losing": YES}, NONE, RUNNING),
+        (GOOD._replace(resolved=NO), {"is_losing": YES, "is_overdue": YES}, NONE, "to_best"),
+        (GOOD._replace(resolved=NO), {"spent": YES}, NONE, Status.MAX_STEPS),
+        (GOOD._replace(lowest=NO, has_lower=YES), {}, NONE, "to_probe"),
+        (HALTED, {}, NONE, "in place"),
+        (HALTED, {"gained": NO}, NONE, "to_start"),
+        (HALTED, {"gained": NO, "is_early": YES}, NONE, RUNNING),
+        (HALTED, {"restarts": np.int32(8), "has_gone_to_start": YES}, NONE, Status.STALLED),
+        (HALTED, {"can_rescale": False, "can_retry": False}, NONE, Status.STALLED),
     ],
 )
-def test_what_follows_from_a_verdict(verdict, changes, on_plateau, outcome):
-    action = decide(verdict, UNDER_WAY._replace(**changes), accepted=NO, on_plateau=on_plateau)
-    places = [name for name in ("to_start", "to_best", "to_probe") if getattr(action, name)]
+def test_what_follows_from_a_verdict(verdict, changes, suspicion, outcome):
+    action = decide(verdict, UNDER_WAY._replace(**changes), NO, suspicion)
+    names = ("to_start", "along_valley", "to_best", "to_probe")
+    places = [name for name in names if getattr(action, name)]
     assert ([*places, "in place"][0] if action.restart else action.status) == outcome
 
 

@@ -58,6 +58,13 @@ def once(values: T) -> T:
     return _unfused(lambda: values, jax.tree.map(jnp.zeros_like, values))
 
 
+def flags_once(flags: T) -> T:
+    """The same for a tree of single booleans, which then share one kernel."""
+    leaves, structure = jax.tree.flatten(flags)
+    together: T = jax.tree.unflatten(structure, list(once(jnp.stack(leaves))))
+    return together
+
+
 def split(array: jax.Array, sizes: Sequence[int]) -> Sequence[jax.Array]:
     """Cut the last axis into parts. Many get offsets that XLA cannot see, so that parts of one size
     share their kernels. It would else compile each anew, at some 20 ms and 1 MB for each use."""

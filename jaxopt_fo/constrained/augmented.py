@@ -68,6 +68,13 @@ class Augmented:
     def value(self, x: Tree) -> jax.Array:
         return self(x).value
 
+    def gradient(self, x: Tree) -> Tree:
+        return self(x).grad
+
+    @property
+    def is_fit(self) -> bool:
+        return self.f.is_fit and self.terms.are_boxes
+
     @property
     def residuals(self) -> Residuals | None:
         """Near x, each term is half the square of its multiplier over √ρ."""

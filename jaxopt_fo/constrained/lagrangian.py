@@ -142,7 +142,7 @@ class Lagrangian(NamedTuple):
 
         def field(z: Tree) -> Tree:
             c, pull = terms.linearise(z[0])
-            slope = tree.add(walker.evaluate(z[0]).grad, pull(tree.ravel(z[1])[0]))
+            slope = tree.add(walker.evaluate.gradient(z[0]), pull(tree.ravel(z[1])[0]))
             return slope, terms.unravel(-c)
 
         def prox(z: Tree, step: jax.Array) -> Tree:

@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxopt_fo.core import tree
 
@@ -43,14 +44,22 @@ def rule_state(state: Any) -> Any:
 
 
 def checkpoint_header(header: dict[str, Any]) -> dict[str, Any]:
-    """The header of a checkpoint's part, as format 4 has it."""
+    """The header of a checkpoint's part, as format 5 has it."""
     version, sweep = header["format"], dict(header["sweep"])
+    lanes = sweep["columns"]["status"][1:]
+    if version < 5:
+        sweep["columns"] = sweep["columns"] | {f"diagnosis{i}": ["int32", *lanes] for i in (0, 1)}
     if version >= 4:
-        return header
+        return header | {"sweep": sweep}
     for name in ("data", "numbers"):  # format 3 described its functions in other terms
         sweep.pop(name, None)
     sweep |= {"versions": None, "program": None}
     if version == 1:  # it lacks this column, which then stays false
-        lanes = sweep["columns"]["status"][1:]
         sweep["columns"] = sweep["columns"] | {"at_floor": ["bool", *lanes]}
     return header | {"sweep": sweep, "run": f"format {version}"}
+
+
+def checkpoint_columns(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The columns of a checkpoint's part. Before format 5 its lanes have no diagnosis."""
+    none = np.zeros_like(columns["status"])
+    return {"diagnosis0": none, "diagnosis1": none - 1} | columns

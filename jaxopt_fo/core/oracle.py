@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from jaxopt_fo.backend.traces import has_lost_rules, read, read_differentiable, unread
 from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core.differences import mended
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.packing import packed_like, unpacked
 from jaxopt_fo.core.squares import FEW_COLUMNS, SumOfSquares
@@ -41,9 +42,16 @@ class Evaluate(Protocol):
     def value(self, x: Tree) -> jax.Array:
         """The value alone, for others to differentiate."""
 
+    def gradient(self, x: Tree) -> Tree:
+        """Likewise the gradient, which is autodiff's alone."""
+
     @property
     def residuals(self) -> Residuals | None:
         """Those of a sum of squares, weighted for its loss, where a method needs them."""
+
+    @property
+    def is_fit(self) -> bool:
+        """Whether it is a sum of squares, all of whose parameters are meant to have an effect."""
 
 
 @node
@@ -149,17 +157,29 @@ class Objective:
     function: Callable[[Tree], Any]  # gives the value and aux, and perhaps the gradient in between
     residuals: Residuals | None = None
     differentiated: bool = static(default=False)
+    is_fit: bool = static(default=False)
+    takes_differences: bool = static(default=False)  # of the residuals, where autodiff gives NaN
 
     @functools.cached_property
     def _jitted(self) -> Callable[[Tree], Any]:
-        function = self.function
-        if self.differentiated:
-            return jax.jit(lambda x: function(x))
-        return jax.jit(lambda x: _with_gradient(function, x))
+        function, differentiated = self.function, self.differentiated
+        residuals = self.residuals if self.takes_differences else None
+
+        def evaluate(x: Tree) -> tuple[jax.Array, Tree, Tree]:
+            value, grad, aux = function(x) if differentiated else _with_gradient(function, x)
+            return value, grad if residuals is None else mended(grad, residuals, x, value), aux
+
+        return jax.jit(evaluate)
 
     def __call__(self, x: Tree) -> Point:
         value, grad, aux = self._jitted(unpacked(x))
         return Point(x, value, packed_like(grad, x), aux)
+
+    def gradient(self, x: Tree) -> Tree:
+        exact = (
+            dataclasses.replace(self, takes_differences=False) if self.takes_differences else self
+        )
+        return exact(x).grad
 
     def value(self, x: Tree) -> jax.Array:
         """Its derivative is the gradient that has been read, if one has."""

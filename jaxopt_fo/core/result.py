@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxopt_fo.backend.store import own_transfers
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.node import Tree, node
 
 
@@ -41,30 +42,33 @@ def first_status(*cases: tuple[Any, Status]) -> jax.Array:
 _MESSAGES = {
     Status.CONVERGED: "The tolerance or the target was met.",
     Status.MAX_STEPS: (
-        "The step limit was reached. To go on, allow more steps or pass `state=result.state`. If "
-        "progress is slow, centre and scale the data."
+        "The step limit was reached. To go on, allow more steps or pass `state=result.state`."
     ),
-    Status.NONFINITE: (
-        "The value or the gradient became NaN or infinite. Check the data for NaN. Check the "
-        "objective's domain, give bounds, or try another start; with a fixed step, use a smaller "
-        "one or a larger L."
-    ),
-    Status.STALLED: (
-        "No step makes progress, and the point could not be shown to be a minimiser. {precision}"
-        "Check the gradient against the objective. If they agree, try centring and scaling the "
-        "data, or another start; or this is a saddle, or the problem is not smooth or not bounded "
-        "here, or `tol` is below what rounding allows."
-    ),
+    Status.NONFINITE: "The value or the gradient became NaN or infinite.",
+    Status.STALLED: "No step makes progress, and the point could not be shown to be a minimiser.",
     Status.INFEASIBLE: (
         "The constraints are violated and no nearby point violates them less. Check that they "
         "can all hold, or try another start."
     ),
     Status.STOPPED: "The callback stopped the solve. To go on, pass `state=result.state`.",
 }
+# What to try where the diagnosis has nothing more particular to say.
+_REMEDIES = {
+    Status.MAX_STEPS: "If progress is slow, centre and scale the data.",
+    Status.NONFINITE: (
+        "Check the data for NaN. Check the objective's domain, give bounds, or try another start; "
+        "with a fixed step, use a smaller one or a larger L."
+    ),
+    Status.STALLED: (
+        "Check the gradient against the objective. If they agree, try centring and scaling the "
+        "data, or another start; or this is a saddle, or the problem is not smooth or not bounded "
+        "here, or `tol` is below what rounding allows."
+    ),
+}
 _AT_FLOOR = "The residual is at the floor that rounding sets, and no better point is near."
-_PRECISION = 'Try float64, with jax.config.update("jax_enable_x64", True). '
+_PRECISION = 'Try float64, with jax.config.update("jax_enable_x64", True).'
 _PRODUCTS = (
-    " A GPU or TPU multiplies float32 matrices with fewer bits, unless you set "
+    "A GPU or TPU multiplies float32 matrices with fewer bits, unless you set "
     'jax.config.update("jax_default_matmul_precision", "highest").'
 )
 
@@ -105,6 +109,8 @@ class Result:
         at_floor: Whether a success came at the floor that rounding sets to the residual, above
             the default tolerance.
         cases: From `sweep`, the scalar fields of each lane's case, by name.
+        diagnosis: From `minimize` and `sweep`, which condition a failure has not met, and in which
+            variable. `message` has it in words.
     """
 
     x: Tree
@@ -121,6 +127,7 @@ class Result:
     violation: Any = None
     at_floor: Any = None
     cases: dict[str, Any] | None = None
+    diagnosis: Diagnosis | None = None
 
     __iter__ = None  # it is indexed by lane, and is no sequence
 
@@ -135,25 +142,35 @@ class Result:
         """The status in words, with what to do about it. For a batch, a line for each status."""
         if checks.traced(self.status):
             return "The status is not known while JAX is tracing."
-        status, narrow = (
-            np.asarray(self.status),
-            tree.eps(checks.numbers_of(self.x)[0]) > np.finfo(float).eps,
-        )
-        floors = int(np.sum(self.at_floor)) if self.at_floor is not None else 0
-
-        def words(code: int) -> str:
-            text = _MESSAGES[Status(code)].format(precision=_PRECISION if narrow else "")
-            if code == Status.CONVERGED and floors:
-                text = _AT_FLOOR if status.ndim == 0 else f"{text} In {floors}: {_AT_FLOOR}"
-            rounded = code == Status.STALLED or (code == Status.CONVERGED and floors)
-            return text + _PRODUCTS if narrow and rounded else text
-
+        status = np.asarray(self.status)
         if status.ndim == 0:
-            return words(int(status))
-        return "\n".join(
-            f"{lanes} of {status.size} {Status(code).name}: {words(code)}"
-            for code, lanes in zip(*np.unique(status, return_counts=True), strict=True)
-        )
+            return self._words()
+        lines = []
+        for code, count in zip(*np.unique(status, return_counts=True), strict=True):
+            lane = tuple(np.argwhere(status == code)[0].tolist())
+            words = self[lane]._words(f"In lane {list(lane)}: ")
+            if code == Status.CONVERGED:
+                floors = 0 if self.at_floor is None else int(np.sum(self.at_floor))
+                words = _MESSAGES[Status.CONVERGED] + (
+                    f" In {floors}: {_AT_FLOOR}" if floors else ""
+                )
+            lines.append(f"{count} of {status.size} {Status(code).name}: {words}")
+        return "\n".join(lines)
+
+    def _words(self, where: str = "") -> str:
+        """The message of one solve. `where` introduces what only holds for this one."""
+        status = Status(int(self.status))
+        is_at_floor = self.at_floor is not None and bool(self.at_floor)
+        is_narrow = tree.eps(checks.numbers_of(self.x)[0]) > np.finfo(float).eps
+        found = "" if self.diagnosis is None else self.diagnosis.words(self.x)
+        sentences = [_AT_FLOOR if is_at_floor else _MESSAGES[status], found and where + found]
+        if not (found and self.diagnosis.has_remedy):  # type: ignore[union-attr]
+            sentences.append(_REMEDIES.get(status, ""))
+            if is_narrow and status == Status.STALLED:
+                sentences.append(_PRECISION)
+            if is_narrow and (status == Status.STALLED or is_at_floor):
+                sentences.append(_PRODUCTS)
+        return " ".join(filter(None, sentences))
 
     @own_transfers
     def __getitem__(self, index: Any) -> "Result":

@@ -227,6 +227,21 @@ def _ravel_gathered(x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
     return vector, lambda v: jax.sharding.reshard(unravel(v), places)
 
 
+def first_place(mask: jax.Array) -> jax.Array:
+    """The flat index of the first true entry, or −1. The array may have any sharding."""
+    place = jnp.min(jnp.where(mask, _places(mask), mask.size), initial=mask.size)
+    return jnp.where(place < mask.size, place, -1)
+
+
+def only_first(mask: jax.Array) -> jax.Array:
+    """The mask of the first true entry alone."""
+    return _places(mask) == first_place(mask)
+
+
+def _places(array: jax.Array) -> jax.Array:
+    return jnp.arange(array.size, dtype=jnp.int32).reshape(array.shape)
+
+
 def signs(like: Tree, seed: Any) -> Tree:
     """A tree of entries near ±1 that look random, and are the same for the same seed."""
     flat, restore = _ravel_gathered(like)

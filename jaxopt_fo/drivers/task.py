@@ -15,7 +15,8 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator, for_numbers, read_objective, read_residuals
 from jaxopt_fo.core.packing import Layout, packed_like
 from jaxopt_fo.core.result import Result, Status
-from jaxopt_fo.core.squares import FEW_COLUMNS, has_forward_mode
+from jaxopt_fo.core.rule import prox_of
+from jaxopt_fo.core.squares import FEW_COLUMNS, SumOfSquares, has_forward_mode
 from jaxopt_fo.drivers.bounds import as_box
 from jaxopt_fo.engine.foreign import Foreign, as_rule
 from jaxopt_fo.engine.interface import Transitions
@@ -34,9 +35,13 @@ def default_method(x: Tree, prox: Prox | None = None) -> Method:
     """L-BFGS, with a long memory where there are few variables and so it costs little."""
     n = tree.size(x)
     memory = min(2 * n + 3, max(_STATE_ENTRIES // max(n, 1), 6), 30)
-    if not (prox is None or isinstance(prox, Box)):  # its step grows with the memory squared
+    if not _is_box_or_none(prox):  # its step grows with the memory squared
         memory = min(memory, max(_STATE_ENTRIES // 100 // max(n, 1), 10))
     return lbfgs(memory=memory, prox=prox, scaling="diagonal")
+
+
+def _is_box_or_none(prox: Any) -> bool:
+    return prox is None or isinstance(prox, Box)
 
 
 def _pays(residuals: Any, x: Tree) -> bool:
@@ -92,15 +97,21 @@ class Task(NamedTuple):
         objective = read_objective(fun, args, self.has_aux, x)
         if method is None and self.terms is None and tree.size(x) <= FEW_COLUMNS:
             residuals = read_residuals(fun, args, x)
-            boxed = self.prox is None or isinstance(self.prox, Box)
+            boxed = _is_box_or_none(self.prox)
             method = levenberg_marquardt() if boxed and _pays(residuals, x) else None
         elif isinstance(method, Method) and method.rule.needs_residuals:
             residuals = read_residuals(fun, args, x)
         for_chains = dataclasses.replace(objective, residuals=evaluator(fun, args).residuals)
         rule = as_rule(self._replace(method=method).method_for(x), for_chains, x)
         if rule.needs_residuals:
-            objective = dataclasses.replace(objective, residuals=residuals)
-        return Walker(rule, objective), x
+            # The weights of a robust loss would change within a difference.
+            is_plain = isinstance(fun, SumOfSquares) and fun.loss == "linear"
+            takes_differences = is_plain and (self.method is None or _pays(residuals, x))
+            objective = dataclasses.replace(
+                objective, residuals=residuals, takes_differences=takes_differences
+            )
+        is_fit = isinstance(fun, SumOfSquares) and _is_box_or_none(prox_of(rule))
+        return Walker(rule, dataclasses.replace(objective, is_fit=is_fit)), x
 
     def _axes(self, fun: Any, x: Tree, whole: Any) -> frozenset[Any]:
         """The axes of a `shard_map` over which the problem varies. If x did not vary with it, JAX

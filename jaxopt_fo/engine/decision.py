@@ -18,10 +18,13 @@ class Situation(NamedTuple):
     spent: Any  # the steps have run out
     restarts: Any
     gained: Any  # the value has fallen since the last of them
-    above_best: Any  # an earlier point was clearly lower
-    attempts: Any  # 1 once the solve has gone back to its start, 2 after the verdict there
+    is_early: Any  # the method has not stalled, and has had few steps since the last restart
+    is_losing: Any  # this is a second attempt, and has not beaten the first
+    is_overdue: Any  # and has had its share of steps
+    has_gone_to_start: Any
+    has_gone_along: Any
     can_rescale: bool  # the method can start again in other units
-    can_retry: bool  # and may go back to the start for that
+    can_retry: bool  # and may make a second attempt from elsewhere
 
     @property
     def has_earned_restart(self) -> Any:
@@ -33,6 +36,13 @@ class Situation(NamedTuple):
         return ~self.has_earned_restart | (not self.can_rescale)
 
 
+class Suspicion(NamedTuple):
+    """Why the end of a solve may be worth a second attempt, even if it passes."""
+
+    has_strayed: Any = False  # the method has itself gone where some move has no effect
+    is_flat: Any = False  # it lies on a plateau or in a valley, along which the method cannot go
+
+
 class Action(NamedTuple):
     """With no restart, the solve has the status, or goes on as it is if that is `RUNNING`."""
 
@@ -40,10 +50,11 @@ class Action(NamedTuple):
     restart: Any  # by default from where it stands, in the units that the probes have found
     to_probe: Any  # from the lowest probe
     to_start: Any = False
+    along_valley: Any = False  # far along what is flat
     to_best: Any = False
 
 
-def decide(verdict: Verdict, now: Situation, accepted: Any, on_plateau: Any) -> Action:
+def decide(verdict: Verdict, now: Situation, accepted: Any, suspicion: Suspicion) -> Action:
     """What to do. An `accepted` point needs no verdict, as in a round that is not the last."""
     succeeded = now.finite & (verdict.success | accepted)
     restart_may_help = verdict.has_lower | (verdict.halted & now.can_rescale)
@@ -51,15 +62,20 @@ def decide(verdict: Verdict, now: Situation, accepted: Any, on_plateau: Any) -> 
     status = first_status(
         (succeeded, Status.CONVERGED),
         (~now.finite, Status.NONFINITE),
-        (verdict.halted & ~restart, Status.STALLED),
+        (verdict.halted & ~restart & ~now.is_early, Status.STALLED),
         (now.spent, Status.MAX_STEPS),
     )
     if not now.can_retry:
         return Action(status, restart, verdict.has_lower)
 
-    # A first step in unfit units can land on a plateau, which no restart from there leaves.
-    # So go back to the start, once; and if that ends higher, back to the first end.
-    is_dead_end = (status == Status.STALLED) | (succeeded & on_plateau)
-    to_start = is_dead_end & (now.attempts == 0) & now.has_stepped & ~now.spent
-    to_best = (status != RUNNING) & now.above_best & (now.attempts == 1)
-    return Action(status, restart | to_start | to_best, verdict.has_lower, to_start, to_best)
+    # A first step in unfit units can land on a plateau, which no restart from there leaves. And
+    # a leap along a bent valley first rises. So there are two more attempts, each made once.
+    stalled = status == Status.STALLED
+    to_best = now.is_losing & ((status != RUNNING) | now.is_overdue)
+    may_retry = ~now.is_losing & ~now.spent
+    is_dead_end = stalled | (succeeded & suspicion.has_strayed)
+    to_start = may_retry & is_dead_end & now.has_stepped & ~now.has_gone_to_start
+    is_flat = (stalled | succeeded) & suspicion.is_flat & ~verdict.is_exact
+    along_valley = may_retry & is_flat & ~to_start & ~now.has_gone_along
+    restart |= to_start | along_valley | to_best
+    return Action(status, restart, verdict.has_lower, to_start, along_valley, to_best)

@@ -3,38 +3,44 @@
 Only the probes evaluate the objective. `verdict.judge` and `decision.decide` are pure.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
+from jaxopt_fo.backend.xla import flags_once
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, Status
 from jaxopt_fo.core.rule import Newton, looks_ahead, solution_of
-from jaxopt_fo.engine import evidence
-from jaxopt_fo.engine.decision import Action, Situation, decide
-from jaxopt_fo.engine.probes import directions, scaling, sequence
-from jaxopt_fo.engine.probes.sequence import DONE, Probes
+from jaxopt_fo.engine import diagnosis, evidence, fits
+from jaxopt_fo.engine.decision import Action, Situation, Suspicion, decide
+from jaxopt_fo.engine.probes import directions
+from jaxopt_fo.engine.probes.sequence import Outcome, Plan, probe
 from jaxopt_fo.engine.probes.site import Site
-from jaxopt_fo.engine.solve import ENDED, START, STEPPING, STUCK, Report, Restarts, Solve
+from jaxopt_fo.engine.restarts import Lead, own_sizes, restarted, suspicion
+from jaxopt_fo.engine.solve import ENDED, START, STEPPING, STUCK, Report, Solve
 from jaxopt_fo.engine.steps import arrive
 from jaxopt_fo.engine.stopping import Goal, slack
-from jaxopt_fo.engine.verdict import by_tolerance, is_evident, judge
+from jaxopt_fo.engine.verdict import Verdict, is_evident, judge
 from jaxopt_fo.engine.walk import Walker
 
+_PATIENCE = 30  # steps, in which a method that is near its floor may yet gather speed
 _TIGHTER = 100  # the factor on a tolerance that has been met too early
 
 
-class _Lead(NamedTuple):
-    """What the probes leave for the next move."""
+class _Findings(NamedTuple):
+    """A verdict, and what else an examination has learnt."""
 
-    lowest: Tree  # the best of their points
-    sizes: Tree  # of the variables
-    floor: Any  # the rounding of the gradient
+    verdict: Verdict
+    diagnosis: Diagnosis
+    lead: Lead
+    suspicion: Suspicion = Suspicion()
+    floor: Any = 0.0  # the rounding of the gradient
 
 
 class Examination(NamedTuple):
@@ -49,15 +55,14 @@ class Examination(NamedTuple):
         """Evaluate the start, or judge the solution."""
         newton = self._newton(solve) if self.goal.examined else None
         if newton is None or self.preset is not None:
-            return self._probe(solve, newton)
-        return self._settle(solve, newton, lambda: self._probe(solve, newton))
+            return self._examine(solve, newton)
+        return self._settle(solve, newton, lambda: self._examine(solve, newton))
 
     def start(self, solve: Solve) -> Solve:
         """Only evaluate the start."""
         return self._start(_charged(solve, 1), self.walker.evaluate(solve.position.here.x))
 
-    def glance(self, solve: Solve) -> Solve:
-        """Only end a solve whose success is evident."""
+    def end_if_evident(self, solve: Solve) -> Solve:
         return self._settle(solve, self._newton(solve), lambda: solve)
 
     def report(self, point: Point) -> Report:
@@ -67,14 +72,17 @@ class Examination(NamedTuple):
     def _newton(self, solve: Solve) -> Any:
         return self.walker.rule.newton_step(solve.position.carried, solve.position.tested)
 
+    def _site(self, solve: Solve, newton: Newton | None) -> Site:
+        return Site(self.walker, solve.position.tested, solve.origin, self.goal.norm, newton)
+
     def _settle(self, solve: Solve, newton: Newton, otherwise: Callable[[], Solve]) -> Solve:
-        """End a solve whose success is evident. One that has just begun has no model to say so."""
-        point, tolerance = solve.position.tested, solve.tolerance
-        report = self.report(point)
+        """End a solve whose success is evident."""
+        report, tolerance = self.report(solve.position.tested), solve.tolerance
         small = report.residual <= tolerance.tol
-        found, fit, doubt = evidence.of_model(self._site(solve, point), newton, report.residual)
-        good = is_evident(found, fit, small) & ~doubt
-        good &= (solve.phase != START) & (solve.steps > 0) & (solve.restarts.attempts == 0)
+        found, doubt = fits.of_model(self._site(solve, newton), newton, report.residual)
+        has_model = (solve.phase != START) & (solve.steps > 0)
+        is_losing = report.value > solve.restarts.to_beat
+        good = has_model & is_evident(found, small) & ~doubt & ~is_losing
         ceiling = jnp.where(small, 0.0, jnp.maximum(report.residual, found.floor))
         ended = solve._replace(
             phase=jnp.int32(ENDED),
@@ -85,60 +93,40 @@ class Examination(NamedTuple):
         good &= jnp.isfinite(report.value)
         return flow.cond(good, lambda: tree.cast_like(ended, solve), otherwise)
 
-    def _probe(self, solve: Solve, newton: Newton | None) -> Solve:
-        point, probes, count = self._evaluate(solve)
-        solve = _charged(solve, count)
+    def _examine(self, solve: Solve, newton: Newton | None) -> Solve:
+        site = self._site(solve, newton)
+        point, outcome, evaluations = self._measure(solve, site)
+        solve, site = _charged(solve, evaluations), site._replace(base=point)
         solve, again, sizes = flow.cond(
             solve.phase == START,
-            lambda: (self._start(solve, point), jnp.array(False), _sizes(point.x)),
-            lambda: self._conclude(solve, point, probes, newton),
+            lambda: (self._start(solve, point), jnp.array(False), own_sizes(point.x)),
+            lambda: self._conclude(solve, site, outcome),
         )
         position, rule = solve.position, self.walker.rule
         if (afresh := rule.rescaled(position.carried, sizes)) is None:
-            afresh = position.carried if probes is None else rule.init(position.here.x)
+            afresh = position.carried if outcome is None else rule.init(position.here.x)
         carried = tree.where(again, afresh, position.carried)
         return solve._replace(position=position._replace(carried=carried))
 
-    def _evaluate(self, solve: Solve) -> tuple[Point, Probes | None, jax.Array]:
-        """The point in question, the probes around it, and the evaluations that they took. One
-        loop makes them all, so that a program holds the objective only once more."""
-        position, starting = solve.position, solve.phase == START
-        x, unknown = position.here.x, starting
+    def _measure(self, solve: Solve, site: Site) -> tuple[Point, Outcome | None, jax.Array]:
+        """The point in question, any probes around it, and the evaluations that they took."""
+        position, is_start = solve.position, solve.phase == START
+        x, is_new = position.here.x, is_start
         if looks_ahead(position.carried):
-            x = tree.where(starting, x, solution_of(position.carried, x))
-            unknown |= ~tree.equal(x, position.tested.x) & tree.finite(x)
+            x = tree.where(is_start, x, solution_of(position.carried, x))
+            is_new |= ~tree.equal(x, position.tested.x) & tree.finite(x)
         if not self.goal.examined:
-            point = flow.cond(unknown, self.walker.evaluate, lambda _: position.tested, x)
-            return point, None, unknown.astype(jnp.int32)
+            point = flow.cond(is_new, self.walker.evaluate, lambda _: position.tested, x)
+            return point, None, is_new.astype(jnp.int32)
+        outcome = probe(site, x, is_new, functools.partial(self._plan, solve, site))
+        return outcome.base, outcome, outcome.evaluations
 
-        def begin(base: Point) -> Probes:
-            residual = self.goal.residual(self.walker, base)
-            small, idle = residual <= solve.tolerance.tol, position.stalled | (solve.phase == STUCK)
-            wanted = jnp.where(small, ~jnp.asarray(self.provisional), idle) & ~starting
-            # An easy solve pays little: it is unlikely to have crossed a long, flat valley.
-            n = tree.real_form(x)[0].size
-            usual = jnp.clip(solve.steps // 4, 3, min(n + 1, directions.MOST))
-            budget = jnp.where(small, usual, min(2 * n + 2, directions.MOST))
-            budget = jnp.minimum(budget, 2) if self.walker.rule.needs_residuals else budget
-            wanted &= jnp.isfinite(residual)
-            return sequence.begin(self._site(solve, base), wanted, budget, small | position.stalled)
-
-        def turn(carry: tuple[Point, Probes, Any]) -> tuple[Point, Probes, Any]:
-            base, probes, count = carry
-            site, opening = self._site(solve, base), count < 0
-            trial, wanted = tree.where(opening, x, site.moved(probes.move)), unknown | ~opening
-            point = flow.cond(wanted, self.walker.evaluate, lambda _: base, trial)
-            probes = flow.cond(opening, begin, lambda p: sequence.observe(site, probes, p), point)
-            return tree.where(opening, point, base), probes, count + 1
-
-        blank = optax.tree.zeros_like(jax.eval_shape(begin, position.tested))
-        point, probes, count = flow.while_loop(
-            lambda carry: carry[1].stage != DONE, turn, (position.tested, blank, jnp.int32(-1))
-        )
-        return point, probes, count + unknown.astype(jnp.int32)
-
-    def _site(self, solve: Solve, base: Point) -> Site:
-        return Site(self.walker, base, solve.origin, self.goal.norm)
+    def _plan(self, solve: Solve, site: Site, base: Point) -> Plan:
+        residual, stalled = self.goal.residual(self.walker, base), solve.position.stalled
+        small = residual <= solve.tolerance.tol
+        wanted = jnp.where(small, ~jnp.asarray(self.provisional), stalled | (solve.phase == STUCK))
+        wanted &= (solve.phase != START) & jnp.isfinite(residual)
+        return Plan(wanted, small, stalled, directions.budget(site, solve.steps, small))
 
     def _start(self, solve: Solve, point: Point) -> Solve:
         """The solve with its parameters evaluated. The first of them set its tolerance."""
@@ -157,50 +145,47 @@ class Examination(NamedTuple):
         return arrive(self.walker, self.goal, solve, position, 0)
 
     def _conclude(
-        self, solve: Solve, point: Point, probes: Probes | None, newton: Newton | None
+        self, solve: Solve, site: Site, outcome: Outcome | None
     ) -> tuple[Solve, jax.Array, Tree]:
         """The solve after the verdict; whether its method begins again; and in which units."""
-        report, stalled = self.report(point), solve.position.stalled
-        small = report.residual <= solve.tolerance.tol
-        now = self._situation(solve, report)
-        if probes is None:
-            verdict = by_tolerance(small | self.goal.reached(report.value), stalled)
-            lead, on_plateau = _Lead(report.x, _sizes(report.x), 0.0), False
+        report = self.report(site.base)
+        small, now = report.residual <= solve.tolerance.tol, self._situation(solve, report)
+        if outcome is None:
+            met = small | self.goal.reached(report.value)
+            verdict = Verdict(stationary=met, halted=solve.position.stalled)
+            lead = Lead.without_probes(report.x)
+            findings = _Findings(verdict, diagnosis.by_gradient(site, verdict), lead)
         else:
-            site = self._site(solve, point)
-            found = evidence.of_probes(site, probes, report.residual)
-            if newton is not None:
-                found = evidence.with_model(found, site, newton, now.gained)
-            verdict = judge(found, small, stalled, now.is_last_chance)
-            restore = tree.real_form(point.x)[1]
-            sizes = jax.tree.map(jnp.abs, restore(probes.scaling.lengths / scaling.share(point.x)))
-            lead = _Lead(restore(probes.lowest.x), sizes, probes.rounding.floor)
-            on_plateau = evidence.is_on_plateau(site, probes, newton)
+            findings = _judged_by_probes(site, outcome, report.residual, now)
 
-        action = decide(verdict, now, small & self.provisional, on_plateau)
-        judged = self._judged(solve, report, now, action, lead.floor)
-        if probes is None and not now.can_rescale:
-            return judged, action.restart, lead.sizes
-        restarted, sizes = _restarted(judged, report, action, lead, solve)
-        return tree.where(action.restart, restarted, judged), action.restart, sizes
+        action = decide(findings.verdict, now, small & self.provisional, findings.suspicion)
+        judged = self._judged(solve, report, now, action, findings)
+        if outcome is None and not now.can_rescale:
+            return judged, action.restart, findings.lead.sizes
+        again, sizes = restarted(judged, report, action, findings.lead, solve)
+        return tree.where(action.restart, again, judged), action.restart, sizes
 
     def _situation(self, solve: Solve, report: Report) -> Situation:
-        x, value, residual, _ = report
-        can_rescale = self.walker.rule.rescaled(solve.position.carried, _sizes(x)) is not None
+        (x, value, residual, _), restarts = report, solve.restarts
+        can_rescale = self.walker.rule.rescaled(solve.position.carried, own_sizes(x)) is not None
+        is_stepping = ~solve.position.stalled & (residual > solve.tolerance.tol)
         return Situation(
             finite=jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(x),
             has_stepped=solve.steps > 0,
             spent=self.goal.is_spent(solve.steps),
-            restarts=solve.restarts.made,
-            gained=value < solve.restarts.value - slack(value),
-            above_best=value - slack(value) > solve.best.value,
-            attempts=solve.restarts.attempts,
+            restarts=restarts.made,
+            gained=value < restarts.value - slack(value),
+            is_early=is_stepping & (solve.steps < restarts.step + _PATIENCE),
+            is_losing=(restarts.to_beat < jnp.inf) & ~(value <= restarts.to_beat),
+            is_overdue=solve.steps >= restarts.deadline,
+            has_gone_to_start=restarts.has_gone_to_start,
+            has_gone_along=restarts.has_gone_along,
             can_rescale=can_rescale,
             can_retry=can_rescale and self.goal.examined and self.preset is None,
         )
 
     def _judged(
-        self, solve: Solve, report: Report, now: Situation, action: Action, floor: Any
+        self, solve: Solve, report: Report, now: Situation, action: Action, findings: _Findings
     ) -> Solve:
         """The solve with its status, its best point, and the tolerance from here on."""
         tolerance, residual = solve.tolerance, report.residual
@@ -212,46 +197,37 @@ class Examination(NamedTuple):
         trails = solve.position.ahead & parameters_are_there & ~small
         tolerance = tolerance._replace(
             tol=jnp.where(met_too_early, residual / _TIGHTER, tolerance.tol),
-            ceiling=jnp.where(at_floor, jnp.maximum(residual, floor), 0),
+            ceiling=jnp.where(at_floor, jnp.maximum(residual, findings.floor), 0),
             lag=jnp.where(trails, solve.residual / residual, tolerance.lag),
         )
-        is_best = succeeded | ~now.has_stepped | (now.finite & ~now.above_best)
+        is_above_best = report.value - slack(report.value) > solve.best.value
+        is_best = succeeded | ~now.has_stepped | (now.finite & ~is_above_best)
         return solve._replace(
             phase=jnp.where(action.status == RUNNING, jnp.int32(STEPPING), ENDED),
             status=action.status,
-            best=tree.where(is_best & ~jnp.asarray(action.to_best), report, solve.best),
+            best=tree.where(is_best & ~now.is_losing, report, solve.best),
             tolerance=tolerance,
+            diagnosis=findings.diagnosis,
         )
 
 
-def _restarted(
-    judged: Solve, report: Report, action: Action, lead: _Lead, before: Solve
-) -> tuple[Solve, Tree]:
-    """The solve at the point from which it starts again, and the sizes of the variables there."""
-    made, _, attempts = before.restarts
-    x, sizes = tree.where(action.to_probe, lead.lowest, report.x), lead.sizes
-    restarts = Restarts(made + 1, report.value, attempts)
+def _judged_by_probes(
+    site: Site, outcome: Outcome, residual: jax.Array, now: Situation
+) -> _Findings:
+    probes = outcome.probes
+    found = fits.added(evidence.of_probes(site, probes, residual), site, probes, now.gained)
+    verdict = judge(found, probes.plan.small, probes.plan.stalled, now.is_last_chance)
+    verdict = flags_once(verdict._replace(has_lower=verdict.has_lower | outcome.is_elsewhere))
 
-    goes_back = action.to_start | action.to_best
-    earlier = tree.where(action.to_start, before.origin[0], before.best.x)
-    anew = earlier, _sizes(earlier), Restarts(jnp.int32(0), jnp.array(jnp.inf), attempts + 1)
-    x, sizes, restarts = tree.where(goes_back, anew, (x, sizes, restarts))
-
-    here = judged.position.here._replace(x=x)
-    restarted = judged._replace(
-        position=judged.position._replace(here=here, stalled=jnp.array(False)),
-        phase=jnp.where(action.to_probe | goes_back, jnp.int32(START), STEPPING),
-        status=jnp.int32(RUNNING),
-        tolerance=judged.tolerance._replace(ceiling=jnp.array(0.0)),
-        restarts=restarts,
+    return _Findings(
+        verdict=verdict,
+        diagnosis=diagnosis.by_probes(site, verdict, probes, found),
+        lead=Lead.of(site, probes, verdict),
+        suspicion=suspicion(site, probes, verdict),
+        floor=probes.rounding.floor,
     )
-    return restarted, sizes
 
 
 def _charged(solve: Solve, evaluations: Any) -> Solve:
     position = solve.position._replace(evaluations=solve.position.evaluations + evaluations)
     return solve._replace(position=position)
-
-
-def _sizes(x: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.where(leaf == 0, 1.0, jnp.abs(leaf)), x)

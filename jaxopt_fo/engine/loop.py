@@ -8,6 +8,7 @@ from jaxopt_fo.core import flow
 from jaxopt_fo.core.result import RUNNING, History
 from jaxopt_fo.engine import history as histories
 from jaxopt_fo.engine.interface import Transitions
+from jaxopt_fo.engine.solve import NEVER
 
 
 def turn(solver: Transitions, solve: Any, until: Any, lockstep: bool) -> Any:
@@ -20,7 +21,7 @@ def advance(
     solver: Transitions,
     solve: Any,
     history: History | None = None,
-    until: Any = 2**31 - 1,
+    until: Any = NEVER,
     *,
     first: Any = 0,
     bar: Any = None,

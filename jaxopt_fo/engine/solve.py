@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
+from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.engine.stopping import Tolerance
 from jaxopt_fo.engine.walk import Position
@@ -11,6 +13,7 @@ from jaxopt_fo.engine.walk import Position
 # The method steps; its parameters await evaluation; an alarm, or a lack of progress, awaits the
 # examination; the solve has its status.
 STEPPING, START, ALARM, STUCK, ENDED = range(5)
+NEVER = 2**31 - 1  # as a count of steps
 
 
 class Report(NamedTuple):
@@ -31,9 +34,21 @@ class Check(NamedTuple):
 
 
 class Restarts(NamedTuple):
+    """Those of the present attempt, and which attempts have been made."""
+
     made: jax.Array
     value: jax.Array  # at the last one
-    attempts: jax.Array  # 1 once the solve has gone back to its start, 2 after the verdict there
+    step: jax.Array  # likewise
+    to_beat: jax.Array  # the value that a second attempt must reach; infinite in any other
+    deadline: jax.Array  # the step by which it must
+    has_gone_to_start: jax.Array
+    has_gone_along: jax.Array
+
+    @classmethod
+    def none(cls, value: jax.Array) -> "Restarts":
+        """For values like this one."""
+        worst, no = jnp.full_like(value, jnp.inf), jnp.array(False)
+        return cls(jnp.int32(0), worst, jnp.int32(0), worst, jnp.int32(NEVER), no, no)
 
 
 class Solve(NamedTuple):
@@ -46,6 +61,7 @@ class Solve(NamedTuple):
     best: Report
     check: Check
     status: jax.Array
+    diagnosis: Diagnosis
     tolerance: Tolerance
     restarts: Restarts
     origin: tuple[Tree, jax.Array]  # the start, and its value

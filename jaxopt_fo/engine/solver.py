@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.packing import unpacked
-from jaxopt_fo.core.result import RUNNING, Result
+from jaxopt_fo.core.result import RUNNING, Result, Status
 from jaxopt_fo.engine.examination import Examination
 from jaxopt_fo.engine.solve import ENDED, START, STEPPING, Check, Report, Restarts, Solve
 from jaxopt_fo.engine.steps import take_steps
@@ -40,8 +41,9 @@ class Solver(NamedTuple):
             best=Report(x, worst, never, point.aux),
             check=Check(zero, worst, never),
             status=jnp.int32(RUNNING),
+            diagnosis=Diagnosis.none(),
             tolerance=tree.cast_like(state.tolerance or tolerance, tolerance),
-            restarts=Restarts(zero, worst, zero),
+            restarts=Restarts.none(worst),
             origin=(x, jnp.full_like(worst, jnp.nan)),
         )
 
@@ -66,12 +68,15 @@ class Solver(NamedTuple):
         examination = Examination(*self)
         solve = flow.cond(solve.phase == START, examination.start, lambda same: same, solve)
         solve = self.take_steps(solve, until, False)
-        return flow.cond(self.is_waiting(solve), examination.glance, lambda same: same, solve)
+        return flow.cond(
+            self.is_waiting(solve), examination.end_if_evident, lambda same: same, solve
+        )
 
     def result(self, solve: Solve) -> Result:
         """The outcome of a solve that has ended."""
         best, position, tolerance = solve.best, solve.position, solve.tolerance
         stored = tolerance._replace(earlier=self.goal.residual(self.walker, position.here))
+        has_failed = (solve.status != Status.CONVERGED) & (solve.status != RUNNING)
         return Result(
             x=unpacked(best.x),
             value=best.value,
@@ -83,6 +88,7 @@ class Solver(NamedTuple):
             aux=best.aux,
             state=unpacked(SolverState(position.here.x, position.carried, stored)),
             at_floor=tolerance.ceiling > 0,
+            diagnosis=tree.where(has_failed, solve.diagnosis, Diagnosis.none()),
         )
 
     def glimpse(self, solve: Solve) -> Result:
@@ -94,7 +100,7 @@ class Solver(NamedTuple):
         """What characterises the solution, for its derivatives."""
         walker = self.walker
         return Conditions(
-            field=lambda z: (walker.evaluate(z[0]).grad, None),
+            field=lambda z: (walker.evaluate.gradient(z[0]), None),
             outputs=lambda z: walker.outputs(z[0]),
             prox=walker.prox and (lambda z, step: (walker.prox(z[0], step), None)),
             envelope=walker.prox and (lambda _, z, t: walker.outputs(walker.prox(z[0], t))[0]),

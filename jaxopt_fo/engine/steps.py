@@ -70,7 +70,7 @@ def arrive(
     if goal.examined:
         stuck, frozen = _lack_of_progress(walker, solve, position, value, residual)
         position = position._replace(stalled=position.stalled | frozen)
-        phase = jnp.where(stuck, STUCK, phase)
+        phase = jnp.where(stuck | (steps == solve.restarts.deadline), STUCK, phase)
     gap = jnp.where(heeded, jnp.int32(_GAP), _SKIMMED_GAP)
     later = position.evaluations + position.evaluations // 2 + gap  # checks cost and waste little
     check = tree.where(due, Check(later, value, residual), check)

@@ -1,6 +1,7 @@
 """The default test of convergence. docs/stopping.md has the same conditions, by the same names.
 
-Nothing here evaluates the objective. Vectors are real, as `tree.real_form` makes them.
+Every allowance comes from the point itself. The way that a solve has come can only make one
+stricter. Nothing here evaluates the objective. Vectors are real, as `tree.real` makes them.
 """
 
 from typing import Any, NamedTuple
@@ -9,13 +10,14 @@ import jax
 import jax.numpy as jnp
 
 FLOOR = 32  # times its rounding, up to which a gradient is all noise
-HIDDEN = 1e-3  # the share of the value that a valley too flat to measure may hold
-FRESH = 0.1  # the share of a variable's way since its model, which is no leap onto a plateau
+SETTLED = 1e-3  # the share of the value that may be left to gain, however accurate x is
+_EXACT = 2.5e-9  # the share of all variables, whose error is as good as none: nearly nine digits
+_UNDERFLOW = 64  # times the least normal number, below which squares have lost their digits
 _LOOSER = 10  # times the accuracy, that must do where rounding allows no more
 _VANISHING = 4  # times the gain, up to which a value is on its way to zero; a power has 1 to 2
+_NOISY = 4  # times the margin, that noise may add up to along a long probe or in an exact fit
 _FAINT = 1e-2  # the share of the value, from which a penalty counts
 _FELT = 0.1  # the share of that penalty's slope, that the residual must be below
-_NOTHING = 7  # the power of the accuracy by which a value must fall for no units to explain it
 
 
 class Scale(NamedTuple):
@@ -24,28 +26,28 @@ class Scale(NamedTuple):
     accuracy: float  # η
     value: jax.Array  # f
     progress: jax.Array  # Δ
-    sizes: jax.Array  # min(tᵢ, max(|xᵢ|, 1))
-    grain: jax.Array  # |δ|
+    sizes: jax.Array  # min(tᵢ, |xᵢ|)
+    spacing: jax.Array  # |δ|
+    diagonal: jax.Array  # D
 
-    def covers(self, move: jax.Array, share: Any) -> jax.Array:
-        """Whether a move is, in each variable, at most this share of its size."""
-        return jnp.all(abs(move) <= share * self.sizes + 2 * self.grain)
+    def allows(self, share: Any) -> jax.Array:
+        """The move in each variable that is this share of its size."""
+        return share * self.sizes + 2 * self.spacing
+
+    def weight(self, move: jax.Array) -> jax.Array:
+        """Its square, in units that give all variables the same curvature."""
+        return jnp.sum(self.diagonal * move * move)
 
     @property
     def negligible(self) -> jax.Array:
         """The allowance, without the part for rounding."""
-        share = self.accuracy**2
-        relative = jnp.minimum(abs(self.value), self.progress)
-        return share * (relative + share * jnp.minimum(self.progress, 1))
+        underflow = _UNDERFLOW * float(jnp.finfo(self.value.dtype).tiny)
+        return self.accuracy**2 * jnp.minimum(abs(self.value), self.progress) + underflow
 
-
-class Fit(NamedTuple):
-    """What the Jacobian of a sum of squares adds."""
-
-    terms: jax.Array  # ‖Jᵢ‖·|xᵢ|
-    moved: jax.Array  # ‖Jᵢ‖·|mᵢ|, for the move m since J was formed
-    gain: jax.Array  # that the method's own step promises
-    first_value: jax.Array
+    @property
+    def exact(self) -> jax.Array:
+        """The value of a sum of squares that is as good as zero."""
+        return self.weight(_EXACT * self.sizes)
 
 
 class Penalty(NamedTuple):
@@ -64,13 +66,15 @@ class Evidence(NamedTuple):
     floor: jax.Array  # ‖ν‖
     distance: jax.Array  # |d|
     gain: jax.Array  # G
-    fit: Fit | None = None
+    has_model: bool = False  # those two have seen every direction
     # Only probes find the rest.
     has_curvature: Any = False  # they have measured it in some direction
-    x_rounding: Any = 0.0  # 2Σ|δᵢνᵢ|, which rounding x may add to f
+    x_rounding: Any = 0.0  # Σ|δᵢνᵢ|/4, which rounding x may add to f
     value_rounding: Any = 0.0  # 4β + 8·eps·|f|
     fall: Any = 0.0  # to the lowest of them
-    hidden: Any = 0.0  # the largest |sᵀg| + |sᵀν| of a direction that had to grow
+    is_undercut: Any = False  # by a probe whose fall no rounding of x explains
+    hidden: Any = 0.0  # the largest |sᵀg| of a direction that had to grow
+    is_fit_on_plateau: Any = False
     penalty: Penalty | None = None
 
 
@@ -78,22 +82,19 @@ class Verdict(NamedTuple):
     """The conditions for success, and what else bears on the next move."""
 
     stationary: Any
-    x_converged: Any
-    f_converged: Any
-    lowest: Any
-    resolved: Any
-    halted: Any  # the method gets no further
-    has_lower: Any  # a probe is worth going to
+    converged: Any = True
+    lowest: Any = True
+    resolved: Any = True
+    penalty_felt: Any = True
+    determined: Any = True
+    halted: Any = False  # the method gets no further
+    has_lower: Any = False  # a probe is worth going to
+    is_exact: Any = False  # the value is zero, but for rounding
 
     @property
     def success(self) -> Any:
-        converged = self.x_converged | self.f_converged
-        return self.stationary & converged & self.lowest & self.resolved
-
-
-def by_tolerance(met: Any, stalled: Any) -> Verdict:
-    """The verdict where the user has said what success means."""
-    return Verdict(met, True, True, True, True, halted=stalled, has_lower=False)
+        is_minimum = self.stationary & self.converged & self.lowest & self.resolved
+        return is_minimum & self.penalty_felt & self.determined
 
 
 def judge(evidence: Evidence, small: Any, stalled: Any, last_chance: Any) -> Verdict:
@@ -101,59 +102,65 @@ def judge(evidence: Evidence, small: Any, stalled: Any, last_chance: Any) -> Ver
 
     It is the `last_chance` once restarts have ceased to lower the value.
     """
-    scale, gain, fit = evidence.scale, evidence.gain, evidence.fit
-    value = abs(scale.value)
+    scale, gain, value = evidence.scale, evidence.gain, abs(evidence.scale.value)
     at_floor = (evidence.residual <= FLOOR * evidence.floor) & evidence.has_curvature
     halted = stalled | (at_floor & ~small)
-    # Rounding x mostly costs far less than it might, so a fit goes on while it can.
-    rounding_counts = fit is None or halted
+    # Rounding x mostly costs far less than it might, so it is no excuse for a long way to go.
+    rounding_counts = scale.weight(evidence.distance) <= scale.weight(scale.allows(scale.accuracy))
     allowance = scale.negligible + jnp.where(rounding_counts, evidence.x_rounding, 0)
     margin = scale.negligible + evidence.x_rounding + evidence.value_rounding
+    is_exact = _is_exact(evidence, margin)
 
     can_do_no_better = at_floor & last_chance
     accuracy = jnp.where(can_do_no_better, _LOOSER, 1) * scale.accuracy
-    x_converged = scale.covers(evidence.distance, accuracy)
     f_converged = gain <= jnp.where(can_do_no_better, margin, allowance)
-    lowest = evidence.fall <= margin + 2 * gain
+    converged = f_converged | _x_converged(evidence, accuracy, margin)
 
-    if fit is None:
-        nothing_hidden = evidence.hidden <= HIDDEN * value
-        on_its_way_to_zero = jnp.where(small | last_chance, _VANISHING * gain, 0)
-        resolved = nothing_hidden | (value <= 4 * allowance + on_its_way_to_zero)
-    else:  # its Jacobian has seen every direction
-        resolved = _is_to_scale(scale, fit, halted)
+    is_foreseen = evidence.fall <= margin + 2 * gain
+    is_slight = evidence.fall <= SETTLED * value + margin - evidence.x_rounding
+    lowest = is_foreseen & (is_slight | is_exact) & ~jnp.asarray(evidence.is_undercut)
+
+    nothing_hidden = evidence.hidden <= SETTLED * value + _NOISY * margin
+    on_its_way_to_zero = jnp.where(small | last_chance, _VANISHING * gain, 0)
+    resolved = evidence.has_model | nothing_hidden | (value <= allowance + on_its_way_to_zero)
+
+    penalty_felt: Any = True
     if (penalty := evidence.penalty) is not None:
         is_faint = penalty.value <= _FAINT * abs(penalty.rest)
-        is_felt = evidence.residual <= _FELT * penalty.slope
-        resolved &= is_faint | is_felt
+        penalty_felt = is_faint | (evidence.residual <= _FELT * penalty.slope)
 
+    determined = is_exact | ~jnp.asarray(evidence.is_fit_on_plateau)
+    halted |= converged & ~determined  # no step leads off a plateau
     return Verdict(
         stationary=small | at_floor,
-        x_converged=x_converged,
-        f_converged=f_converged,
+        converged=converged,
         lowest=lowest,
         resolved=resolved,
+        penalty_felt=penalty_felt,
+        determined=determined,
         halted=halted,
-        has_lower=~lowest | (halted & (evidence.fall > margin)),
+        has_lower=~lowest | (halted & (evidence.fall > margin - evidence.x_rounding)),
+        is_exact=is_exact,
     )
 
 
-def is_evident(evidence: Evidence, fit: Fit, small: Any) -> jax.Array:
-    """Whether a fit has succeeded by its own model, with no probe and no allowance for rounding."""
+def is_evident(evidence: Evidence, small: Any) -> jax.Array:
+    """Whether a model shows a success, with no probe and no allowance for rounding."""
     scale = evidence.scale
     stationary = small | (evidence.residual <= FLOOR * evidence.floor)
-    x_converged = scale.covers(evidence.distance, scale.accuracy)
     f_converged = evidence.gain <= scale.negligible
-    return stationary & (x_converged | f_converged) & _is_to_scale(scale, fit, halted=False)
+    return stationary & (f_converged | _x_converged(evidence, scale.accuracy, scale.negligible))
 
 
-def _is_to_scale(scale: Scale, fit: Fit, halted: Any) -> jax.Array:
-    """Whether what a fit has left to gain, and has moved since its model, is small beside its own
-    terms. Those know the units of the data, which the way from the start does not."""
-    eta, value = scale.accuracy, scale.value
-    whole = jnp.sum(fit.terms) ** 2
-    is_fresh = jnp.all(fit.moved**2 <= FRESH**2 * (fit.terms**2 + value) + eta * whole)
-    is_near = fit.gain <= eta**2 * whole + jnp.where(halted, HIDDEN, eta**2) * value
-    underflow = float(jnp.finfo(value.dtype).tiny) / eta**2
-    has_vanished = value <= eta**_NOTHING * fit.first_value + underflow  # and all terms may
-    return (is_fresh & is_near) | has_vanished
+def _is_exact(evidence: Evidence, margin: Any) -> Any:
+    """Whether the value may be zero but for rounding. That of x can only raise a minimum."""
+    value = evidence.scale.value
+    return (value >= -evidence.value_rounding) & (value <= _NOISY * margin + evidence.scale.exact)
+
+
+def _x_converged(evidence: Evidence, accuracy: Any, margin: Any) -> jax.Array:
+    """Where large terms cancel, x can have many digits while the value has none."""
+    scale = evidence.scale
+    leeway = margin + jnp.where(_is_exact(evidence, margin), scale.exact, 0)
+    is_settled = evidence.gain <= SETTLED * abs(scale.value) + leeway
+    return jnp.all(evidence.distance <= scale.allows(accuracy)) & is_settled

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxopt_fo.core import migrations
 
-FORMAT = 4
+FORMAT = 5
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
 
 
@@ -95,4 +95,6 @@ def _read(path: pathlib.Path) -> Part:
             raise _LaterFormat(header["format"])
         columns = {name: file[name] for name in header["sweep"]["columns"]}
         header = migrations.checkpoint_header(header)
-        return Part(header["sweep"], header["run"], file["lanes"], columns)
+        return Part(
+            header["sweep"], header["run"], file["lanes"], migrations.checkpoint_columns(columns)
+        )

@@ -14,7 +14,7 @@ from jaxopt_fo.sweeps.evidence import evaluate_again, solves_alike
 from jaxopt_fo.sweeps.identity import Identity, identify
 
 _NUMBERS = ("value", "residual", "steps", "evaluations", "status", "tol", "at_floor")
-_TREES = ("x", "aux", "multipliers", "violation")
+_TREES = ("x", "aux", "multipliers", "violation", "diagnosis")
 
 
 def columns_of(result: Result) -> dict[str, np.ndarray]:

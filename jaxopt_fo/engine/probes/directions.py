@@ -1,7 +1,8 @@
-"""The third stage: conjugate gradients for the Newton step d, and then Lanczos's method.
+"""The third stage: conjugate gradients, for the Newton step d and then in search of a saddle.
 
-The slope leads the first directions. After those the change of gradient leads on, from a random
-start among the symmetric variables, in search of negative curvature.
+The slope leads the first directions. After those a random slope among the symmetric variables does.
+Conjugate gradients cannot remove such a tilt without meeting any negative curvature that there is
+(Royer, O'Neill and Wright, 2020).
 """
 
 from typing import Any, NamedTuple, Self
@@ -10,12 +11,38 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.engine.probes.length import Bend
 from jaxopt_fo.engine.probes.scaling import Scaling
+from jaxopt_fo.engine.probes.site import Sample, Site
 
-MOST = 20  # directions of either kind
+_MOST = 20  # directions of either kind
+_THOROUGH = 1000  # in the search for a saddle, where a solve has not moved at all
 _ENTRIES = 2**16  # of the directions that are kept for conjugacy
-_INVARIANT = 1e-3  # the share of a direction left by conjugation, at which Lanczos has seen all
+_LEVELLED = 1e-3  # of a tilt whose entries were near 1. Along negative curvature, none is removed.
 _LOST = 32  # times eps: a share so small is only rounding
+_NULL = 1e-5  # of the curvature by the diagonal, below which a direction has as good as none
+_FLAT = 1 / 256  # the share of a variable, over which a valley that shows no curvature is flat
+
+
+def budget(site: Site, steps: jax.Array, small: Any) -> jax.Array:
+    """How many directions the slope may lead, in a solve of so many steps.
+
+    An easy solve pays little: it is unlikely to have crossed a long, flat valley. A model has seen
+    every direction already, unless it is singular.
+    """
+    n = site.x.size
+    usual = jnp.clip(steps // 4, 3, min(n + 1, _MOST))
+    most = jnp.where(small, usual, min(2 * n + 2, _MOST))
+    if site.model is None:
+        return most
+    return jnp.where(site.model.singular, most, jnp.minimum(most, 2))
+
+
+def _tilted_budget(site: Site, sought: jax.Array) -> jax.Array:
+    """A start that is stationary already has had no descent to vouch for it."""
+    count = jnp.sum(sought, dtype=jnp.int32)
+    is_thorough = (count > _MOST) & ~jnp.any(site.travel > 0)
+    return jnp.where(is_thorough, jnp.minimum(4 * count, _THOROUGH), jnp.minimum(count, _MOST))
 
 
 class Directions(NamedTuple):
@@ -25,17 +52,33 @@ class Directions(NamedTuple):
     moves: jax.Array  # the last of them, as rows,
     changes: jax.Array  # and their changes of gradient, over their curvatures
     slope: jax.Array  # at x + d, by the quadratic model
+    tilt: jax.Array  # what is left of the random slope
     newton: jax.Array  # d
     gain: jax.Array  # G
-    hidden: jax.Array  # the most that slope and rounding could gain along a lengthened direction
+    hidden: jax.Array  # the most that the slope could gain along a lengthened direction
+    reach: jax.Array  # the share of each variable that one has moved it by, and shown no curvature
+    has_null: jax.Array  # one has had next to none of the curvature that its variables have alone
 
     @classmethod
-    def unmeasured(cls, slope: jax.Array, budget: Any, symmetric: jax.Array) -> Self:
+    def unmeasured(cls, slope: jax.Array, budget: Any) -> Self:
         none, zero = jnp.zeros_like(slope), tree.scalar(0, slope)
         fitting = max(_ENTRIES // max(slope.size, 1), 2)
-        kept = max(min(slope.size - 1, MOST, fitting), 1)
+        kept = max(min(slope.size - 1, _MOST, fitting), 1)
         rows = jnp.broadcast_to(none, (kept, *slope.shape))
-        return cls(budget, symmetric, jnp.int32(0), rows, rows, slope, none, zero, zero)
+        return cls(
+            budget,
+            none != 0,
+            jnp.int32(0),
+            rows,
+            rows,
+            slope,
+            none,
+            none,
+            zero,
+            zero,
+            none,
+            jnp.array(False),
+        )
 
     @property
     def slope_leads(self) -> jax.Array:
@@ -45,6 +88,27 @@ class Directions(NamedTuple):
     def _held(self) -> jax.Array:
         """How many directions the present method has taken."""
         return jnp.where(self.slope_leads, self.taken, self.taken - self.budget)
+
+    @property
+    def in_valley(self) -> jax.Array:
+        """The variables that a flat valley moves. With many, nearly any solve has one."""
+        longest = jnp.max(self.reach, initial=0)
+        return (self.reach > _FLAT * longest) & (longest > _FLAT) & (self.reach.size <= _MOST)
+
+    def tried(self, site: Site, scaling: Scaling, sample: Sample, bend: Bend) -> Self:
+        """After any move that the slope leads."""
+        s = sample.move
+        is_null = abs(bend.curvature) < _NULL * jnp.sum(scaling.diagonal * s * s)
+        is_near_zero = scaling.lengths > abs(site.x) / 16
+        reach = jnp.where(~bend.is_curved & ~is_near_zero, abs(s / site.x), 0.0)
+        return self._replace(reach=jnp.maximum(self.reach, reach), has_null=self.has_null | is_null)
+
+    def lengthened(self, bend: Bend, is_last: Any) -> Self:
+        """After a move that had to grow. If that `is_last` and flat, the slope leads no more."""
+        return self._replace(
+            budget=jnp.where(is_last, self.taken + 1, self.budget),
+            hidden=jnp.maximum(self.hidden, abs(bend.slope)),
+        )
 
     def measured(self, s: jax.Array, y: jax.Array, curvature: Any, slope: Any) -> Self:
         """After a step to the least value along s."""
@@ -60,25 +124,27 @@ class Directions(NamedTuple):
         )
 
     def following(
-        self, scaling: Scaling, s: jax.Array, y: jax.Array, curvature: Any
-    ) -> tuple[jax.Array, jax.Array]:
-        """The move after s has been measured, and whether another is wanted."""
+        self, site: Site, scaling: Scaling, s: jax.Array, y: jax.Array, curvature: Any
+    ) -> tuple[Self, jax.Array, jax.Array]:
+        """After s has been measured: the directions, the next move, and whether that is wanted."""
         downhill = -scaling.solve(jnp.where(jnp.any(self.slope != 0), self.slope, y))
 
-        # Lanczos's method moves its variables by lengths that give them all one wᵢyᵢ.
+        # The search for a saddle moves its variables by lengths that give them all one wᵢyᵢ.
         sought, work = self.symmetric & scaling.matters, scaling.work
         even = jnp.where(sought, scaling.lengths * jnp.sqrt(jnp.max(work, initial=0) / work), 0.0)
-        lead = jnp.where(self.taken == self.budget, tree.signs(y, 1), y * even / curvature)
+        left = self.tilt - jnp.sum(tree.ratio(s, even) * self.tilt) * (y * even / curvature)
+        tilt = jnp.where(self.taken == self.budget, tree.signs(y, 1), left)
+        tilt = jnp.where(sought & ~self.slope_leads, tilt, 0.0)
 
-        seed, units = tree.where(self.slope_leads, (downhill, scaling.lengths), (lead * even, even))
+        seed, units = tree.where(self.slope_leads, (downhill, scaling.lengths), (tilt * even, even))
         move = self._conjugated(seed)
         length = jnp.max(tree.ratio(abs(move), units), initial=0)
         before = jnp.max(tree.ratio(abs(seed), units), initial=0)
-
-        most = self.budget + jnp.minimum(jnp.sum(sought, dtype=jnp.int32), MOST)
-        has_seen_all = (self.taken > self.budget) & ~(length > _INVARIANT * before)
         is_sound = length > _LOST * tree.eps(move) * before
-        return jnp.where(is_sound, move / length, -s), (self.taken < most) & ~has_seen_all
+
+        has_seen_all = ~self.slope_leads & ~(tree.quick_norm(tilt) > _LEVELLED)
+        is_wanted = (self.taken < self.budget + _tilted_budget(site, sought)) & ~has_seen_all
+        return self._replace(tilt=tilt), jnp.where(is_sound, move / length, -s), is_wanted
 
     def _conjugated(self, seed: jax.Array) -> jax.Array:
         def remove(k: jax.Array, p: jax.Array) -> jax.Array:

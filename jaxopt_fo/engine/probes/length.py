@@ -12,6 +12,7 @@ from jaxopt_fo.engine.probes.site import Sample, Site
 DOMINANT = 8  # times the slope, that a probe must change it by. A kink gives at most 2.
 LONGER = 32  # the factor on a probe that has shown no curvature at all
 TRIES = 14  # lengths of a probe, which then spans the digits of any dtype
+_UNDERFLOW = 256  # times the least normal number, that a slope may have been flushed from
 _STEEP = 1e4  # times the curvature that is wanted, from which a rise is a wall
 
 
@@ -32,6 +33,7 @@ class Bend(NamedTuple):
         s, y, rise = sample
         curvature, slope = jnp.sum(s * y), jnp.sum(s * g)
         doubt = abs(slope) + abs(jnp.sum(s * rounding.gradient))
+        doubt += _UNDERFLOW * float(jnp.finfo(s.dtype).tiny)
         is_steep = ~is_first & (rise > abs(site.value) + _STEEP * DOMINANT * doubt)
         is_wall = ~jnp.isfinite(curvature + rise) | is_steep
 
@@ -49,11 +51,15 @@ class Bend(NamedTuple):
     def is_curved(self) -> jax.Array:
         return ~self.is_wall & (self.curvature > self.wanted)
 
+    @property
+    def is_concave(self) -> jax.Array:
+        return self.curvature < -self.wanted
+
     def next_length(self, weak: jax.Array, seeks_dip: Any) -> jax.Array:
         """The factor on the move. Once that is curved, only its `weak` variables go further."""
         enough = jnp.clip(2 * self.wanted / self.curvature, 4, LONGER)
         longer = jnp.where(self.curvature > 0, enough, LONGER)
         # Off a saddle, long leaps would miss the dip. Elsewhere they are needed to cross a plateau.
-        longer = jnp.where(seeks_dip & (self.curvature < -self.wanted), DOMINANT, longer)
+        longer = jnp.where(seeks_dip & self.is_concave, DOMINANT, longer)
         factor = jnp.where(self.curvature > self.wanted, jnp.where(weak, LONGER, 1.0), longer)
         return jnp.where(self.is_wall, 1 / DOMINANT, factor)

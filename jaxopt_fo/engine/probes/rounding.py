@@ -9,36 +9,41 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.engine.probes.site import Sample, Site
 
-TRIES = 5  # lengths of δ. An objective that adds x to larger numbers does not feel the first.
+# An objective that adds x to larger numbers, or casts it to float32, does not feel the first δ.
+TRIES = 7  # lengths, of which the last is beyond the rounding of float32
+_OF_RISE = 1 / 16  # the share of a steep rise, whose error says nothing of the value at x
 
 
 class Rounding(NamedTuple):
     x: jax.Array  # |δ|
     gradient: jax.Array  # ν
     floor: jax.Array  # the size of ν, as the residual measures it
-    value: jax.Array  # β
+    value: jax.Array  # β, by which the value has missed what the gradients say
 
     @classmethod
     def unmeasured(cls, site: Site) -> Self:
-        """A variable that is zero has the rounding of the place that it came from, or of one."""
-        x, travel = site.x, site.travel
-        size = jnp.where(x != 0, abs(x), jnp.where(travel > 0, travel, 1.0))
-        zero = tree.scalar(0, x)
-        return cls(2 * tree.eps(site.base.x) * size, jnp.zeros_like(x), zero, zero)
+        zero = tree.scalar(0, site.x)
+        return cls(2 * tree.eps(site.base.x) * site.sizes, jnp.zeros_like(site.x), zero, zero)
+
+    @property
+    def of_point(self) -> jax.Array:
+        """What rounding x may add to f: half of what the whole of δ would, at the worst."""
+        return jnp.sum(self.x * abs(self.gradient)) / 4
 
     def move(self, site: Site, slope: jax.Array) -> jax.Array:
-        """δ, downhill. A slope of zero gets either sign, unless the prox has made it zero."""
-        either = jnp.where(site.is_level, tree.signs(slope, 0), 0.0)
+        """δ, downhill. A slope of zero gets either sign, unless the prox holds the variable."""
+        either = jnp.where(site.is_held(slope), 0.0, tree.signs(slope, 0))
         return self.x * jnp.where(slope == 0, either, -jnp.sign(slope))
 
-    def measured(self, sample: Sample, floor: jax.Array) -> Self:
+    def measured(self, sample: Sample, slope: jax.Array, floor: jax.Array) -> Self:
         """After δ. If the objective has not felt that, nothing has been learnt."""
         is_felt = (floor > 0) & jnp.isfinite(floor + sample.rise)
+        miss = abs(sample.rise - jnp.sum(sample.move * (slope + sample.change / 2)))
         found = self._replace(
             x=jnp.maximum(abs(sample.move), self.x),
             gradient=sample.change,
             floor=floor,
-            value=abs(sample.rise),
+            value=jnp.maximum(miss - _OF_RISE * abs(sample.rise), 0),
         )
         chosen: Self = tree.where(is_felt, found, self)
         return chosen

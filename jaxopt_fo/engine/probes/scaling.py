@@ -21,9 +21,10 @@ def share(x: Tree) -> float:
 
 
 def first_lengths(site: Site, rounding: Rounding) -> jax.Array:
-    least = accuracy(site.base.x) * site.travel
-    sizes = jnp.minimum(site.travel, jnp.maximum(abs(site.x), least))
-    return share(site.base.x) * sizes + 4 * DOMINANT * rounding.x
+    """They are a little uneven, so that the moves of equal variables do not cancel."""
+    sizes = jnp.minimum(site.travel, site.sizes)
+    lengths = share(site.base.x) * sizes + 4 * DOMINANT * rounding.x
+    return lengths * abs(tree.signs(lengths, 0))
 
 
 class Scaling(NamedTuple):
@@ -40,6 +41,15 @@ class Scaling(NamedTuple):
     @property
     def work(self) -> jax.Array:
         return self.lengths * self.response
+
+    @property
+    def diagonal(self) -> jax.Array:
+        return tree.ratio(self.response, self.lengths)
+
+    @property
+    def is_mute(self) -> jax.Array:
+        """Which variables have had no say at all."""
+        return self.work <= tree.eps(self.work) * jnp.max(self.work, initial=0)
 
     @property
     def matters(self) -> jax.Array:

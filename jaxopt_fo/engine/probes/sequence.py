@@ -1,22 +1,36 @@
-"""The stages in their order. They share one evaluation: `move` says where, and `observe` learns."""
+"""The stages in their order. One loop makes all probes, so a program holds the objective once."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
-from jaxopt_fo.engine.probes import length, rounding
+from jaxopt_fo.engine.probes import length, rounding, survey, zero
 from jaxopt_fo.engine.probes.directions import Directions
 from jaxopt_fo.engine.probes.length import Bend
 from jaxopt_fo.engine.probes.rounding import Rounding
 from jaxopt_fo.engine.probes.scaling import Scaling, first_lengths
 from jaxopt_fo.engine.probes.site import Sample, Site
+from jaxopt_fo.engine.probes.survey import Survey
 from jaxopt_fo.engine.probes.symmetry import symmetric
-from jaxopt_fo.engine.verdict import FLOOR
+from jaxopt_fo.engine.stopping import accuracy
+from jaxopt_fo.engine.verdict import FLOOR, SETTLED
 
-_ROUNDING, _SCALING, _DIRECTIONS, DONE = range(4)
+_OPENING, _ZERO, _ROUNDING, _SCALING, _DIRECTIONS, _SURVEY, _DONE = range(7)
+
+
+class Plan(NamedTuple):
+    """What an examination asks of the probes."""
+
+    wanted: Any  # any at all
+    small: Any  # the gradient is within the tolerance
+    stalled: Any  # the method has; with neither, the probes go on only at the floor
+    budget: Any  # of directions that the slope leads
 
 
 class Lowest(NamedTuple):
@@ -27,68 +41,137 @@ class Lowest(NamedTuple):
 class Probes(NamedTuple):
     """Where the probes stand, and what each stage has found."""
 
+    plan: Plan
     stage: jax.Array
     move: jax.Array  # the next one
     tries: jax.Array  # of that move
-    certain: jax.Array  # whether to go on even if the gradient is above its floor
     step: jax.Array  # of the gradient mapping
     lowest: Lowest
+    is_saddle: jax.Array  # the search for one has gone down a concave direction
     rounding: Rounding
     scaling: Scaling
     directions: Directions
+    survey: Survey
 
 
-def begin(site: Site, wanted: Any, budget: Any, certain: Any) -> Probes:
+class Outcome(NamedTuple):
+    base: Point  # x, or a better point with zeros in it
+    is_elsewhere: jax.Array  # it is the latter
+    probes: Probes
+    evaluations: jax.Array
+
+
+def probe(site: Site, x: Tree, is_new: Any, plan: Callable[[Point], Plan]) -> Outcome:
+    """Probe around x. That is the base of the site, unless it `is_new` and must be evaluated."""
+
+    def turn(so_far: Outcome) -> Outcome:
+        here, probes = site._replace(base=so_far.base), so_far.probes
+        is_opening, is_zero = probes.stage == _OPENING, probes.stage == _ZERO
+        target = tree.where(is_opening, x, _target(here, probes))
+        is_needed = is_new | ~is_opening
+        trial = flow.cond(is_needed, site.walker.evaluate, lambda _: here.base, target)
+
+        is_better = is_zero & zero.is_better(here, trial)
+        base = tree.where(is_opening | is_better, trial, here.base)
+        probes = flow.cond(
+            is_opening | is_zero,
+            lambda: _begin(site._replace(base=base), plan(base), probes),
+            lambda: _observe(here, probes, trial),
+        )
+        evaluations = so_far.evaluations + is_needed.astype(jnp.int32)
+        return Outcome(base, so_far.is_elsewhere | is_better, probes, evaluations)
+
+    blank = optax.tree.zeros_like(jax.eval_shape(lambda: unprobed(site, plan(site.base))))
+    first = Outcome(site.base, jnp.array(False), blank, jnp.int32(0))
+    return flow.while_loop(lambda so_far: so_far.probes.stage != _DONE, turn, first)
+
+
+def unprobed(site: Site, plan: Plan) -> Probes:
     """Before the first probe."""
     step = site.walker.mapping_step(site.base)
-    slope, guess = site.slope_at(site.base, step), Rounding.unmeasured(site)
-    move, none = guess.move(site, slope), jnp.zeros_like(slope, bool)
-    suspects = flow.cond(wanted, lambda: symmetric(site, slope, guess), lambda: none)
+    slope, guess = site.clear_slope(step), Rounding.unmeasured(site)
+    move = guess.move(site, slope)
     return Probes(
-        stage=jnp.where(wanted & jnp.any(move != 0), jnp.int32(_ROUNDING), DONE),
+        plan=plan,
+        stage=jnp.where(plan.wanted & jnp.any(move != 0), jnp.int32(_ROUNDING), _DONE),
         move=move,
         tries=jnp.int32(0),
-        certain=certain,
         step=step,
         lowest=Lowest(site.value, site.x),
+        is_saddle=jnp.array(False),
         rounding=guess,
         scaling=Scaling.unmeasured(guess),
-        directions=Directions.unmeasured(slope, budget, suspects),
+        directions=Directions.unmeasured(slope, plan.budget),
+        survey=Survey.unmeasured(slope),
     )
 
 
-def observe(site: Site, probes: Probes, trial: Point) -> Probes:
+def newton_step(site: Site, probes: Probes) -> jax.Array:
+    """The best that is known of it."""
+    return probes.directions.newton if site.model is None else tree.real(site.model.plain)
+
+
+def _begin(site: Site, plan: Plan, before: Probes) -> Probes:
+    """At the opening, and again after the probe at zero, which would make twins of all."""
+    probes, is_opening = unprobed(site, plan), before.stage == _OPENING
+    suspects = flow.cond(
+        is_opening & plan.wanted,
+        lambda: symmetric(site, probes.directions.slope, probes.rounding),
+        lambda: before.directions.symmetric,
+    )
+    tries_zero = is_opening & (probes.stage != _DONE) & zero.is_worth_trying(site)
+    return probes._replace(
+        stage=jnp.where(tries_zero, _ZERO, probes.stage),
+        directions=probes.directions._replace(symmetric=suspects),
+    )
+
+
+def _target(site: Site, probes: Probes) -> Tree:
+    """Where to evaluate next."""
+    near = jnp.where(probes.stage == _ZERO, zero.target(site), site.x + probes.move)
+    far = probes.survey.target(site.x, newton_step(site, probes))
+    return site.feasible(jnp.where(probes.stage == _SURVEY, far, near))
+
+
+def _observe(site: Site, probes: Probes, trial: Point) -> Probes:
     """Take in a probe."""
-    is_rounding = probes.stage == _ROUNDING
-    step = jnp.where(is_rounding, site.walker.probing_step(site.base, trial), probes.step)
+    is_rounding, is_survey = probes.stage == _ROUNDING, probes.stage == _SURVEY
     found = Lowest(site.value_at(trial), tree.real(trial.x))
-    lowest = tree.where(found.value < probes.lowest.value, found, probes.lowest)
-    probes = probes._replace(step=step, tries=probes.tries + 1, lowest=lowest)
-    sample = site.sample(trial, step)
-    return flow.cond(
-        is_rounding,
-        lambda: _after_rounding(site, probes, trial, sample),
-        lambda: _after_move(site, probes, sample),
+    probes = probes._replace(
+        step=jnp.where(is_rounding, site.walker.probing_step(site.base, trial), probes.step),
+        tries=probes.tries + 1,
+        lowest=tree.where(found.value < probes.lowest.value, found, probes.lowest),
+        survey=probes.survey.noted(site, trial),
+    )
+    sample = site.sample(trial, probes.step)
+    return flow.switch(
+        jnp.where(is_rounding, 0, jnp.where(is_survey, 2, jnp.int32(1))),
+        [
+            lambda: _after_rounding(site, probes, trial, sample),
+            lambda: _after_move(site, probes, sample),
+            lambda: _surveying(
+                probes, probes.survey.measured(sample, site.slope_at(site.base, probes.step))
+            ),
+        ],
     )
 
 
 def _after_rounding(site: Site, probes: Probes, trial: Point, sample: Sample) -> Probes:
     """After δ: make it longer, or go on to the scaling."""
-    probes = probes._replace(
-        directions=probes.directions._replace(slope=site.slope_at(site.base, probes.step))
-    )
-    floor = rounding.floor_between(site, trial)
-    found = probes.rounding.measured(sample, floor)
+    slope, floor = site.slope_at(site.base, probes.step), rounding.floor_between(site, trial)
+    found = probes.rounding.measured(sample, slope, floor)
     reported = site.slope_at(site.base, site.walker.mapping_step(site.base))
     at_floor = tree.norm(reported, site.norm) <= FLOOR * found.floor
+    goes_on = probes.plan.small | probes.plan.stalled | at_floor
     is_blocked = (sample.move == 0) & (reported == 0)  # by a bound, so go the other way
     lengths = first_lengths(site, found)
     onward = probes._replace(
-        stage=jnp.where(probes.certain | at_floor, jnp.int32(_SCALING), DONE),
+        stage=jnp.where(goes_on, jnp.int32(_SCALING), _DONE),
         move=jnp.where(is_blocked, -1, 1) * jnp.sign(probes.move) * lengths,
         tries=jnp.int32(0),
         rounding=found,
         scaling=probes.scaling._replace(lengths=lengths),
+        directions=probes.directions._replace(slope=slope),
     )
     is_too_short = (floor == 0) & (probes.tries < rounding.TRIES)
     longer = probes._replace(move=length.LONGER * probes.move)
@@ -102,6 +185,7 @@ def _after_move(site: Site, probes: Probes, sample: Sample) -> Probes:
     is_first, is_spent = probes.tries == 1, probes.tries >= length.TRIES
     is_scaling = probes.stage == _SCALING
     slope_leads = ~is_scaling & directions.slope_leads
+    seeks_dip = ~is_scaling & ~slope_leads
     bend = Bend.of(site, sample, directions.slope, probes.rounding, is_first)
 
     may_grow = is_scaling & ~is_spent
@@ -111,32 +195,59 @@ def _after_move(site: Site, probes: Probes, sample: Sample) -> Probes:
         move=jnp.sign(sample.move) * scaling.lengths, tries=jnp.int32(length.TRIES)
     )
 
-    is_flat = slope_leads & is_spent & ~bend.is_curved  # and then the slope leads no more
-    hidden = jnp.where(slope_leads & ~is_first, bend.doubt, 0.0)
+    has_found_none = is_spent & ~bend.is_curved
+    is_flat = slope_leads & has_found_none
+    may_hide = (slope_leads & ~is_first) | (is_scaling & has_found_none)
+    directions = tree.where(slope_leads, directions.tried(site, scaling, sample, bend), directions)
+    lengthened = directions.lengthened(bend, is_flat)
     value_rounding = jnp.maximum(probes.rounding.value, bend.value_rounding)
     probes = probes._replace(
+        is_saddle=probes.is_saddle | (seeks_dip & bend.is_concave & (sample.rise < 0)),
         rounding=probes.rounding._replace(value=value_rounding),
         scaling=tree.where(is_scaling, scaling.measured(sample, bend.is_curved), scaling),
-        directions=directions._replace(
-            budget=jnp.where(is_flat, directions.taken + 1, directions.budget),
-            hidden=jnp.maximum(directions.hidden, hidden),
-        ),
+        directions=tree.where(may_hide, lengthened, directions),
     )
     again = probes._replace(
-        stage=jnp.where(is_spent, DONE, probes.stage),
-        move=bend.next_length(weak, seeks_dip=~is_scaling & ~slope_leads) * probes.move,
+        stage=jnp.where(is_spent, _SURVEY, probes.stage),
+        move=bend.next_length(weak, seeks_dip) * probes.move,
     )
     is_measured = (bend.is_curved & ~jnp.any(weak)) | is_flat
     seen = tree.where(is_flat, (0, 1, 0), (sample.change, bend.curvature, bend.slope))
-    return flow.cond(
+    probes = flow.cond(
         is_measured & ~has_overshot,
-        lambda: _next_direction(probes, sample.move, *seen),
+        lambda: _next_direction(site, probes, sample.move, *seen),
         lambda: tree.where(has_overshot, back, again),
     )
+    chosen: Probes = tree.where(probes.stage == _SURVEY, _begin_survey(site, probes), probes)
+    return chosen
 
 
-def _next_direction(probes: Probes, s: Any, y: Any, curvature: Any, slope: Any) -> Probes:
+def _next_direction(
+    site: Site, probes: Probes, s: Any, y: Any, curvature: Any, slope: Any
+) -> Probes:
     directions = probes.directions.measured(s, y, curvature, slope)
-    move, is_wanted = directions.following(probes.scaling, s, y, curvature)
-    stage = jnp.where(is_wanted, jnp.int32(_DIRECTIONS), DONE)
+    directions, move, is_wanted = directions.following(site, probes.scaling, s, y, curvature)
+    stage = jnp.where(is_wanted, jnp.int32(_DIRECTIONS), _SURVEY)
     return probes._replace(stage=stage, move=move, tries=jnp.int32(0), directions=directions)
+
+
+def _begin_survey(site: Site, probes: Probes) -> Probes:
+    value, gain, x_rounding = abs(site.value), probes.directions.gain, probes.rounding.of_point
+    has_gain = gain > accuracy(site.base.x) ** 2 * value
+    may_be_stationary = probes.plan.small | (probes.directions.taken > 0)
+    may_pass = may_be_stationary & (gain <= SETTLED * value + x_rounding)
+    slope = site.slope_at(site.base, probes.step)
+    begun = probes.survey.begun(
+        takes_newton=has_gain & ~probes.plan.small,
+        lone_move=jnp.where(
+            probes.plan.small, 0.0, survey.lone_move(site, slope, probes.rounding, probes.scaling)
+        ),
+        shrinks=x_rounding > SETTLED * value,
+        idle=survey.idle(site, probes.scaling, slope) & may_pass,
+    )
+    return _surveying(probes, begun)
+
+
+def _surveying(probes: Probes, survey: Survey) -> Probes:
+    stage = jnp.where(survey.is_done, _DONE, jnp.int32(_SURVEY))
+    return probes._replace(stage=stage, survey=survey)

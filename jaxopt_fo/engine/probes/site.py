@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
+from jaxopt_fo.core.rule import Newton
+from jaxopt_fo.engine.stopping import slack
 from jaxopt_fo.engine.walk import Walker
 
 
@@ -25,6 +28,7 @@ class Site(NamedTuple):
     base: Point
     origin: tuple[Tree, jax.Array]  # the start of the solve, and its value
     norm: float
+    model: Newton | None  # the method's own, if that is fit to judge by
 
     @property
     def x(self) -> jax.Array:
@@ -35,9 +39,14 @@ class Site(NamedTuple):
         return self.value_at(self.base)
 
     @property
-    def is_level(self) -> jax.Array:
-        """In which variables the objective itself, without any prox, has no slope at all."""
-        return tree.real(self.base.grad) == 0
+    def diagonal(self) -> jax.Array | None:
+        """That of the model's Hessian."""
+        return None if self.model is None else tree.real(self.model.diagonal)
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether there is a prox that does not act entry by entry."""
+        return self.walker.prox is not None and not self.walker.prox.exact_mapping
 
     @property
     def travel(self) -> jax.Array:
@@ -52,10 +61,38 @@ class Site(NamedTuple):
         """The gradient, or its mapping with this step."""
         return tree.real(self.walker.mapping(point, step))
 
-    def moved(self, move: jax.Array) -> Tree:
-        """The feasible point that is nearest to x + move."""
-        x, restore = tree.real_form(self.base.x)
-        return self.walker.project(restore(x + move))
+    @property
+    def sizes(self) -> jax.Array:
+        """|x|; for a variable that is zero, the move at which its slope would use up the value."""
+        guess = jnp.where(self.travel > 0, self.travel, 1.0)
+        reach = tree.ratio(abs(self.value), abs(tree.real(self.base.grad)))
+        guess = jnp.where(reach > 0, jnp.minimum(guess, reach), guess)
+        return jnp.where(self.x != 0, abs(self.x), guess)
+
+    @property
+    def progress(self) -> jax.Array:
+        """How far the value has come."""
+        return abs(tree.scalar(self.origin[1], self.x) - self.value)
+
+    def clear_slope(self, step: jax.Array) -> jax.Array:
+        """The gradient mapping here, with zero for what is only the rounding of the prox."""
+        slope = self.slope_at(self.base, step)
+        if not self.is_coupled:
+            return slope
+        argument = abs(self.x) / step + abs(tree.real(self.base.grad))
+        return jnp.where(abs(slope) <= slack(argument), 0.0, slope)
+
+    def is_held(self, slope: jax.Array) -> jax.Array:
+        """The variables that have a slope of their own, and none in this gradient mapping.
+
+        A prox that couples them may only balance them, as on a simplex, and holds just its zeros.
+        """
+        is_held = (slope == 0) & (tree.real(self.base.grad) != 0)
+        return is_held & (self.x == 0) if self.is_coupled else is_held
+
+    def feasible(self, target: jax.Array) -> Tree:
+        """The nearest point at which the objective may be evaluated."""
+        return self.walker.project(tree.real_form(self.base.x)[1](target))
 
     def sample(self, trial: Point, step: jax.Array) -> Sample:
         return Sample(

@@ -17,7 +17,7 @@ _TWINS = 8  # times |δ|, within which rounding keeps two variables that began a
 
 def symmetric(site: Site, slope: jax.Array, rounding: Rounding) -> jax.Array:
     """The variables that have never had a slope, or have a twin of their own size."""
-    is_free = site.is_level | (slope != 0)
+    is_free = ~site.is_held(slope)
     sizes = jnp.where(is_free, abs(site.x), jnp.inf)
     flat = tree.gathered(sizes).ravel()
     sample_size = max(_COMPARISONS // max(flat.size, 1), 2)
@@ -29,5 +29,5 @@ def symmetric(site: Site, slope: jax.Array, rounding: Rounding) -> jax.Array:
     drift = share(site.base.x) * sizes + rounding.x
     is_alike = jnp.sum(gaps < drift[..., None], -1) > 1
     may_be_twin = has_twins & (is_alike | (some.size < flat.size))
-    has_never_moved = site.is_level & (site.travel == 0)
+    has_never_moved = is_free & (slope == 0) & (site.travel == 0)
     return may_be_twin | has_never_moved

@@ -1,0 +1,86 @@
+"""The evidence that only a sum of squares has: from its Jacobian, and from being a fit at all."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.rule import Newton
+from jaxopt_fo.core.squares import jacobian
+from jaxopt_fo.engine import evidence
+from jaxopt_fo.engine.probes import survey
+from jaxopt_fo.engine.probes.sequence import Plan, Probes, unprobed
+from jaxopt_fo.engine.probes.site import Site
+from jaxopt_fo.engine.probes.symmetry import symmetric
+from jaxopt_fo.engine.verdict import SETTLED, Evidence
+from jaxopt_fo.methods.orthogonal import orthogonalised
+
+_FRESH = 0.1  # the share of its size, that a variable may have moved since the model was made
+_ELSEWHERE = 2.0 ** np.array([-5, -10, -20, 10])  # factors on x, at which the rank is tried
+_REGULAR = 1e-2  # the sine of each column's angle to those before it, in a Jacobian of clear rank
+
+
+def added(found: Evidence, site: Site, probes: Probes, gained: Any) -> Evidence:
+    """The evidence of the probes, with whatever a fit adds.
+
+    Its model has seen every direction, but large residuals can belie it. That shows when a restart
+    has not `gained` anything.
+    """
+    if site.walker.evaluate.is_fit:
+        has_lost_variable = jnp.any(evidence.on_plateau(site, probes))
+        found = found._replace(is_fit_on_plateau=has_lost_variable | _has_lost_rank(site, probes))
+    if (newton := site.model) is None:
+        return found
+    distance, gain, value = found.distance, found.gain, abs(found.scale.value)
+    for step, waived in ((newton.step, SETTLED * value), (newton.plain, jnp.inf)):
+        length, promise = _left_by(step, site)
+        counts = gained | (promise > waived)
+        distance = jnp.maximum(distance, jnp.where(counts, length, 0))
+        gain = jnp.maximum(gain, jnp.where(counts, promise, 0))
+    gain = jnp.minimum(gain, value)  # a sum of squares has no more to lose
+    return found._replace(distance=distance, gain=gain, has_model=True)
+
+
+def of_model(site: Site, newton: Newton, residual: jax.Array) -> tuple[Evidence, Any]:
+    """What the model says with no probe, and whether there is a reason to doubt it."""
+    guess = unprobed(site, Plan(wanted=False, small=False, stalled=False, budget=0))
+    slope, diagonal = guess.directions.slope, tree.real(newton.diagonal)
+    scale = evidence.scale_of(site, guess.rounding, diagonal)
+    noise = jnp.where(slope != 0, diagonal * guess.rounding.x, 0.0)
+    distance, gain = map(jnp.maximum, _left_by(newton.step, site), _left_by(newton.plain, site))
+    found = Evidence(scale, residual, tree.norm(noise, site.norm), distance, gain, has_model=True)
+
+    has_leapt = ~jnp.all(abs(tree.real(newton.since)) <= scale.allows(_FRESH))
+    may_be_plateau = jnp.any(survey.idle(site, guess.scaling, slope))
+    may_be_saddle = jnp.any(symmetric(site, slope, guess.rounding))
+    return found, newton.singular | has_leapt | may_be_plateau | may_be_saddle
+
+
+def _has_lost_rank(site: Site, probes: Probes) -> Any:
+    """Whether some parameters stand in for each other here, and not at other multiples of x."""
+    residuals = site.walker.evaluate.residuals
+    if site.model is None or residuals is None:
+        return False
+
+    def look(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        factor = jnp.take(tree.scalar(_ELSEWHERE, site.x), carry[0], mode="clip")
+        columns = jacobian(residuals, site.feasible(factor * site.x))
+        units = tree.ratio(columns, jnp.max(abs(columns), axis=1, keepdims=True))
+        pivots = jnp.diagonal(orthogonalised(units)[1])
+        return carry[0] + 1, jnp.all(pivots > _REGULAR * jnp.linalg.norm(units, axis=1))
+
+    is_flat = site.model.singular & probes.directions.has_null
+
+    def going(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
+        tried, is_regular = carry
+        return is_flat & (tried < len(_ELSEWHERE)) & ~is_regular
+
+    return flow.while_loop(going, look, flow.like((jnp.int32(0), jnp.array(False)), site.x))[1]
+
+
+def _left_by(step: Tree, site: Site) -> tuple[jax.Array, jax.Array]:
+    """The distance in each variable, and the gain, that a Newton step says are left."""
+    return abs(tree.real(step)), -tree.dot(step, site.base.grad) / 2

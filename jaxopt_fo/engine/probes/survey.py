@@ -1,0 +1,126 @@
+"""The last stage: a look far from the point, where nothing near it can tell.
+
+It has up to four parts:
+
+- the Newton step, which may reach what a method that has halted cannot;
+- a move of one variable alone, whose slope the rounding of the others may hide;
+- all variables shrunk together, since large terms that cancel leave a value that is all rounding;
+- each variable that has no effect, at other orders of magnitude, since it may be on a plateau.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.oracle import Point
+from jaxopt_fo.core.squares import FEW_COLUMNS
+from jaxopt_fo.engine.probes.rounding import Rounding
+from jaxopt_fo.engine.probes.scaling import Scaling, share
+from jaxopt_fo.engine.probes.site import Sample, Site
+from jaxopt_fo.engine.verdict import SETTLED
+
+_FAINT = 1e-6  # the share of the value, by which a variable is idle if its whole size does no more
+_STEEPER = 100  # times its effect here, that a variable on a plateau has elsewhere
+_CLEAR = 16  # times its rounding, from which a fall of the value is no chance
+_TURNS = 4  # idle variables that are tried
+
+# The factors on x are powers of two, by which terms that cancel exactly still do.
+_SHRINKING = 2.0 ** -np.array([4, 12, 24])
+_ORDERS = 2.0 ** np.outer([2, 4, 7, 11, 16, 24, 40], [-1, 1]).ravel()
+_FACTORS = np.concatenate([[1.0, 1.0], _SHRINKING, _ORDERS])
+_NEWTON, _ALONE, _SHRUNK, _ELSEWHERE = range(4)
+_PARTS = np.repeat(np.arange(4, dtype=np.int32), [1, 1, len(_SHRINKING), len(_ORDERS)])
+
+
+def lone_move(site: Site, slope: jax.Array, rounding: Rounding, scaling: Scaling) -> jax.Array:
+    """A move that promises a clear fall, of the variable whose slope is most above its rounding."""
+    floors = jnp.maximum(abs(rounding.gradient), scaling.diagonal * rounding.x)
+    prominence = tree.ratio(abs(slope), floors, jnp.where(slope == 0, 0, jnp.inf))
+    chosen = tree.only_first((prominence == jnp.max(prominence, initial=0)) & (slope != 0))
+    promise = SETTLED * abs(site.value) + _CLEAR * rounding.value
+    least = share(site.base.x) * abs(site.x)  # a shorter way to go would be no fault
+    return jnp.where(chosen, -jnp.sign(slope) * jnp.maximum(promise / abs(slope), least), 0.0)
+
+
+def idle(site: Site, scaling: Scaling, slope: jax.Array) -> jax.Array:
+    """The variables with no effect here. Among many, there are nearly always some: none counts."""
+    if site.diagonal is None:
+        has_stood_still = site.travel < abs(site.x) / 2  # unlike one that has come near to zero
+        has_no_effect = ~scaling.matters | (has_stood_still & (scaling.lengths > abs(site.x) / 4))
+    else:
+        has_no_effect = site.diagonal * site.x * site.x <= _FAINT * abs(site.value)
+    return has_no_effect & ~site.is_held(slope) & (site.x.size <= FEW_COLUMNS)
+
+
+class Survey(NamedTuple):
+    pending: jax.Array  # for each factor, whether its probe is still to be made
+    lone_move: jax.Array
+    is_undercut: jax.Array  # that move, or shrinking, has lowered the value
+    idle: jax.Array
+    waiting: jax.Array  # the idle variables that have not had their turn
+    turns: jax.Array
+    steepest: jax.Array  # the largest |gᵢ|/√|f| at any probe, which is the root of a curvature
+
+    @classmethod
+    def unmeasured(cls, x: jax.Array) -> Self:
+        zero, none = jnp.zeros_like(x), jnp.zeros_like(x, bool)
+        pending = jnp.zeros(len(_FACTORS), bool)
+        return cls(pending, zero, jnp.array(False), none, none, jnp.int32(0), zero)
+
+    def begun(self, takes_newton: Any, lone_move: jax.Array, shrinks: Any, idle: jax.Array) -> Self:
+        """With the parts that are wanted."""
+        parts = jnp.stack([takes_newton, jnp.any(lone_move != 0), shrinks, jnp.any(idle)])
+        return self._replace(pending=parts[_PARTS], lone_move=lone_move, idle=idle, waiting=idle)
+
+    @property
+    def is_done(self) -> jax.Array:
+        return ~jnp.any(self.pending)
+
+    def target(self, x: jax.Array, newton: jax.Array) -> jax.Array:
+        """The next probe."""
+        part, factor = self._next(_PARTS), self._next(tree.scalar(_FACTORS, x))
+        move = jnp.where(part == _NEWTON, newton, jnp.where(part == _ALONE, self.lone_move, 0.0))
+        elsewhere = jnp.where(tree.only_first(self.waiting), factor * jnp.where(x == 0, 1.0, x), x)
+        return jnp.where(part == _ELSEWHERE, elsewhere, factor * x + move)
+
+    def measured(self, sample: Sample, slope: jax.Array) -> Self:
+        """After a probe of its own. Shrinking goes on only while it lowers the value."""
+        part, is_lower = self._next(_PARTS), sample.rise < 0
+        has_kept_promise = is_lower & (sample.rise <= jnp.sum(slope * self.lone_move) / 2)
+        is_undercut = jnp.where(part == _ALONE, has_kept_promise, (part == _SHRUNK) & is_lower)
+        pending = self.pending & ~tree.only_first(self.pending)
+        pending &= ~((part == _SHRUNK) & ~is_lower & (_PARTS == _SHRUNK))
+
+        turn_is_over = (part == _ELSEWHERE) & ~jnp.any(pending)
+        waiting = self.waiting & ~(turn_is_over & tree.only_first(self.waiting))
+        turns = self.turns + turn_is_over.astype(jnp.int32)
+        has_next_turn = turn_is_over & jnp.any(waiting) & (turns < _TURNS)
+        return self._replace(
+            pending=pending | (has_next_turn & (_PARTS == _ELSEWHERE)),
+            is_undercut=self.is_undercut | is_undercut,
+            waiting=waiting,
+            turns=turns,
+        )
+
+    def noted(self, site: Site, trial: Point) -> Self:
+        """After a probe of any stage.
+
+        A variable that is merely near zero looks idle too, and any effect may grow far away. So
+        only a move counts that its curvature here calls harmless.
+        """
+        steepness = abs(tree.real(trial.grad)) / jnp.sqrt(abs(site.value_at(trial)))
+        counts = steepness > self.steepest
+        if site.diagonal is not None:
+            move = tree.real(trial.x) - site.x
+            counts &= site.diagonal * move * move <= abs(site.value)
+        return self._replace(steepest=jnp.where(counts, steepness, self.steepest))
+
+    def on_plateau(self, diagonal: jax.Array) -> jax.Array:
+        """The variables that matter elsewhere, and not here, where they have this curvature."""
+        return self.idle & (self.steepest > _STEEPER * jnp.sqrt(diagonal))
+
+    def _next(self, table: Any) -> jax.Array:
+        return jnp.take(table, tree.first_place(self.pending), mode="clip")

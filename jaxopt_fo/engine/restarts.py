@@ -1,0 +1,108 @@
+"""Where a solve starts again, and in which units."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.result import RUNNING, Status
+from jaxopt_fo.engine import evidence
+from jaxopt_fo.engine.decision import Action, Suspicion
+from jaxopt_fo.engine.probes import scaling
+from jaxopt_fo.engine.probes.sequence import Probes, newton_step
+from jaxopt_fo.engine.probes.site import Site
+from jaxopt_fo.engine.solve import NEVER, START, STEPPING, Report, Restarts, Solve
+from jaxopt_fo.engine.stopping import slack
+from jaxopt_fo.engine.verdict import SETTLED, Verdict
+
+_SMALLER = 1024  # the divisor of flat variables in a second attempt
+_GRACE = 100  # steps that it gets, beyond as many as the solve has taken
+
+
+class Lead(NamedTuple):
+    """What the probes leave for the next move."""
+
+    lowest: Tree  # the best of their points
+    along_valley: Tree  # the start of a second attempt
+    sizes: Tree  # of the variables
+
+    @classmethod
+    def without_probes(cls, x: Tree) -> "Lead":
+        return cls(x, x, own_sizes(x))
+
+    @classmethod
+    def of(cls, site: Site, probes: Probes, verdict: Verdict) -> "Lead":
+        """A valley leads to the end of the Newton step. Where that shows nothing, it mostly leads
+        from large values to smaller ones."""
+        x, restore = tree.real_form(site.base.x)
+        x0 = tree.real(site.origin[0])
+        has_grown = (x0 != 0) & (abs(x) > abs(x0))
+        smaller = jnp.where(_flat(site, probes), jnp.where(has_grown, x0, x) / _SMALLER, x)
+        along_valley = site.feasible(
+            jnp.where(verdict.converged, smaller, x + newton_step(site, probes))
+        )
+        sizes = restore(probes.scaling.lengths / scaling.share(site.base.x))
+        return cls(restore(probes.lowest.x), along_valley, jax.tree.map(jnp.abs, sizes))
+
+
+def suspicion(site: Site, probes: Probes, verdict: Verdict) -> Suspicion:
+    has_ceased_to_matter = probes.survey.idle & probes.scaling.is_mute & (site.travel > 0)
+    is_singular = site.model is not None and site.model.singular
+    is_out_of_reach = verdict.stationary & ~verdict.converged
+    return Suspicion(
+        has_strayed=jnp.any(has_ceased_to_matter) | is_singular,
+        is_flat=jnp.any(_flat(site, probes)) | is_out_of_reach,
+    )
+
+
+def _flat(site: Site, probes: Probes) -> jax.Array:
+    return evidence.on_plateau(site, probes) | probes.directions.in_valley
+
+
+def restarted(
+    judged: Solve, report: Report, action: Action, lead: Lead, before: Solve
+) -> tuple[Solve, Tree]:
+    """The solve at the point from which it starts again, and the sizes of the variables there."""
+    so_far = before.restarts
+    x = tree.where(action.to_probe, lead.lowest, report.x)
+    nearby = (
+        x,
+        lead.sizes,
+        so_far._replace(made=so_far.made + 1, value=report.value, step=before.steps),
+    )
+
+    x = tree.where(action.along_valley, lead.along_valley, before.best.x)
+    x = tree.where(action.to_start, before.origin[0], x)
+    afar = x, own_sizes(x), _for_attempt(so_far, action, judged.best.value, before.steps)
+    goes_far = action.to_start | action.along_valley | action.to_best
+    x, sizes, restarts = tree.where(goes_far, afar, nearby)
+
+    here = judged.position.here._replace(x=x)
+    solve = judged._replace(
+        position=judged.position._replace(here=here, stalled=jnp.array(False)),
+        phase=jnp.where(action.to_probe | goes_far, jnp.int32(START), STEPPING),
+        status=jnp.int32(RUNNING),
+        tolerance=judged.tolerance._replace(ceiling=jnp.array(0.0)),
+        restarts=restarts,
+    )
+    return solve, sizes
+
+
+def own_sizes(x: Tree) -> Tree:
+    """The units of variables of which nothing else is known."""
+    return jax.tree.map(lambda leaf: jnp.where(leaf == 0, 1.0, jnp.abs(leaf)), x)
+
+
+def _for_attempt(so_far: Restarts, action: Action, best: Any, steps: jax.Array) -> Restarts:
+    """A success gives way only to a clearly lower value, and a failure to one that is as low."""
+    has_succeeded = action.status == Status.CONVERGED
+    to_beat = jnp.where(has_succeeded, best - SETTLED * abs(best), best + slack(best))
+    return Restarts.none(best)._replace(
+        step=steps,
+        to_beat=jnp.where(action.to_best, jnp.inf, to_beat),
+        deadline=jnp.where(action.along_valley, 2 * steps + _GRACE, NEVER),
+        has_gone_to_start=so_far.has_gone_to_start | action.to_start,
+        has_gone_along=so_far.has_gone_along | action.along_valley,
+    )
