@@ -10,7 +10,7 @@ import platform
 
 import jax
 
-SPEED = [
+NAMES = [
     "fresh",
     "first_calls",
     "loops",
@@ -22,13 +22,14 @@ SPEED = [
     "lasso",
     "proximal",
     "worst_case",
+    "verdicts",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("names", nargs="*", help=f"accelerator, or any of {', '.join(SPEED)}")
-names = parser.parse_args().names or SPEED
-if unknown := set(names) - {*SPEED, "accelerator"}:
-    parser.error(f"no benchmark {unknown.pop()!r}; choose accelerator, or from {', '.join(SPEED)}")
+parser.add_argument("names", nargs="*", help=f"accelerator, or any of {', '.join(NAMES)}")
+names = parser.parse_args().names or NAMES
+if unknown := set(names) - {*NAMES, "accelerator"}:
+    parser.error(f"no benchmark {unknown.pop()!r}; choose accelerator, or from {', '.join(NAMES)}")
 
 device = jax.devices()[0].device_kind
 print(f"JAX {jax.__version__} on {device}, {os.cpu_count()} {platform.machine()} cores")
