@@ -23,7 +23,7 @@ def by_gradient(site: Site, verdict: Verdict) -> Diagnosis:
 
 def by_probes(site: Site, verdict: Verdict, probes: Probes, found: Evidence) -> Diagnosis:
     sizes, alone = site.sizes, evidence.on_plateau(site, probes)
-    idle = jnp.where(jnp.any(alone), alone, probes.directions.reach)
+    idle = jnp.where(jnp.any(alone), alone.astype(sizes.dtype), probes.directions.reach)
     findings = [
         *_of_gradient(site, verdict),
         (~verdict.determined, Cause.PLATEAU, idle),
@@ -38,9 +38,10 @@ def by_probes(site: Site, verdict: Verdict, probes: Probes, found: Evidence) -> 
 def _of_gradient(site: Site, verdict: Verdict) -> list[Finding]:
     slope = site.slope_at(site.base, site.walker.mapping_step(site.base))
     is_broken, has_value = ~jnp.isfinite(slope), jnp.isfinite(site.value)
+    has_no_derivative = ~jnp.isfinite(tree.real(site.base.grad))
     return [
         (~has_value, Cause.NONE, jnp.zeros_like(slope)),
-        (jnp.any(is_broken), Cause.DERIVATIVE, ~jnp.isfinite(tree.real(site.base.grad))),
+        (jnp.any(is_broken), Cause.DERIVATIVE, has_no_derivative.astype(slope.dtype)),
         (~verdict.stationary, Cause.SLOPE, abs(slope)),
     ]
 
