@@ -1,6 +1,6 @@
 """Run benchmarks, and print their tables as Markdown.
 
-By default it runs all but `accelerator`, which alone is in float32.
+By default it runs all but `accelerator` and `kernels`, which alone are in float32.
 """
 
 import argparse
@@ -24,15 +24,17 @@ NAMES = [
     "worst_case",
     "verdicts",
 ]
+FOR_ACCELERATORS = ["accelerator", "kernels"]
+CHOICES = ", ".join(NAMES + FOR_ACCELERATORS)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("names", nargs="*", help=f"accelerator, or any of {', '.join(NAMES)}")
+parser.add_argument("names", nargs="*", help=f"any of {CHOICES}")
 names = parser.parse_args().names or NAMES
-if unknown := set(names) - {*NAMES, "accelerator"}:
-    parser.error(f"no benchmark {unknown.pop()!r}; choose accelerator, or from {', '.join(NAMES)}")
+if unknown := set(names) - {*NAMES, *FOR_ACCELERATORS}:
+    parser.error(f"no benchmark {unknown.pop()!r}; choose from {CHOICES}")
 
 device = jax.devices()[0].device_kind
 print(f"JAX {jax.__version__} on {device}, {os.cpu_count()} {platform.machine()} cores")
 for name in names:
-    jax.config.update("jax_enable_x64", name != "accelerator")
+    jax.config.update("jax_enable_x64", name not in FOR_ACCELERATORS)
     importlib.import_module(f"benchmarks.{name}").main()

@@ -1,5 +1,6 @@
 """A sweep resumes from what it has saved."""
 
+import dataclasses
 import pathlib
 import shutil
 import signal
@@ -152,7 +153,8 @@ def test_format_3_of_an_optax_method_opens_and_serves_no_other(tmp_path):
     folder = shutil.copytree(STORED.with_name("sweep-format-3-optax"), tmp_path / "saved")
     solve = lambda folder, step: sweep(folder, method=optax.sgd(step), max_steps=50)
     before = stamps(folder)
-    close(solve(folder, 0.1), solve(None, 0.1))
+    stored, fresh = solve(folder, 0.1), solve(None, 0.1)
+    close(stored, dataclasses.replace(fresh, diagnosis=stored.diagnosis))  # that format has none
     assert stamps(folder) == before
     close(solve(folder, 0.11), solve(None, 0.11))
     assert stamps(folder).items() > before.items()

@@ -99,7 +99,5 @@ def test_settings_of_jax_tell_programs_apart():
 
 
 def test_options_that_the_user_has_given_xla_stand(monkeypatch):
-    monkeypatch.setenv(
-        "XLA_FLAGS", "--xla_cpu_prefer_vector_width=256 --xla_disable_hlo_passes=cse"
-    )
-    assert compiler_options.__wrapped__() == compiler_options.__wrapped__(brief=True) == {}
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=256")
+    assert compiler_options.__wrapped__() == {}

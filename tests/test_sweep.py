@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from battery import close, identical, no_compilation, rosenbrock
+from battery import ACCELERATOR, close, identical, no_compilation, rosenbrock
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import scale
 
 import jaxopt_fo as fo
 from jaxopt_fo.backend import pace
-from jaxopt_fo.sweeps import abreast, devices, plan, pool
+from jaxopt_fo.sweeps import devices, plan, pool
 
 pytestmark = pytest.mark.x64
-NARROW = plan.ACCELERATOR._replace(working=5000)  # a few slots, which must be filled again
+NARROW = ACCELERATOR._replace(working=5000)  # a few slots, which must be filled again
 
 
 def fun(x, case):
@@ -56,7 +56,7 @@ def same_as_minimize(result, starts, method, cases, **options):
     ("platform", "shape"),
     [
         (plan.CPU, (7, 5)),
-        (plan.ACCELERATOR, (7, 5)),
+        (ACCELERATOR, (7, 5)),
         (NARROW, (23, 2)),
         (NARROW, (3, 29)),
         (NARROW, (1, 1)),
@@ -97,10 +97,10 @@ def test_every_kind_of_method_and_goal(method, options, monkeypatch):
         (lambda c: optax.sgd(lambda k: 1 / (c["L"] + 0.01 * k), 0.5), {"tol": 1e-4}),
     ],
 )
-def test_lanes_abreast_are_exact_wherever_they_pause(method, options, monkeypatch):
-    monkeypatch.setattr(abreast, "LEAST", 4 * abreast.WIDTH)
+def test_tiny_lanes_are_exact_wherever_they_pause(method, options, monkeypatch):
+    monkeypatch.setattr(plan, "_TINY_LANES", 256)
     starts, cases = grid(11, 30)
-    with mock.patch.object(pool, "step_abreast", wraps=abreast.step_abreast) as used:
+    with mock.patch.object(pool, "side_by_side", wraps=pool.side_by_side) as used:
         whole = fo.sweep(fun, starts, method, cases, **options)
     assert used.called
     same_as_minimize(whole, starts, method, cases, **options)
@@ -167,22 +167,6 @@ def test_two_hosts_each_get_the_whole_result(tmp_path):
     assert [output.count(f"steps {expected.tolist()}") for output in outputs] == [2, 2]
     steps = int(np.ceil(np.log(0.01 / 8**0.5) / np.log(0.99)))
     assert all(f"shared {steps} {steps + 1} 999" in output for output in outputs)
-
-
-@pytest.mark.parametrize("by_case", [False, True])
-@pytest.mark.parametrize("platform", [plan.CPU, plan.ACCELERATOR])
-def test_plans_cover_each_lane_once_in_bounded_batches(platform, by_case):
-    for shape in [(1, 1), (5, 3), (1, 10**6), (10**4, 1), (1000, 1000), (37, 4099)]:
-        made = plan.make_plan(shape, platform, 4, 32, by_case, 800, 800)
-        lanes = [made.lanes(batch) for batch in made.batches()]
-        identical(np.sort(np.concatenate(lanes)), np.arange(shape[0] * shape[1]))
-        assert max(map(len, lanes)) * 800 <= platform.batch
-
-
-def test_batches_get_equal_shares_of_a_trend_in_cost():
-    made = plan.make_plan((64, 32), plan.CPU, 4, 1, False, 800, 800)
-    costs = [np.sum(batch.cases) for batch in made.batches()]
-    assert len(costs) % 4 == 0 and len(set(costs)) == 1
 
 
 @pytest.mark.filterwarnings("ignore:'C' was deprecated")  # older releases have nothing else

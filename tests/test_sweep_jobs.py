@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
-from battery import Spy, bowl, close, identical
+from battery import ACCELERATOR, Spy, bowl, close, identical
 from matplotlib.figure import Figure
 
 import jaxopt_fo as fo
 from jaxopt_fo import Status
 from jaxopt_fo.sweeps import devices, plan
-from jaxopt_fo.sweeps import sweep as sweeps
 
 pytestmark = pytest.mark.x64
 T = np.linspace(0, 10, 40)
@@ -113,23 +112,6 @@ def test_threads_have_the_settings_of_the_caller():
         close(fo.sweep(fun, np.zeros(4), DESCENT, [7]).x[0], np.full(4, draws[0]), 1e-7)
 
 
-def test_blocks_are_sized_by_the_intermediates_of_the_objective(monkeypatch):
-    class Planned(Exception):
-        pass
-
-    def planned(*args):
-        raise Planned(make_plan(*args))
-
-    make_plan = sweeps.make_plan
-    monkeypatch.setattr(sweeps, "make_plan", planned)
-    with pytest.raises(Planned) as caught:
-        fo.sweep(
-            lambda x, X: jnp.sum(jnp.tanh(X @ x)), np.ones((8192, 2)), args=(np.ones((20_000, 2)),)
-        )
-    plan = caught.value.args[0]
-    assert 1 < plan.slots < 50e6 / (20_000 * 8)
-
-
 def test_two_writers_both_finish(tmp_path):
     fun = lambda x, c: (x - c) ** 2
     sweep = lambda _: (
@@ -155,7 +137,7 @@ def test_a_label_with_a_semicolon_stays_one_cell(tmp_path):
     assert (tmp_path / "steps.csv").read_text().splitlines()[1].startswith('"a;=1+1",')
 
 
-@pytest.mark.parametrize("platform", [plan.CPU, plan.ACCELERATOR])
+@pytest.mark.parametrize("platform", [plan.CPU, ACCELERATOR])
 def test_no_point_is_evaluated_that_no_lane_asked_for(platform, monkeypatch):
     monkeypatch.setattr(devices, "CPU", platform)
     spy = Spy(lambda x: x - 2 * jnp.log(x))

@@ -1,21 +1,23 @@
 """Refusal of results that cannot fit, before any work is spent on them."""
 
 import contextlib
+import contextvars
 import math
 import os
 import pathlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxopt_fo.backend.versions import equations
+from jaxopt_fo.backend.versions import equations, is_tracing
 
-# Operations that cost more than a pass over x, and so must not be done twice.
-_DEAR = {"while", "scan", "pure_callback", "io_callback", "sqrt", "rsqrt", "pow", "exp", "log"}
-_DEAR |= {"log1p", "expm1", "logistic", "tanh", "sinh", "cosh", "sin", "cos", "erf", "random_bits"}
+# A loop or a callback may cost anything, and a step can leave the domain of a root or a logarithm.
+_NOT_LIGHT = {"while", "scan", "pure_callback", "io_callback", "random_bits"}
+_NOT_LIGHT |= {"sqrt", "rsqrt", "pow", "log", "log1p"}
 _LANES = 1009  # a length by which the axis of a batch is known
+_ARGUMENTS: contextvars.ContextVar[Any] = contextvars.ContextVar("arguments", default=None)
 
 
 def nbytes(shapes: Any) -> int:
@@ -47,10 +49,10 @@ def can_batch(function: Callable[[Any], Any], x: Any) -> bool:
 
 
 def is_light(function: Callable[[Any], Any], x: Any) -> bool:
-    """Whether a function is a few passes of plain arithmetic over x, whatever it prints."""
+    """Whether a function is a few passes over x that are defined everywhere, whatever it prints."""
     program, size = jax.make_jaxpr(lambda x: function(x))(x), sum(map(np.size, jax.tree.leaves(x)))
     return all(
-        equation.primitive.name not in _DEAR
+        equation.primitive.name not in _NOT_LIGHT
         and all(math.prod(getattr(v.aval, "shape", ())) <= 4 * size + 64 for v in equation.invars)
         for equation in equations(program.jaxpr)
         if equation.outvars
@@ -62,12 +64,35 @@ def has_effects(function: Callable[[Any], Any], x: Any) -> bool:
     return bool(jax.make_jaxpr(lambda x: function(x))(x).effects)
 
 
-def _capacity(devices: int | None) -> float:
-    """The memory of so many devices, by default all, or of the host where they report none."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+@contextlib.contextmanager
+def working_on(data: Any) -> Iterator[None]:
+    """A plain call with these arguments, whose devices will hold all that it makes."""
+    token = _ARGUMENTS.set(_ARGUMENTS.get() if is_tracing() else data)
+    try:
+        yield
+    finally:
+        _ARGUMENTS.reset(token)
+
+
+def _holders(like: Any) -> set[Any]:
+    """The devices that will hold arrays like these."""
+    default, arguments = jax.config.jax_default_device, _ARGUMENTS.get()
+    default = default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+    is_placed_later = arguments is None and is_tracing()
+    if is_placed_later or not jax.sharding.get_abstract_mesh().empty:
+        return set(jax.devices(default.platform))
+    arrays = (a for a in jax.tree.leaves((like, arguments)) if not isinstance(a, jax.core.Tracer))
+    placed = (a.sharding.device_set for a in arrays if isinstance(a, jax.Array))
+    return set().union(*placed) or {default}
+
+
+def _capacity(devices: set[Any]) -> float:
+    """The memory of some devices, or of their hosts where they report none."""
+    own = next((d for d in devices if d.process_index == jax.process_index()), None)
+    limit = own and (own.memory_stats() or {}).get("bytes_limit")
     if limit:
-        return float(limit * (devices or jax.device_count()))
-    return _host_memory() * (devices or jax.process_count())
+        return float(limit * len(devices))
+    return _host_memory() * len({device.process_index for device in devices})
 
 
 def _host_memory() -> float:
@@ -83,11 +108,9 @@ def _host_memory() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def require_room(
-    what: str, shapes: Any, copies: int, remedy: str, devices: int | None = None
-) -> None:
+def require_room(what: str, shapes: Any, copies: int, remedy: str) -> None:
     """Raise if so many copies of a tree exceed the memory."""
-    needed, capacity = nbytes(shapes) * copies, _capacity(devices)
+    needed, capacity = nbytes(shapes) * copies, _capacity(_holders(shapes))
     if needed > capacity:
         raise ValueError(
             f"{what} would take {needed / 1e9:,.1f} GB, and there are {capacity / 1e9:,.1f} GB "

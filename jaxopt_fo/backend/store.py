@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxopt_fo.backend.memory import working_on
 from jaxopt_fo.backend.structure import flatten
 from jaxopt_fo.backend.traces import join, read, split
 from jaxopt_fo.backend.versions import is_staging, is_tracing, present_mesh, present_settings
@@ -80,17 +81,12 @@ def _explicit_mesh(data: list[Any]) -> jax.sharding.Mesh | None:
 
 
 class Arguments:
-    """The first arguments of some compiled calls. Functions among them must have been `read`.
+    """The first arguments of some compiled calls. Functions among them must have been `read`."""
 
-    The calls are `brief` if their loops mostly take few turns.
-    """
-
-    def __init__(
-        self, *args: Any, place: Callable[..., Any] = _on_device, brief: bool = False
-    ) -> None:
+    def __init__(self, *args: Any, place: Callable[..., Any] = _on_device) -> None:
         data, self._rest, self._structure = split(args)
-        self._key = (self._structure, brief, *map(_named, self._rest), *_signature(data))
-        self._data, self._brief = place(data), brief
+        self._key = (self._structure, *map(_named, self._rest), *_signature(data))
+        self._data = place(data)
         self._signatures: dict[Callable[..., Any], Hashable] = {}
         self.mesh = _explicit_mesh(self._data)
 
@@ -114,11 +110,19 @@ class Arguments:
             with self._settings():
                 threads.submit(present_settings()()(program.lower(*inputs).compile))
 
+    def scratch_bytes(self, function: Any, *more: Any, spare: Any = None, **options: Any) -> int:
+        """What a call needs on each device beside its arguments and results, by the compiler."""
+        inputs = self._inputs(more, spare)
+        program, _ = self._program(function, inputs, options)
+        with self._settings():
+            analysis = program.lower(*inputs).compile().memory_analysis()
+        return 0 if analysis is None else int(analysis.temp_size_in_bytes)
+
     @contextlib.contextmanager
     def _settings(self) -> Iterator[None]:
         """The state of a loop holds NaN and infinity on purpose."""
         mesh = contextlib.nullcontext() if self.mesh is None else jax.set_mesh(self.mesh)
-        with jax.debug_nans(False), jax.debug_infs(False), mesh:
+        with jax.debug_nans(False), jax.debug_infs(False), mesh, working_on(self._data):
             yield
 
     def _inputs(self, more: tuple[Any, ...], spare: Any) -> tuple[Any, ...]:
@@ -148,7 +152,7 @@ class Arguments:
             return function(*join(data, rest, structure), *more, *spare, **options)
 
         program.__name__ = function.__name__.strip("_")
-        hints = None if is_tracing() else compiler_options(self._brief)  # only an outer jit has any
+        hints = None if is_tracing() else compiler_options()  # only an outer jit has any
         entry.append(jax.jit(program, donate_argnames="spare", compiler_options=hints))
         return entry
 

@@ -1,25 +1,24 @@
-"""Options, and forms of simple operations, that suit XLA on a CPU. The code is right without."""
+"""Options, and forms of simple operations, that suit XLA. The code is right without."""
 
 import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 _FEW_PARTS = 48  # of an array, whose own kernels compile within a second or two
 
 
 @functools.cache
-def compiler_options(brief: bool = False) -> dict[str, Any]:
-    """Left to itself, XLA uses half the width of AVX-512. And it makes one kernel of a small loop,
-    which a single core must compile: a `brief` loop never earns that back."""
+def compiler_options() -> dict[str, Any]:
+    """Left to itself, XLA uses half the width of AVX-512."""
     wishes: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    wishes |= {"xla_disable_hlo_passes": "small-while-loop-hoisting"} if brief else {}
     options = {k: v for k, v in wishes.items() if k not in os.environ.get("XLA_FLAGS", "")}
     try:
         jax.jit(lambda: None, compiler_options=options).lower().compile()
@@ -33,23 +32,21 @@ def explicitly_sharded(leaf: jax.Array) -> bool:
     return any(jax.typeof(leaf).sharding.spec)
 
 
-def either(condition: Any, value: Callable[[], jax.Array], otherwise: jax.Array) -> jax.Array:
-    """A choice of numbers. A CPU gains by skipping one; other devices would ask the host."""
-    if not isinstance(condition, jax.core.Tracer):
-        return value() if condition else otherwise
-    if jax.sharding.get_abstract_mesh().manual_axes:  # the branches might differ in type
-        return jnp.where(condition, value(), otherwise)
-    return jax.lax.platform_dependent(
-        cpu=lambda: jax.lax.cond(condition, value, lambda: otherwise),
-        default=lambda: jnp.where(condition, value(), otherwise),
-    )
+def by_platform(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
+    """One of two forms of the same work, by the platform that is compiled for."""
+    return jax.lax.platform_dependent(cpu=cpu, default=accelerator)
+
+
+def traced_once(function: Callable[P, T]) -> Callable[P, T]:
+    """A function that both of those forms may call, at the price of one."""
+    return cast(Callable[P, T], jax.jit(function, inline=True))
 
 
 def _unfused(compute: Callable[[], T], blank: T) -> T:
     """A branch that is always taken, and that XLA cannot see through."""
-    return jax.lax.platform_dependent(
+    return by_platform(
         cpu=lambda: jax.lax.cond(jax.lax.optimization_barrier(True), compute, lambda: blank),
-        default=compute,
+        accelerator=compute,
     )
 
 

@@ -25,6 +25,7 @@ from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, Result, Status
+from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import START, Solve
 from jaxopt_fo.engine.solver import Solver
 from jaxopt_fo.engine.stopping import Goal, accuracy, precision
@@ -114,9 +115,9 @@ class Lagrangian(NamedTuple):
         )
         return Rounds(first, self._open(first, state.carried), outer.slope, zero + RUNNING)
 
-    def take_steps(self, solve: Rounds, until: Any, lockstep: bool) -> Rounds:
+    def take_steps(self, solve: Rounds, until: Any, schedule: Schedule) -> Rounds:
         solver = self._solver(solve.round)
-        inner = solver.take_steps(solve.inner, until - solve.round.steps, lockstep)
+        inner = solver.take_steps(solve.inner, until - solve.round.steps, schedule)
         return solve._replace(inner=inner)
 
     def is_waiting(self, solve: Rounds) -> jax.Array:

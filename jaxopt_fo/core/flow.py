@@ -4,14 +4,20 @@ There a type says over which axes of the mesh a value varies, and a count that s
 not. These make all of a carry vary as much as any part, and a branch as much as its predicate.
 """
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
+from jaxopt_fo.backend.memory import nbytes
 from jaxopt_fo.backend.versions import mark_varying, varying_axes
+from jaxopt_fo.backend.xla import by_platform, traced_once
 
 T = TypeVar("T")
+
+_ROUND_TRIP_BYTES = 2**23  # that an accelerator can choose between in the time of asking the host
 
 
 def axes_of(tree: Any) -> frozenset[Any]:
@@ -57,6 +63,53 @@ def cond(test: Any, then: Callable[..., T], otherwise: Callable[..., T], *operan
 
 def switch(index: jax.Array, branches: Iterable[Callable[[], T]]) -> T:
     return jax.lax.switch(index, [_varied(branch, axes_of(index)) for branch in branches])
+
+
+def either(test: Any, then: Callable[..., T], otherwise: Callable[..., T], *operands: Any) -> T:
+    """A `cond` whose branches do no harm where they are not wanted. See `one_of`."""
+    if not isinstance(test, jax.core.Tracer):
+        return then(*operands) if test else otherwise(*operands)
+    return one_of(test.astype(jnp.int32), [otherwise, then], *operands)
+
+
+def one_of(index: jax.Array, branches: Iterable[Callable[..., T]], *operands: Any) -> T:
+    """The result of one of some branches.
+
+    A CPU skips the others. An accelerator would have to ask the host which to take, so it works
+    them all out, unless they are large.
+    """
+    axes = axes_of((index, operands))
+    forms = [traced_once(_varied(branch, axes)) for branch in branches]
+
+    def skip_others() -> T:
+        return jax.lax.switch(index, forms, *operands)
+
+    def work_out_all() -> T:
+        results = [form(*operands) for form in forms]
+        if nbytes(results[0]) > _ROUND_TRIP_BYTES:
+            return skip_others()
+        return jax.tree.map(functools.partial(_selected, index), *results)
+
+    return by_platform(cpu=skip_others, accelerator=work_out_all)
+
+
+def _selected(index: jax.Array, chosen: jax.Array, *others: jax.Array) -> jax.Array:
+    for place, other in enumerate(others, 1):
+        chosen = chosen if other is chosen else jnp.where(index == place, other, chosen)
+    return chosen
+
+
+def repeated(count: int, step: Callable[[T], T], first: T) -> T:
+    """A few steps. An accelerator fuses them if they are written out, and a CPU loses by that."""
+    axes = axes_of(first)
+    body = traced_once(_varied(step, axes))
+
+    def loop(unroll: bool) -> T:
+        return jax.lax.fori_loop(
+            0, count, lambda _, c: body(c), varying(first, axes), unroll=unroll
+        )
+
+    return by_platform(cpu=lambda: loop(False), accelerator=lambda: loop(True))
 
 
 def _varied(function: Callable[..., T], axes: frozenset[Any]) -> Callable[..., T]:

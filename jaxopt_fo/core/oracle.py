@@ -75,7 +75,7 @@ class Oracle(NamedTuple):
     def at(self, x: Tree) -> tuple[Point, jax.Array]:
         """The point x and the evaluations that it cost: none if it is the current one."""
         needed = ~tree.equal(x, self.here.x)
-        point = flow.cond(needed, lambda: self.evaluate(x), lambda: self.here)
+        point = flow.either(needed, lambda: self.evaluate(x), lambda: self.here)
         return point, needed.astype(jnp.int32)
 
 

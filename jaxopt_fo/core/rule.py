@@ -49,6 +49,11 @@ class Rule(abc.ABC):
         return False
 
     @property
+    def proposes_trials(self) -> bool:
+        """Whether its search leaves each evaluation to the caller, and has no loop of its own."""
+        return self.searches
+
+    @property
     def answers(self) -> bool:
         """Whether each `Move` has its `answer`."""
         return False

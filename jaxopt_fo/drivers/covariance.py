@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.backend.closures import without_derivative
 from jaxopt_fo.backend.memory import require_room
+from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import compiled, own_transfers
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree
@@ -157,6 +158,7 @@ def _checked(fun: Any, x: Tree, args: Any, bounds: Any, scaled: bool) -> tuple[A
 
 
 @own_transfers
+@full_precision()
 def covariance(
     fun: Callable[..., Any],
     x: Tree,
@@ -189,6 +191,7 @@ def covariance(
 
 
 @own_transfers
+@full_precision()
 def standard_errors(
     fun: Callable[..., Any],
     x: Tree,

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from jaxopt_fo.backend.traces import is_being_read, is_data, is_unread, join, split
+from jaxopt_fo.backend.xla import by_platform
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.engine.schedule import Schedule, side_by_side
 
 _LARGE, _READERS = 4096, 32  # entries of data that are worth one pass for many lanes, and so many
 
@@ -24,16 +26,16 @@ def best_width(x: Tree, shared: Tree) -> int:
 
 
 def batchable(solve: Callable[..., Any], solver: Any, x: Tree, *rest: Any) -> Any:
-    """`solve(solver, x, *rest, lockstep)`, which under `vmap` takes the best form for a device."""
+    """`solve(solver, x, *rest, schedule)`, which under `vmap` takes the best form for a device."""
     data, *static = split((solver, x, *rest))
     # An unread function may close over a batch, which only `vmap` can see. And a rule for `vmap` is
     # Python, which would make an objective that holds this solve compile in every call.
     if any(map(is_unread, static[0])) or is_being_read():
-        return solve(solver, x, *rest, solver.walker.rule.searches)
+        return solve(solver, x, *rest, Schedule.IN_TURN)
 
     @jax.custom_batching.custom_vmap
     def alone(data: list[Any]) -> Any:
-        return solve(*join(data, *static), False)
+        return solve(*join(data, *static), Schedule.IN_TURN)
 
     @alone.def_vmap
     def many(size: int, batched: list[list[bool]], data: list[Any]) -> Any:
@@ -46,13 +48,15 @@ def batchable(solve: Callable[..., Any], solver: Any, x: Tree, *rest: Any) -> An
         def in_turn() -> Any:
             return jax.lax.map(lambda own: alone(lane(own)), own)
 
-        def side_by_side() -> Any:
-            return jax.vmap(lambda own: solve(*join(lane(own), *static), True))(own)
+        def in_lockstep() -> Any:
+            return side_by_side(lambda own: solve(*join(lane(own), *static), Schedule.LOCKSTEP))(
+                own
+            )
 
         if best_width(x, shared) > 1:
-            output = side_by_side()
+            output = in_lockstep()
         else:
-            output = jax.lax.platform_dependent(cpu=in_turn, default=side_by_side)
+            output = by_platform(cpu=in_turn, accelerator=in_lockstep)
         return output, jax.tree.map(lambda _: True, output)
 
     return alone(data)

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.tree_util import Partial
 
 from jaxopt_fo.backend.closures import without_derivative
+from jaxopt_fo.backend.pace import pace_for
+from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.traces import is_data, read
 from jaxopt_fo.backend.versions import is_tracing
@@ -18,7 +21,7 @@ from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
-from jaxopt_fo.drivers.legs import Legs
+from jaxopt_fo.drivers.host import News, drive
 from jaxopt_fo.engine.stopping import precision
 from jaxopt_fo.implicit.derivatives import Conditions, differentiable
 
@@ -28,6 +31,7 @@ _NAMES = ("A", "b", "x0", "preconditioner")
 
 @with_hints
 @own_transfers
+@full_precision()
 def linear_cg(
     A: Any,
     b: Tree,
@@ -81,12 +85,16 @@ def linear_cg(
     if is_tracing():
         return arguments.call(_System.solve, x0)
     k = arguments.call(_System.begin, x0)
-    with Legs("linear_cg", system.limit, k) as legs:
-        while True:
-            k, result = arguments.call(_System.leg, legs.next(), k)
-            if int(result.status) != RUNNING:
-                return result
-            legs.reach(int(result.steps))
+    result: Result
+
+    def call(first: int, most: int) -> News:
+        nonlocal k, result
+        until = np.int32(min(first + most, system.limit))
+        k, result = arguments.call(_System.advance, until, k)
+        return News(int(result.steps), int(result.status) != RUNNING)
+
+    drive(call, pace_for(k))
+    return result
 
 
 def _dense(matrix: jax.Array, v: jax.Array) -> jax.Array:
@@ -217,7 +225,7 @@ class _System(NamedTuple):
         k = k._replace(size=size, best=tree.where(size < k.best[1], (x, size), k.best))
         return k._replace(x=x, r=r, p=p, rz=rz, steps=steps, broken=~sound, products=products)
 
-    def leg(self, until: Any, k: _Iterate) -> tuple[_Iterate, Result]:
+    def advance(self, until: Any, k: _Iterate) -> tuple[_Iterate, Result]:
         """Go on to the end, or until so many steps have been taken."""
         unit, b, goal = self._scaled()
         size_of, eps = self._sizer(b), tree.eps(b)
@@ -269,7 +277,7 @@ class _System(NamedTuple):
     def solve(self, x0: Tree) -> Result:
         """The whole solve as one program, with its derivatives."""
         A, M, b = self[:3]
-        result: Result = without_derivative(lambda: self.leg(self.limit, self.begin(x0))[1])
+        result: Result = without_derivative(lambda: self.advance(self.limit, self.begin(x0))[1])
         conditions = Conditions(
             field=lambda z: (tree.sub(A(z[0]), b),),
             outputs=lambda z: (tree.dot(z[0], A(z[0])) / 2 - tree.dot(z[0], b), None),

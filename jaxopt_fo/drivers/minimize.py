@@ -9,6 +9,7 @@ import jax
 from jaxopt_fo.backend.closures import without_derivative
 from jaxopt_fo.backend.forward import with_unknown_derivative
 from jaxopt_fo.backend.memory import require_room
+from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.traces import reading
 from jaxopt_fo.backend.versions import is_tracing
@@ -25,6 +26,7 @@ from jaxopt_fo.drivers.watched import solve_watched
 from jaxopt_fo.engine import history
 from jaxopt_fo.engine.interface import Transitions
 from jaxopt_fo.engine.loop import advance
+from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.implicit.derivatives import differentiable
 
@@ -115,18 +117,35 @@ def minimize(
     if fields and checks.traced(max_steps):
         raise TypeError("With `record`, `max_steps` sets a shape and cannot be traced.")
     every, whole = checks.count("callback_every", callback_every, 1), checks.numbers_of(x0)[1]
-    solver, x = task.solver(x0)
-    if is_tracing():
-        with reading(True):  # the loops have no derivative, and so need no rules
-            plain = task.solver(x0)[0]
-        length = task.goal.max_steps + 1 if fields else 0
-        options = {"record": fields, "length": length, "progress": progress}
-        options["padding"] = "inf" if jax.config.jax_debug_nans else "nan"
-        return with_model(Arguments(solver, plain, x, state).call(_minimize, **options), whole)
+    users_precision = jax.config.jax_default_matmul_precision
 
-    shown = callback and (lambda result: callback(with_model(result, whole)))
-    result = with_model(solve_watched(solver, x, state, fields, shown, every, progress), whole)
+    def show(result: Result) -> Any:
+        with jax.default_matmul_precision(users_precision):
+            return callback and callback(with_model(result, whole))
+
+    with full_precision():
+        if is_tracing():
+            return with_model(_solve_traced(task, x0, state, fields, progress), whole)
+        solver, x = task.solver(x0)
+        result = solve_watched(solver, x, state, fields, callback and show, every, progress)
+    result = with_model(result, whole)
     task.debug(result)
+    return result
+
+
+def _solve_traced(
+    task: Task, x0: Tree, state: Any, record: frozenset[str], progress: bool
+) -> Result:
+    solver, x = task.solver(x0)
+    with reading(True):  # the loops have no derivative, and so need no rules
+        plain = task.solver(x0)[0]
+    result: Result = Arguments(solver, plain, x, state).call(
+        _minimize,
+        record=record,
+        length=task.goal.max_steps + 1 if record else 0,
+        padding="inf" if jax.config.jax_debug_nans else "nan",
+        progress=progress,
+    )
     return result
 
 
@@ -144,13 +163,13 @@ def _minimize(
     """The whole solve as one program, with its derivatives."""
     bar = Bar("minimize") if progress else None
 
-    def solve(solver: Transitions, x: Tree, state: Any, lockstep: bool) -> Result:
+    def solve(solver: Transitions, x: Tree, state: Any, schedule: Schedule) -> Result:
         first, rows = begin(solver, x, state), None
         if record:
             row = jax.eval_shape(lambda: history.entry(solver, first, record))
             require_room("The history", row, length, "Record fewer fields, or lower `max_steps`.")
             rows = history.blank(solver, first, record, length, float(padding))
-        last, rows = advance(solver, first, rows, bar=bar, lockstep=lockstep)
+        last, rows = advance(solver, first, rows, bar=bar, schedule=schedule)
         return dataclasses.replace(solver.result(last), history=rows)
 
     result: Result = without_derivative(lambda: batchable(solve, plain, x, state))

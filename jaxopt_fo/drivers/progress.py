@@ -1,4 +1,4 @@
-"""A progress bar that compiled loops can feed."""
+"""Progress bars, which the host or a compiled loop feeds."""
 
 from typing import Any
 
@@ -23,6 +23,26 @@ def open_bar(name: str, total: int, unit: str) -> Any:
     return tqdm(total=total, desc=name, unit=unit, dynamic_ncols=True)
 
 
+class StepBar:
+    """The bar of one solve, which may end before its total."""
+
+    def __init__(self, name: str, total: int) -> None:
+        self._bar = open_bar(name, total, "step")
+
+    def show(self, steps: int, residual: Any) -> None:
+        if residual is not None:
+            self._bar.set_postfix_str(f"residual {float(residual):.2e}", refresh=False)
+        self._bar.update(max(steps - self._bar.n, 0))
+
+    def close(self, finished: bool) -> None:
+        """In Jupyter a bar that closes short of its total turns red, as for an interruption."""
+        if finished:
+            self._bar.total = self._bar.n
+            if hasattr(self._bar, "container"):  # a widget, which has its own copy of the total
+                self._bar.container.children[1].max = self._bar.n
+        self._bar.close()
+
+
 @jax.custom_batching.custom_vmap
 def _furthest(news: Any) -> Any:
     """The numbers of a report; under `vmap`, the largest of all lanes, so that there is one bar."""
@@ -40,7 +60,7 @@ class Bar:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._bar: Any = None
+        self._bar: StepBar | None = None
 
     def report(self, steps: jax.Array, total: Any, residual: jax.Array | None = None) -> None:
         """Report the first 32 steps, then 16 for each doubling, but at least every 0.5 %."""
@@ -58,13 +78,13 @@ class Bar:
         jax.debug.callback(self._close, *_furthest(jax.lax.stop_gradient((steps, total, residual))))
 
     def _show(self, steps: Any, total: Any, residual: Any) -> None:
-        if self._bar is None:
-            self._bar = open_bar(self._name, int(total), "step")
-        if residual is not None:
-            self._bar.set_postfix_str(f"residual {float(residual):.2e}", refresh=False)
-        self._bar.update(max(int(steps) - self._bar.n, 0))
+        self._opened(total).show(int(steps), residual)
 
     def _close(self, steps: Any, total: Any, residual: Any) -> None:
         self._show(steps, total, residual)
-        self._bar.close()
+        self._opened(total).close(finished=True)
         self._bar = None
+
+    def _opened(self, total: Any) -> StepBar:
+        self._bar = self._bar or StepBar(self._name, int(total))
+        return self._bar

@@ -1,7 +1,7 @@
 """A fixed number of steps."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxopt_fo.backend.forward import forward_only
 from jaxopt_fo.backend.memory import require_room
+from jaxopt_fo.backend.pace import pace_for
 from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, flow, tree
@@ -17,9 +18,9 @@ from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.packing import unpacked
 from jaxopt_fo.core.result import History, Result, Status, first_status, with_model
-from jaxopt_fo.core.rule import solution_of
-from jaxopt_fo.drivers.legs import Legs
-from jaxopt_fo.drivers.progress import Bar, check_progress
+from jaxopt_fo.core.rule import Move, solution_of
+from jaxopt_fo.drivers.host import News, drive
+from jaxopt_fo.drivers.progress import Bar, StepBar, check_progress
 from jaxopt_fo.drivers.task import Task, origin
 from jaxopt_fo.engine.history import check_fields, repeated, with_entry
 from jaxopt_fo.engine.walk import Position, SolverState, Walker
@@ -76,15 +77,28 @@ def run(
         result = arguments.call(_Run.scan, x, state, steps=steps, progress=progress)
         return with_model(result, whole)
 
-    carry, residual = arguments.call(_Run.begin, x, state, steps=steps), None
-    with Legs("run", steps, carry, progress) as legs:
-        while legs.steps < steps:
-            first, until = np.int32(legs.steps), legs.next()
-            carry, residual = arguments.call(_Run.leg, first, until, spare=carry)
-            legs.reach(int(until), residual)
+    carry = arguments.call(_Run.begin, x, state, steps=steps)
+
+    def call(first: int, most: int) -> News:
+        nonlocal carry
+        until = min(first + most, steps)
+        carry, residual = arguments.call(
+            _Run.advance, np.int32(first), np.int32(until), spare=carry
+        )
+        return News(until, until == steps, residual)
+
+    if steps > 0:
+        drive(call, pace_for(carry), StepBar("run", steps) if progress else None)
     result = with_model(arguments.call(_Run.end, carry[0], spare=carry[1], steps=steps), whole)
     task.debug(result)
     return result
+
+
+class _Searching(NamedTuple):
+    count: Any  # of the steps that are done
+    position: Position
+    move: Move
+    history: History
 
 
 @node
@@ -130,15 +144,41 @@ class _Run:
         require_room("The history", entry, steps + 1, "Record fewer fields, or run in parts.")
         return carry, jax.tree.map(lambda a: repeated(a, 0, steps + 1), entry)
 
-    def leg(self, first: Any, until: Any, both: tuple[Any, History]) -> tuple[Any, Any]:
+    def advance(self, first: Any, until: Any, both: tuple[Any, History]) -> tuple[Any, Any]:
         """Take the steps from one count to another. Returns the last residual recorded too."""
 
         def step(count: jax.Array, both: tuple[Any, History]) -> tuple[Any, History]:
             carry, entry = self._step(both[0], count)
             return carry, with_entry(both[1], entry, count)
 
-        carry, history = flow.fori_loop(first, until, step, both)
+        if self.walker.rule.proposes_trials:
+            carry, history = self._by_evaluations(first, until, *both)
+        else:
+            carry, history = flow.fori_loop(first, until, step, both)
         return (carry, history), jax.tree.map(lambda rows: rows[until - 1], history.residual)
+
+    def _by_evaluations(
+        self, first: Any, until: Any, position: Position, history: History
+    ) -> tuple[Position, History]:
+        """The same steps with no loop for the search, which would cost an accelerator its tests."""
+        walker = self.walker
+
+        def noted(history: History, position: Position, count: jax.Array) -> History:
+            return with_entry(history, self._observe(position, confirm=False)[-1], count)
+
+        def evaluation(now: _Searching) -> _Searching:
+            # While a search is under way, this entry is written again as it was.
+            history = noted(now.history, now.position, now.count)
+            position, move = walker.attempt(now.position, now.move)
+            position = flow.either(move.done, walker.finish, lambda at, _: at, position, move)
+            return _Searching(now.count + jnp.int32(move.done), position, move, history)
+
+        def going(now: _Searching) -> jax.Array:
+            return (now.count < until) & ~now.position.stalled
+
+        start = _Searching(first, position, walker.between_steps(position), history)
+        count, position, _, history = flow.while_loop(going, evaluation, start)
+        return position, flow.fori_loop(count, until, lambda k, h: noted(h, position, k), history)
 
     def end(self, carry: Any, history: History, *, steps: int) -> Result:
         """The result, with the last entry of its history."""

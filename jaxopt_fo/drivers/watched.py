@@ -11,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.backend.memory import nbytes
-from jaxopt_fo.backend.pace import spans_hosts
+from jaxopt_fo.backend.pace import pace_for, spans_hosts
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, History, Result, Status
-from jaxopt_fo.drivers.legs import Legs
+from jaxopt_fo.drivers.host import News, drive
+from jaxopt_fo.drivers.progress import StepBar
 from jaxopt_fo.drivers.task import begin
 from jaxopt_fo.engine import history as histories
 from jaxopt_fo.engine.interface import Transitions
 from jaxopt_fo.engine.loop import advance
+from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solver import Solver
 
 _PAGE_BYTES, _PAGE_STEPS = 2**26, 1000  # the most history that one call holds
@@ -37,7 +39,7 @@ def _news(solver: Transitions, solve: Any) -> jax.Array:
 
 
 def _step(solver: Transitions, until: Any, solve: Any) -> tuple[Any, jax.Array]:
-    solve = solver.take_steps(solve, until, False)
+    solve = solver.take_steps(solve, until, Schedule.IN_TURN)
     return solve, _news(solver, solve)
 
 
@@ -95,8 +97,8 @@ def solve_watched(
     progress: bool,
 ) -> Result:
     """The outer loop, in Python. The steps and the examination are programs of their own."""
-    fits = solver.seldom_probes
-    arguments = Arguments(solver, brief=fits)
+    fits, max_steps = solver.seldom_probes, int(solver.goal.max_steps)
+    arguments = Arguments(solver)
     solve, row = arguments.call(_begin, x, state, record=record)
     page = int(np.clip(_PAGE_BYTES // max(nbytes(row), 1), 1, _PAGE_STEPS)) if record else 2**30
     pages: list[History] = []
@@ -111,23 +113,27 @@ def solve_watched(
     def look() -> Any:
         return arguments.call(_glimpse if status == RUNNING else _result, solve)
 
-    with Legs("minimize", int(solver.goal.max_steps), solve, progress) as legs:
-        if not record:
-            _prepare(arguments, solve, fits, solver.goal.examined)
-            if not fits:
-                go(_examine)
-        while status == RUNNING:
-            first, until = steps, legs.next(None if callback is None else every, page)
-            if record:  # a page begins with the entry that ended the last
-                (rows,) = go(_record, until, fields=record, page=page)
-                part = slice(1 if pages else 0, steps - first + 1)
-                pages.append(jax.tree.map(functools.partial(_cut, part), rows))
-            elif not waiting:
-                go(_fit if fits else _step, until)
-            legs.reach(steps, solve.residual)
-            while waiting:
-                go(_examine)
-            if callback is not None and steps > first and steps % every == 0 and callback(look()):
-                break
+    def call(first: int, most: int) -> News:
+        until = min(first + min(most, page), max_steps)
+        if callback is not None:
+            until = min(until, (first // every + 1) * every)
+        if record:  # a page begins with the entry that ended the last
+            (rows,) = go(_record, np.int32(until), fields=record, page=page)
+            part = slice(1 if pages else 0, steps - first + 1)
+            pages.append(jax.tree.map(functools.partial(_cut, part), rows))
+        elif not waiting:
+            go(_fit if fits else _step, np.int32(until))
+        while waiting:
+            go(_examine)
+        is_due = steps > first and steps % every == 0
+        is_stopped = callback is not None and is_due and bool(callback(look()))
+        return News(steps, is_stopped or status != RUNNING, solve.residual)
+
+    if not record:
+        _prepare(arguments, solve, fits, solver.goal.examined)
+        if not fits:
+            go(_examine)
+    if status == RUNNING:
+        drive(call, pace_for(solve), StepBar("minimize", max_steps) if progress else None)
     history = jax.tree.map(_joined, *pages) if record else None
     return dataclasses.replace(look(), history=history)

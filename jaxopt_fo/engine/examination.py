@@ -18,13 +18,13 @@ from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, Status
 from jaxopt_fo.core.rule import Newton, looks_ahead, solution_of
 from jaxopt_fo.engine import diagnosis, evidence, fits
+from jaxopt_fo.engine.arrival import arrive
 from jaxopt_fo.engine.decision import Action, Situation, Suspicion, decide
 from jaxopt_fo.engine.probes import directions
 from jaxopt_fo.engine.probes.sequence import Outcome, Plan, probe
 from jaxopt_fo.engine.probes.site import Site
 from jaxopt_fo.engine.restarts import Lead, own_sizes, restarted, suspicion
 from jaxopt_fo.engine.solve import ENDED, START, STEPPING, STUCK, Report, Solve
-from jaxopt_fo.engine.steps import arrive
 from jaxopt_fo.engine.stopping import Goal, slack
 from jaxopt_fo.engine.verdict import Verdict, is_evident, judge
 from jaxopt_fo.engine.walk import Walker

@@ -68,6 +68,10 @@ class Foreign(Rule):
     def searches(self) -> bool:
         return self.evaluates
 
+    @property
+    def proposes_trials(self) -> bool:
+        return False
+
     def init(self, x: Tree) -> Tree:
         state = self.start(x)
         ahead = (s.landed is not None or looks_ahead(s.carried) for s in method_states(state))

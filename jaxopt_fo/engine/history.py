@@ -44,8 +44,11 @@ def repeated(row: Any, filler: Any, length: int) -> jax.Array:
 
 def noted(history: History, solver: Transitions, solve: Any, first: Any = 0) -> History:
     """The history, which begins at step `first`, with the entry of a solve."""
-    fields = frozenset(name for name, rows in history._asdict().items() if rows is not None)
-    return with_entry(history, entry(solver, solve, fields), solve.steps - first)
+    return with_entry(history, entry(solver, solve, fields_of(history)), solve.steps - first)
+
+
+def fields_of(history: History) -> frozenset[str]:
+    return frozenset(name for name, rows in history._asdict().items() if rows is not None)
 
 
 def with_entry(history: History, new: History, place: Any) -> History:

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import jax
 
 from jaxopt_fo.core.result import Result
+from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
@@ -39,7 +40,7 @@ class Transitions(Protocol):
     def begin(self, state: SolverState) -> Progress:
         """A solve that has evaluated nothing yet."""
 
-    def take_steps(self, solve: Any, until: Any, lockstep: bool) -> Progress:
+    def take_steps(self, solve: Any, until: Any, schedule: Schedule) -> Progress:
         """Step until something alarms, or until step `until`."""
 
     def is_waiting(self, solve: Any) -> jax.Array:

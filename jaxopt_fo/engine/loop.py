@@ -3,17 +3,19 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxopt_fo.core import flow
 from jaxopt_fo.core.result import RUNNING, History
 from jaxopt_fo.engine import history as histories
 from jaxopt_fo.engine.interface import Transitions
+from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import NEVER
 
 
-def turn(solver: Transitions, solve: Any, until: Any, lockstep: bool) -> Any:
-    """Step until something alarms, and examine. `lockstep` is for lanes that run side by side."""
-    solve = solver.take_steps(solve, until, lockstep)
+def turn(solver: Transitions, solve: Any, until: Any, schedule: Schedule) -> Any:
+    """Step until something alarms, and examine."""
+    solve = solver.take_steps(solve, until, schedule)
     return flow.while_loop(solver.is_waiting, solver.examine, solve)
 
 
@@ -25,18 +27,21 @@ def advance(
     *,
     first: Any = 0,
     bar: Any = None,
-    lockstep: bool = False,
+    schedule: Schedule = Schedule.IN_TURN,
 ) -> tuple[Any, History | None]:
     """Go on until there is a status, or until step `until`. The history begins at step `first`."""
     stepwise = history is not None or bar is not None
 
     def going(carry: tuple[Any, History | None]) -> jax.Array:
         solve = carry[0]
-        return (solve.status == RUNNING) & ((solve.steps < until) | solver.is_waiting(solve))
+        has_work = (solve.steps < until) | solver.is_waiting(solve)
+        # A turn leaves a lane as it is if that has no work.
+        return schedule.for_any_lane((solve.status == RUNNING) & has_work)
 
     def watched(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
         solve, history = carry
-        solve = turn(solver, solve, solve.steps + 1 if stepwise else until, lockstep)
+        pause = jnp.minimum(solve.steps + 1, until) if stepwise else until
+        solve = turn(solver, solve, pause, schedule)
         if bar is not None:
             bar.report(solve.steps, solver.goal.max_steps, solve.residual)
         return solve, None if history is None else histories.noted(history, solver, solve, first)

@@ -11,6 +11,7 @@ from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.packing import unpacked
 from jaxopt_fo.core.result import RUNNING, Result, Status
 from jaxopt_fo.engine.examination import Examination
+from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import ENDED, START, STEPPING, Check, Report, Restarts, Solve
 from jaxopt_fo.engine.steps import take_steps
 from jaxopt_fo.engine.stopping import Goal, Tolerance
@@ -47,9 +48,9 @@ class Solver(NamedTuple):
             origin=(x, jnp.full_like(worst, jnp.nan)),
         )
 
-    def take_steps(self, solve: Solve, until: Any, lockstep: bool) -> Solve:
+    def take_steps(self, solve: Solve, until: Any, schedule: Schedule) -> Solve:
         """The inner loop."""
-        return take_steps(self.walker, self.goal, solve, until, lockstep)
+        return take_steps(self.walker, self.goal, solve, until, schedule)
 
     def is_waiting(self, solve: Solve) -> jax.Array:
         """Whether a solve needs an examination to go on."""
@@ -67,7 +68,7 @@ class Solver(NamedTuple):
         """The start, the steps and an evident success. Probes would be as much again to compile."""
         examination = Examination(*self)
         solve = flow.cond(solve.phase == START, examination.start, lambda same: same, solve)
-        solve = self.take_steps(solve, until, False)
+        solve = self.take_steps(solve, until, Schedule.IN_TURN)
         return flow.cond(
             self.is_waiting(solve), examination.end_if_evident, lambda same: same, solve
         )

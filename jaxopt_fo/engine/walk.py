@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from jaxopt_fo.core import migrations, tree
+from jaxopt_fo.core import flow, migrations, tree
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
 from jaxopt_fo.core.rule import (
@@ -13,6 +14,7 @@ from jaxopt_fo.core.rule import (
     Rule,
     first_move,
     looks_ahead,
+    next_move,
     prox_of,
     solution_of,
     whole_step,
@@ -113,6 +115,29 @@ class Walker(NamedTuple):
     def propose(self, position: Position) -> Move:
         """A step, or the first trial of its search."""
         return first_move(self.rule, position.carried, position.here.grad, self.oracle(position))
+
+    def between_steps(self, position: Position) -> Move:
+        """A move that is done, for a loop of `attempt` to begin with."""
+        blank: Move = optax.tree.zeros_like(jax.eval_shape(self.propose, position))
+        return blank._replace(state=None, done=jnp.array(True))
+
+    def attempt(self, position: Position, move: Move) -> tuple[Position, Move]:
+        """One evaluation of a search: of the next one, if the last move is done.
+
+        The rule's state goes in and out with the position, so that a loop holds it only once.
+        """
+
+        def go_on(position: Position, move: Move) -> Move:
+            return move._replace(state=position.carried)
+
+        move = flow.either(move.done, lambda at, _: self.propose(at), go_on, position, move)
+        move = next_move(self.rule, move, self.oracle(position))
+        return position._replace(carried=move.state), move._replace(state=None)
+
+    def finish(self, position: Position, move: Move) -> Position:
+        """Where the last attempt of a search leads."""
+        move = self.rule.finish(move._replace(state=position.carried), position.here)
+        return self.land(move, position)
 
     def land(self, move: Move, position: Position) -> Position:
         """Where a finished move leads. The objective is evaluated there unless the move has."""

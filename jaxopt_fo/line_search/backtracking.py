@@ -58,7 +58,7 @@ class Backtracking(StepRule):
         end = tree.where(passed, trial, ray.start)
         return Step(
             size=jnp.where(passed, size, jnp.where(done, 0.0, shrink * size)),
-            x=flow.cond(done, lambda: end.x, lambda: ray.at(shrink * size)),
+            x=flow.either(done, lambda: end.x, lambda: ray.at(shrink * size)),
             memory=following,
             search=Trials(shrink * size, contradicted, search.reductions + 1),
             point=end,

@@ -160,7 +160,7 @@ class Wolfe(StepRule):
 
         unmoved = (shift == 0) & (jnp.isfinite(search.high.size) | ~better)
         search = search._replace(contradicted=contradicted)
-        search, done, failed = flow.cond(
+        search, done, failed = flow.either(
             accepted & ~unmoved,
             lambda: (search, jnp.array(True), jnp.array(False)),
             lambda: _narrowed(search, new, better, unmoved, tiny),

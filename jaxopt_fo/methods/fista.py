@@ -73,7 +73,7 @@ class Fista(SteppedRule):
             return lambda: handle(move.state, move.search, here, trial)
 
         stages = [self._tried, self._looked_ahead] + [self._moved_start] * self._moves_start
-        new: Move = flow.switch(move.search.stage, [stage(handle) for handle in stages])
+        new: Move = flow.one_of(move.search.stage, [stage(handle) for handle in stages])
         return new
 
     def _extrapolate(

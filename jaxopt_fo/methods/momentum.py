@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxopt_fo.backend.xla import either
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.line_search.step import Scheduled
 
@@ -82,8 +81,9 @@ class Momentum:
         elif phase.age is not None:
             restart = restart | (phase.age + 1 >= jnp.asarray(self.period, jnp.int32))
             age = jnp.where(restart, 0, phase.age + 1)
-        one = jnp.ones_like(phase.weight)
-        weight = either(self.scheduled, lambda: next_weight(phase.weight, step_ratio), one)
+        weight = flow.either(
+            self.scheduled, next_weight, lambda w, _: jnp.ones_like(w), phase.weight, step_ratio
+        )
         return Phase(jnp.where(restart, 0.0, weight), age)
 
     def beta(self, phase: Phase, size: jax.Array, step_ratio: Scalar = 1.0) -> jax.Array:
@@ -98,5 +98,9 @@ class Momentum:
             mu = tree.scalar(self.mu, weight)
             share = mu * size if self.L is None else mu / tree.scalar(self.L, weight)
             beta = accelerated_rate(jnp.where(mu > 0, jnp.minimum(share, 1), 1))
-        beta = either(self.scheduled, lambda: (weight - 1) / next_weight(weight, step_ratio), beta)
+
+        def convex(beta: jax.Array, weight: jax.Array, step_ratio: Scalar) -> jax.Array:
+            return (weight - 1) / next_weight(weight, step_ratio)
+
+        beta = flow.either(self.scheduled, convex, lambda beta, *_: beta, beta, weight, step_ratio)
         return jnp.where(weight > 0, beta, 0.0)

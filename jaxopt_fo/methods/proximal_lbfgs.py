@@ -120,7 +120,7 @@ class ProximalLbfgs(Rule):
         share = jnp.clip(jnp.nan_to_num(promised / (2 * (promised - fall)), nan=0.1), 0.1, 0.5)
         end, done, size = tree.where(passed, trial, here), passed | failed, search.size * share
         operator = self._in(search.metric, unravel)
-        following = flow.cond(
+        following = flow.either(
             done,
             lambda: end.x,
             lambda: operator(unravel(x + size * (search.target - x)), size / state.delta),

@@ -49,7 +49,7 @@ class Scaling(NamedTuple):
             length = tree.root(tree.dot(h, self.apply(h)) / self.number)
             return tree.ratio(unit / self.number, length, 1.0)
 
-        k = flow.cond(now, factor, lambda: jnp.ones_like(self.number))
+        k = flow.either(now, factor, lambda: jnp.ones_like(self.number))
         return self._replace(number=k * self.number, diagonal=tree.scale(k, self.diagonal))
 
     def apply(self, v: Tree) -> Tree:

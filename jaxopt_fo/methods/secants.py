@@ -102,14 +102,21 @@ class Secants(NamedTuple):
             old = jnp.where(jnp.expand_dims(kept, range(1, rows.ndim)), rows, 0.0)
             return old + _times(shares, tree.scale(tree.ratio(1.0, sy), row)[None])
 
+        def replaced(rows: jax.Array, row: jax.Array) -> jax.Array:
+            """By a mask, which fuses. Under `vmap` an index would mean a scatter and two copies."""
+            return jnp.where(jnp.expand_dims(here, range(1, rows.ndim)), row[None], rows)
+
         if multiplied:
             products, inverse = _products(self.moves, y), self.inverse
             moves = jax.tree.map(lambda rows, s: updated(rows, s, products), self.moves, s)
+            changes = jax.tree.map(replaced, self.changes, y)
         else:
-            moves = xla.with_row(self.moves, s, place)
+            moves, changes = (
+                xla.with_row(self.moves, s, place),
+                xla.with_row(self.changes, y, place),
+            )
             products = tree.matmul(self.inverse, jnp.where(kept, _products(moves, y), 0.0))
             inverse = updated(self.inverse, here.astype(sy.dtype), products)
-        changes = xla.with_row(self.changes, y, place)
         curvatures = jnp.where(here, sy, self.curvatures)
         pairs = self.pairs + (sy > 0).astype(jnp.int32)
         return type(self)(moves, changes, inverse, curvatures, initial, pairs)

@@ -18,7 +18,7 @@ _COPIES = 8  # of its largest array, that making a problem takes
 def require_size(*shape: int) -> None:
     """Refuse a problem whose largest array, of this shape, is too large to make."""
     what = f"A problem of size {' x '.join(f'{n:,}' for n in shape)}"
-    require_room(what, floats(*shape), _COPIES, "Take a smaller dimension.", devices=1)
+    require_room(what, floats(*shape), _COPIES, "Take a smaller dimension.")
 
 
 @node

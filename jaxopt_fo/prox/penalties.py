@@ -111,16 +111,20 @@ class GroupLasso(Prox):
     groups: Tree
     count: int | None = static()
 
-    def _norms(self, x: Tree) -> tuple[jax.Array, jax.Array, Tree]:
-        """The weight and the norm of each group, and the group of each entry."""
-        leaves, structure = jax.tree.flatten(x)
-        groups = self.groups
-        if groups is None:
-            groups = jax.tree.unflatten(structure, range(len(leaves)))
-        labels = jax.tree.map(lambda a: a.astype(jnp.int32), spread("groups", groups, x))
-        count, weight = self.count or len(leaves), tree.scalar(self.weight, x)
+    def _weight(self, x: Tree) -> jax.Array:
+        count, weight = self.count or len(jax.tree.leaves(x)), tree.scalar(self.weight, x)
         if weight.shape not in ((), (count,)):
             raise ValueError(f"`weight` must be a number, or one for each of the {count} groups.")
+        return weight
+
+    def _norms(self, x: Tree) -> tuple[jax.Array, jax.Array, Tree]:
+        """The weight and the norm of each group, and the group of each entry or leaf."""
+        leaves, structure = jax.tree.flatten(x)
+        count, weight = self.count, self._weight(x)
+        if count is None:
+            norms = jnp.stack([tree.norm(leaf).astype(weight.dtype) for leaf in leaves])
+            return weight, norms, jax.tree.unflatten(structure, range(len(leaves)))
+        labels = jax.tree.map(lambda a: a.astype(jnp.int32), spread("groups", self.groups, x))
         sizes = jnp.concatenate([magnitude(a).astype(weight.dtype).ravel() for a in leaves])
         flat = jnp.concatenate([label.ravel() for label in jax.tree.leaves(labels)])
         # In units of each group's largest entry nothing overflows, and a sum of deviations from

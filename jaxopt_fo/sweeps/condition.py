@@ -192,7 +192,7 @@ def condition_sweep(
     # Each method keeps its result, and the one under way has two. A case holds three vectors.
     vectors = grid.size * ((len(methods) + 1) * shape[0] + 3) + shape[0]
     what = f"{grid.size:,} condition numbers x {shape[0]:,} starts x {shape[1]:,} variables"
-    require_room(what, floats(shape[1]), vectors, "Lower `starts` or `dimension`.", devices=1)
+    require_room(what, floats(shape[1]), vectors, "Lower `starts` or `dimension`.")
     cases = problems.stack(
         problems.quadratic(k, shape[1], L=k, spectrum=spectrum, seed=seed) for k in grid
     )

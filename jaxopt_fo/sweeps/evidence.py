@@ -125,14 +125,14 @@ def solves_alike(work: Work, result: Result, lanes: np.ndarray, precision: float
     sample = np.unique(lanes[[0, len(lanes) // 2, -1]])
     rows, columns = np.divmod(sample[:, None], work.grid.shape[1])
     batches = [Batch(row, column, 1) for row, column in zip(rows, columns, strict=True)]
-    single = work._replace(plan=Plan(work.grid.shape, rows=1, columns=1, slots=1), lockstep=False)
+    single = work._replace(plan=Plan(work.grid.shape, rows=1, columns=1, slots=1), workers=1)
 
     def is_alike(batch: Batch, new: Result) -> bool:
         old = _rows(result, single.plan.lanes(batch))
         same_end = (new.steps == old.steps) & (new.status == old.status)
         return bool(np.all(same_end & (old.success | _agree(new.x, old.x, precision**0.5, 1))))
 
-    with contextlib.closing(on_threads(single, batches, workers=1)) as solved:
+    with contextlib.closing(on_threads(single, batches)) as solved:
         return all(is_alike(*lane) for lane in solved)
 
 

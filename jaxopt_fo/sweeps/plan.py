@@ -8,18 +8,32 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxopt_fo.backend.memory import nbytes
+from jaxopt_fo.engine.schedule import Schedule
+from jaxopt_fo.sweeps.survey import Survey
+
+_TURN = 64  # steps in lockstep, which pay for filling the slots and storing the results
+_TINY_SLOTS, _TINY_TURN = 256, 512  # the same where a step takes nanoseconds
+_TINY_LANES = 4096  # fewer are soon done, and `vmap` takes longer to compile
+_WATCHED_BATCHES = 16  # for each worker: a kill loses little, the bar moves, and files stay few
+_BUSY_LANES, _BUSY_BYTES = 4096, 2**24  # in flight; either keeps an accelerator at work
+
 
 class Platform(NamedTuple):
-    """The sizes that suit a kind of device."""
+    """The sizes that suit a device."""
 
-    lockstep: bool  # whether lanes always run side by side
+    is_accelerator: bool
     working: int  # bytes, of all that the lanes in flight need
     batch: int  # bytes, of a batch's input and output
     batches: int  # for each worker, at least, so that they end together
 
+    @classmethod
+    def accelerator(cls, memory: int) -> "Platform":
+        """For so many free bytes."""
+        return cls(is_accelerator=True, working=memory // 2, batch=memory // 8, batches=1)
 
-CPU = Platform(lockstep=False, working=2**25, batch=2**24, batches=4)
-ACCELERATOR = Platform(lockstep=True, working=2**29, batch=2**30, batches=1)
+
+CPU = Platform(is_accelerator=False, working=2**25, batch=2**24, batches=4)
 
 
 class Batch(NamedTuple):
@@ -35,11 +49,13 @@ class Plan(NamedTuple):
     rows: int  # and of a batch
     columns: int
     slots: int
+    schedule: Schedule = Schedule.IN_TURN
+    turn: int = _TURN
 
     def batches(self) -> Iterator[Batch]:
         """Cases are dealt back and forth, so that a trend in their cost evens out."""
         (cases, starts), laps = self.shape, np.arange(self.rows)
-        count = -(-cases // self.rows)
+        count = _parts(cases, self.rows)
         for k in range(count):
             hand = count - 1 - k // 2 if k % 2 == 0 else k // 2  # the longest is never the last
             own = laps * count + np.where(laps % 2, count - 1 - hand, hand)
@@ -58,17 +74,43 @@ def make_plan(
     shape: tuple[int, int],
     platform: Platform,
     workers: int,
-    slots: int,
-    by_case: bool,
+    survey: Survey,
     case_bytes: int,
-    lane_bytes: int,
+    is_watched: bool,
 ) -> Plan:
-    """Plan for at most so many slots. With `by_case`, the lanes of a batch share their case."""
+    """The plan for a grid. It `is_watched` if a checkpoint or a bar waits for finished lanes."""
     cases, starts = shape
-    share = -(-cases * starts // workers)
-    lanes = max(-(-share // platform.batches), min(slots, share))
-    lanes = max(min(lanes, platform.batch // lane_bytes), 1)
-    columns = -(-starts // -(-starts // lanes))
-    rows = min(lanes // starts, platform.batch // max(case_bytes, 1))
-    rows = 1 if by_case else -(-cases // -(-cases // max(rows, 1)))
-    return Plan(shape, rows, columns, min(slots, rows * columns))
+    share = _parts(cases * starts, workers)
+    batch_lanes = _parts(share, _WATCHED_BATCHES if is_watched else platform.batches)
+    # Lanes of one case share its data, of which each slot would otherwise hold a copy.
+    fitting_apart = platform.working // (survey.working + case_bytes)
+    fitting_by_case = platform.working // survey.working
+    is_tiny = False
+    if platform.is_accelerator:
+        busy = min(_BUSY_LANES, _parts(_BUSY_BYTES, survey.working))
+        wanted = max(batch_lanes, busy)
+        by_case = min(wanted, starts, fitting_by_case) >= min(wanted, share, fitting_apart)
+    else:
+        by_case = starts > 1 and survey.own > survey.together
+        wanted = survey.own if by_case else survey.together
+        is_tiny = survey.is_tiny and wanted == 1 and cases * starts >= _TINY_LANES
+        wanted = _TINY_SLOTS if is_tiny else wanted
+    slots = min(wanted, share, fitting_by_case if by_case else fitting_apart)
+    slots = max(slots, 1) if survey.batchable else 1
+
+    lanes = min(max(batch_lanes, slots), platform.batch // nbytes(survey.shapes))
+    most_rows = 1 if by_case else min(lanes // starts, platform.batch // max(case_bytes, 1))
+    rows, columns = _even(cases, most_rows), _even(starts, lanes)
+    slots = min(slots, rows * columns)
+    schedule = Schedule.LOCKSTEP if slots > 1 else Schedule.IN_TURN
+    return Plan(shape, rows, columns, slots, schedule, _TINY_TURN if is_tiny else _TURN)
+
+
+def _parts(total: int, size: int) -> int:
+    """How many parts of a size it takes to hold a total."""
+    return (total + size - 1) // size
+
+
+def _even(total: int, most: int) -> int:
+    """The size of the fewest equal parts that are no larger than `most`, or else one."""
+    return _parts(total, _parts(total, max(most, 1)))

@@ -1,7 +1,6 @@
 """The compiled loop over one batch of lanes: fill the free slots, advance, and store."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +11,13 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, History, Result
 from jaxopt_fo.engine import history as histories
 from jaxopt_fo.engine import loop
+from jaxopt_fo.engine.arrival import BLOCK
 from jaxopt_fo.engine.interface import Transitions
-from jaxopt_fo.engine.steps import VOTE
-from jaxopt_fo.sweeps.abreast import are_many, step_abreast
+from jaxopt_fo.engine.schedule import Schedule, side_by_side
+from jaxopt_fo.engine.solve import NEVER
 from jaxopt_fo.sweeps.job import Solvers
 
-_TURN = 4 * VOTE  # steps, and an eighth of those so far: enough to pay for filling and storing
+PAGE = 64  # steps of history that a slot holds
 
 
 class Inputs(NamedTuple):
@@ -33,105 +33,117 @@ class Pool(NamedTuple):
 
     places: jax.Array  # of those lanes in the batch
     solves: Any
-    histories: History | None
     taken: jax.Array  # the number of lanes that have had a slot
     results: Result
+    history: History | None  # of all lanes in the batch
 
 
-def first_state(solvers: Solvers, case: Any, start: Tree, record: Any, length: int) -> Any:
-    """The solver of a lane, and its solve and history before the first evaluation."""
-    solver, solve = solvers.begin(case, start)
-    return solver, (solve, histories.blank(solver, solve, record, length) if record else None)
+def outcome(solver: Transitions, solve: Any) -> Result:
+    """What a sweep keeps of a lane, beside its history."""
+    return dataclasses.replace(solver.result(solve), state=None)
 
 
-def outcome(solver: Transitions, solve: Any, history: History | None) -> Result:
-    """What a sweep keeps of a lane."""
-    return dataclasses.replace(solver.result(solve), state=None, history=history)
-
-
-def empty_pool(solvers: Solvers, inputs: Inputs, *, slots: int, size: int, **options: Any) -> Pool:
+def empty_pool(
+    solvers: Solvers, inputs: Inputs, *, slots: int, size: int, record: frozenset[str], length: int
+) -> Pool:
     """A pool that has not begun, for so many lanes."""
-
-    def lane(case: Any, start: Tree) -> Any:
-        solver, state = first_state(solvers, case, start, **options)
-        return state, outcome(solver, *state)
 
     def zeros(shapes: Tree, rows: int) -> Tree:
         return jax.tree.map(lambda a: jnp.zeros((rows, *a.shape), a.dtype), shapes)
 
-    state, result = jax.eval_shape(lane, *_lane(inputs, 0))
-    solves, rows = zeros(state, slots)
-    return Pool(jnp.zeros(slots, jnp.int32), solves, rows, jnp.int32(0), zeros(result, size))
+    solver, solve = solvers.begin(*_lane(inputs, 0))
+    results = zeros(jax.eval_shape(lambda: outcome(solver, solve)), size)
+    history = histories.blank(solver, solve, record, length) if record else None
+    history = jax.tree.map(lambda rows: jnp.broadcast_to(rows, (size, *rows.shape)), history)
+    return Pool(jnp.zeros(slots, jnp.int32), zeros(solve, slots), jnp.int32(0), results, history)
 
 
 def work(
-    solvers: Solvers,
-    inputs: Inputs,
-    steps: jax.Array,
-    pool: Pool,
-    *,
-    lockstep: bool,
-    **options: Any,
-) -> tuple[Pool, jax.Array]:
-    """Work on a batch for about so many steps. Returns those left, or −1 if it is unfinished."""
+    solvers: Solvers, inputs: Inputs, steps: jax.Array, pool: Pool, *, schedule: Schedule, turn: int
+) -> tuple[Pool, jax.Array, jax.Array]:
+    """Work on a batch for about so many steps. Returns those taken too, and whether it is finished.
 
-    def advance(place: Any, fresh: Any, state: Any, stride: jax.Array) -> Any:
-        solver, first = first_state(solvers, *_lane(inputs, place), **options)
-        solve, history = tree.where(fresh, first, state)
-        until = solve.steps + jnp.minimum(stride, 2**31 - 1 - solve.steps)
-        if lockstep and history is None:  # a lane that goes on after an alarm waits for the others
-            state = loop.turn(solver, solve, until, lockstep), None
+    In lockstep the slots are filled again after each `turn` steps, and an eighth of those so far.
+    """
+    record = frozenset() if pool.history is None else histories.fields_of(pool.history)
+
+    def advance(place: Any, fresh: Any, solve: Any, most: jax.Array) -> Any:
+        solver, first = solvers.begin(*_lane(inputs, place))
+        solve = tree.where(fresh, first, solve)
+        until = _pause(solve.steps, jnp.minimum(most, PAGE) if record else most)
+        page = histories.blank(solver, solve, record, PAGE + 1) if record else None
+        if schedule is Schedule.LOCKSTEP and not record:
+            # A lane that goes on after an alarm waits for the next turn, and no other for it.
+            new = loop.turn(solver, solve, until, schedule)
         else:
-            state = loop.advance(solver, solve, history, until, lockstep=lockstep)
-        return state, outcome(solver, *state), state[0].steps - solve.steps
+            new, page = loop.advance(
+                solver, solve, page, until, first=solve.steps, schedule=schedule
+            )
+        return new, outcome(solver, new), page
 
-    def side_by_side(pool: Pool, fresh: jax.Array, steps: jax.Array) -> tuple[Pool, jax.Array]:
+    def advance_all(pool: Pool, fresh: jax.Array, left: jax.Array) -> Any:
+        slots = pool.places, fresh, pool.solves
+        if schedule is Schedule.IN_TURN:
+            place, is_fresh, solve = jax.tree.map(lambda leaf: leaf[0], slots)
+            return jax.tree.map(lambda leaf: leaf[None], advance(place, is_fresh, solve, left))
         age = jnp.mean(jnp.where(_running(pool), pool.solves.steps, 0).astype(float))
-        stride = jnp.minimum(_TURN * (1 + age.astype(jnp.int32) // (8 * _TURN)), steps)
-        slots = pool.places, fresh, (pool.solves, pool.histories)
-        state, outcomes, done = jax.vmap(advance, (0, 0, 0, None))(*slots, stride)
-        results = jax.tree.map(lambda a, new: a.at[pool.places].set(new), pool.results, outcomes)
-        return pool._replace(solves=state[0], histories=state[1], results=results), jnp.max(done)
+        most = jnp.minimum(turn + age.astype(jnp.int32) // 8, left)
+        return side_by_side(advance, (0, 0, 0, None))(*slots, most)
 
-    def in_turn(pool: Pool, fresh: jax.Array, steps: jax.Array) -> tuple[Pool, jax.Array]:
-        def lane(carry: tuple[Result, jax.Array], slot: Any) -> Any:
-            (results, done), (place, fresh, state) = carry, slot
-            state, result, more = advance(place, fresh, state, steps - done)
-            store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=place, axis=0)
-            return (jax.tree.map(store, results, result), done + more), state
+    def one_turn(carry: tuple[Pool, jax.Array]) -> tuple[Pool, jax.Array]:
+        pool, done = carry
+        pool, fresh = _filled(pool, inputs.lanes)
+        before = jnp.where(fresh, 0, pool.solves.steps)
+        solves, outcomes, pages = advance_all(pool, fresh, steps - done)
+        results = jax.tree.map(
+            lambda a, new: _with_rows(a, pool.places, new), pool.results, outcomes
+        )
+        pool = pool._replace(solves=solves, results=results)
+        if record:
+            pool = pool._replace(history=_with_pages(pool, pages, fresh, before))
+        return pool, done + jnp.max(solves.steps - before, initial=1)
 
-        slots = pool.places, fresh, (pool.solves, pool.histories)
-        (results, done), state = jax.lax.scan(lane, (pool.results, jnp.int32(0)), slots)
-        return pool._replace(solves=state[0], histories=state[1], results=results), done
+    def is_finished(pool: Pool) -> jax.Array:
+        return (pool.taken >= inputs.lanes) & ~jnp.any(_running(pool))
 
-    def abreast(pool: Pool, fresh: jax.Array, steps: jax.Array) -> tuple[Pool, jax.Array]:
-        """A lane steps alone only once few are left, which does not depend on the clock."""
-        pool, done = in_turn(pool, fresh, jnp.where(are_many(fresh | _running(pool)), 0, steps))
-        solves = step_abreast(lambda i: solvers.of(*_lane(inputs, i))[0], pool.places, pool.solves)
-        done += jnp.sum(solves.steps - pool.solves.steps, dtype=jnp.int32)
-        return pool._replace(solves=solves), done
+    def going(carry: tuple[Pool, jax.Array]) -> jax.Array:
+        return ~is_finished(carry[0]) & (carry[1] < steps)
 
-    def turn(carry: tuple[Pool, jax.Array]) -> tuple[Pool, jax.Array]:
-        pool, steps = carry
-        free = ~_running(pool)
-        free &= lockstep or jnp.all(free)  # lanes abreast begin together
-        waiting = pool.taken + jnp.cumsum(free, dtype=jnp.int32) - 1
-        # A slot that is never needed repeats the last lane, and so tries no point of its own.
-        fresh = free & ((waiting < inputs.lanes) | (pool.taken == 0))
-        places = jnp.where(fresh, jnp.minimum(waiting, inputs.lanes - 1), pool.places)
-        pool = pool._replace(places=places, taken=pool.taken + jnp.sum(fresh, dtype=jnp.int32))
-        way = side_by_side if lockstep else abreast if len(places) > 1 else in_turn
-        pool, done = way(pool, fresh, steps)
-        return pool, steps - jnp.maximum(done, 1)
+    pool, done = jax.lax.while_loop(going, one_turn, (pool, jnp.int32(0)))
+    return pool, done, is_finished(pool)
 
-    def unfinished(pool: Pool) -> jax.Array:
-        return (pool.taken < inputs.lanes) | jnp.any(_running(pool))
 
-    pool, steps = jax.lax.while_loop(lambda c: unfinished(c[0]) & (c[1] > 0), turn, (pool, steps))
-    busy = unfinished(pool)  # if not, the pool is ready for another batch
-    return pool._replace(taken=jnp.where(busy, pool.taken, 0)), jnp.where(
-        busy, -1, jnp.maximum(steps, 0)
+def _pause(steps: jax.Array, most: jax.Array) -> jax.Array:
+    """The step at which a lane pauses: if it can be, after a whole block."""
+    until = steps + jnp.minimum(most, NEVER - steps)
+    return jnp.where(most >= BLOCK, until - until % BLOCK, until)
+
+
+def _filled(pool: Pool, lanes: jax.Array) -> tuple[Pool, jax.Array]:
+    """The pool with the next lanes in its free slots, and which slots those are."""
+    free = ~_running(pool)
+    waiting = pool.taken + jnp.cumsum(free, dtype=jnp.int32) - 1
+    # A slot that is never needed repeats the last lane, and so tries no point of its own.
+    fresh = free & ((waiting < lanes) | (pool.taken == 0))
+    places = jnp.where(fresh, jnp.minimum(waiting, lanes - 1), pool.places)
+    return pool._replace(places=places, taken=pool.taken + jnp.sum(fresh, dtype=jnp.int32)), fresh
+
+
+def _with_rows(rows: jax.Array, places: jax.Array, new: jax.Array) -> jax.Array:
+    if len(places) == 1:
+        return jax.lax.dynamic_update_slice_in_dim(rows, new, places[0], axis=0)
+    return rows.at[places].set(new)
+
+
+def _with_pages(pool: Pool, pages: History, fresh: jax.Array, first: jax.Array) -> History:
+    """The history with the new entries of each slot's page, which begins at its step `first`."""
+    steps = first[:, None] + jnp.arange(PAGE + 1, dtype=jnp.int32)[None, :]
+    is_new = (fresh[:, None] | (steps > first[:, None])) & (steps <= pool.solves.steps[:, None])
+    places = pool.places[:, None], jnp.where(is_new, steps, NEVER)
+    history: History = jax.tree.map(
+        lambda rows, page: rows.at[places].set(page, mode="drop"), pool.history, pages
     )
+    return history
 
 
 def _running(pool: Pool) -> Any:

@@ -11,43 +11,41 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxopt_fo.backend.memory import batched_bytes, can_batch, nbytes, require_room
+from jaxopt_fo.backend.memory import nbytes, require_room
+from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import Arguments, compiled, own_transfers
-from jaxopt_fo.backend.structure import Structure, flatten
-from jaxopt_fo.backend.traces import Trace, split
+from jaxopt_fo.backend.traces import split
 from jaxopt_fo.backend.versions import is_tracing, without_mesh
 from jaxopt_fo.backend.xla import explicitly_sharded
 from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.method import check_method
-from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
-from jaxopt_fo.drivers.lanes import best_width
 from jaxopt_fo.drivers.progress import check_progress, open_bar
 from jaxopt_fo.drivers.task import Task, one_prox
 from jaxopt_fo.engine.history import check_fields
 from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.sweeps import abreast, devices
+from jaxopt_fo.sweeps import devices
 from jaxopt_fo.sweeps.job import (
     Grid,
     Job,
     Solvers,
-    evaluate_all,
     is_function,
     plain_keys,
     stacked,
     typed_keys,
 )
-from jaxopt_fo.sweeps.plan import Plan, Platform, make_plan
-from jaxopt_fo.sweeps.pool import first_state, outcome
+from jaxopt_fo.sweeps.plan import make_plan
 from jaxopt_fo.sweeps.resume import columns_of, resume
+from jaxopt_fo.sweeps.survey import Survey, survey
 
 _COPIES = 2  # of the result: it is gathered on the host, and then copied to the device
 _FEWER = "Sweep fewer cases or starts at a time, and keep what you need of each result."
-_SAVED_BATCHES = 16  # for each worker, with a checkpoint: a kill loses little, and files stay few
 
 
 @own_transfers
+@full_precision()
 def sweep(
     fun: Callable[..., Any],
     starts: Tree,
@@ -133,20 +131,18 @@ def _solve(
     options = {"record": fields, "length": grid.job.task.goal.max_steps + 1 if fields else 0}
     (rows, width), (case, start) = grid.shape, grid.lane(0)
     solvers, case = grid.job.read(case, start), jax.tree.leaves(case)
-    survey = Arguments(solvers, case, start, place=list).call(_survey, **options)
-    blank, lanes = survey.structure.unflatten(survey.shapes), rows * width
+    needs = Arguments(solvers, case, start, place=list).call(survey, **options)
+    blank, lanes = needs.structure.unflatten(needs.shapes), rows * width
 
     remedy = _FEWER + (" For `record`, lower `max_steps`." if fields else "")
-    require_room(f"The result of {rows:,} x {width:,} lanes", blank, _COPIES * lanes, remedy, 1)
+    require_room(f"The result of {rows:,} x {width:,} lanes", blank, _COPIES * lanes, remedy)
     result = jax.tree.map(lambda leaf: np.zeros((lanes, *leaf.shape), leaf.dtype), blank)
 
-    platform, workers = devices.platform_and_workers(mesh)
-    if checkpoint is not None:
-        platform = platform._replace(batches=_SAVED_BATCHES)
     if mesh is None and any(map(explicitly_sharded, split(solvers)[0])):
-        survey = dataclasses.replace(survey, batchable=False)  # JAX cannot batch a branch on those
-    plan, lockstep = _schedule(grid, survey, platform, workers, bool(fields))
-    work, done = devices.Work(grid, solvers, plan, lockstep, options), np.zeros(lanes, bool)
+        needs = dataclasses.replace(needs, batchable=False)  # JAX cannot batch a branch on those
+    is_watched = checkpoint is not None or bool(progress)
+    work = _planned(grid, solvers, needs, mesh, is_watched, options)
+    plan, done = work.plan, np.zeros(lanes, bool)
     store = None if checkpoint is None else resume(checkpoint, work, result, done, mesh)
     batches = (batch for batch in plan.batches() if not done[plan.lanes(batch)].all())
     with contextlib.ExitStack() as stack:
@@ -155,7 +151,7 @@ def _solve(
             bar = stack.enter_context(open_bar(label, lanes, "lane"))
             bar.update(int(done.sum()))
         if mesh is None:
-            finished = devices.on_threads(work, batches, workers)
+            finished = devices.on_threads(work, batches)
         else:
             finished = devices.on_mesh(work, batches, mesh)
         columns = columns_of(result)
@@ -174,6 +170,30 @@ def _solve(
     return shaped
 
 
+def _planned(
+    grid: Grid,
+    solvers: Solvers,
+    needs: Survey,
+    mesh: Mesh | None,
+    is_watched: bool,
+    options: dict[str, Any],
+) -> devices.Work:
+    """The work with a plan that fits. On an accelerator the compiler has the last word."""
+    platform, workers = devices.platform_and_workers(mesh)
+    case_bytes = nbytes(grid.lane(0)[0])
+    while True:
+        plan = make_plan(grid.shape, platform, workers, needs, case_bytes, is_watched)
+        work = devices.Work(grid, solvers, plan, workers, options)
+        if not platform.is_accelerator or plan.slots == 1:
+            return work
+        needed = devices.working_bytes(work, mesh)
+        if needed <= platform.working:
+            return work
+        # At least twice the last guess, so that few plans are compiled.
+        working = max(needed // plan.slots, 2 * needs.working)
+        needs = dataclasses.replace(needs, working=working)
+
+
 def _grid(task: Task, bounds: Any, cases: Tree, starts: Tree) -> Grid:
     rows = 1
     if cases is not None:
@@ -186,7 +206,7 @@ def _grid(task: Task, bounds: Any, cases: Tree, starts: Tree) -> Grid:
     if is_function(starts):
         first = jax.tree.map(lambda leaf: leaf[:1], cases)
         shapes = jax.eval_shape(functools.partial(_starts_of, starts), first)
-        require_room(f"The starts of {rows:,} cases", shapes, _COPIES * rows, _FEWER, 1)
+        require_room(f"The starts of {rows:,} cases", shapes, _COPIES * rows, _FEWER)
         starts = jax.tree.map(np.asarray, compiled(_starts_of, given=(starts, cases))())
         width = stacked("starts(case)", jax.tree.map(lambda leaf: leaf[0], starts))[1]
     else:
@@ -200,52 +220,6 @@ def _grid(task: Task, bounds: Any, cases: Tree, starts: Tree) -> Grid:
 
 def _starts_of(starts: Callable[[Tree], Tree], cases: Tree) -> Tree:
     return jax.vmap(lambda case: checks.as_array(starts(typed_keys(case))))(cases)
-
-
-@node
-class _Survey:
-    """The shapes of a lane's result, and what bears on running lanes side by side."""
-
-    structure: Structure = static()
-    shapes: tuple[jax.ShapeDtypeStruct, ...] = static()
-    working: int = static()  # the bytes that a lane in flight needs
-    together: int = static()  # the lanes that a CPU should run at once,
-    own: int = static()  # and that many if they share their case
-    abreast: bool = static()  # whether lanes can share their plain steps
-    batchable: bool = static()  # whether they can run side by side at all
-
-
-def _survey(solvers: Solvers, case: Tree, start: Tree, **options: Any) -> _Survey:
-    """It is compiled only so that a second sweep need not work it out again."""
-    solver, state = first_state(solvers, case, start, **options)
-    result = jax.eval_shape(lambda: outcome(solver, *state))
-    leaves, structure = flatten(result)
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    together, own = (best_width(result.x, shared) for shared in (solvers, (solvers, case)))
-    # Only a solver that has been read is a tree of numbers, which can be stacked.
-    shares = isinstance(solvers.of, Trace) and abreast.can_step_abreast(solver, state[0])
-    evaluate = functools.partial(evaluate_all, solver)
-    batchable = can_batch(lambda lane: evaluate_all(*solvers.of(*lane)), (case, start))
-    working = nbytes(state) + (batched_bytes(evaluate, result.x) if batchable else 0)
-    return _Survey(structure, shapes, working, together, own, shares, batchable)
-
-
-def _schedule(
-    grid: Grid, survey: _Survey, platform: Platform, workers: int, records: bool
-) -> tuple[Plan, bool]:
-    """The plan of a sweep, and whether the lanes of a batch run in lockstep."""
-    (rows, width), case_bytes = grid.shape, nbytes(grid.lane(0)[0])
-    # Starts that share a large case must stay together, or each slot would hold a copy of it.
-    by_case = width > 1 and survey.own > survey.together
-    slots = max(survey.together, survey.own * by_case)
-    tiny = survey.abreast and slots == 1 and not records and rows * width >= abreast.LEAST
-    slots = rows * width if platform.lockstep else abreast.WIDTH if tiny else slots
-    fitting = platform.working // (survey.working + (0 if by_case else case_bytes))
-    slots = max(min(slots, fitting), 1) if survey.batchable else 1
-    lane_bytes = nbytes(survey.shapes)
-    plan = make_plan(grid.shape, platform, workers, slots, by_case, case_bytes, lane_bytes)
-    lockstep = survey.batchable and (platform.lockstep or (plan.slots > 1 and not tiny))
-    return plan, lockstep
 
 
 def _scalar_fields(grid: Grid) -> dict[str, np.ndarray] | None:

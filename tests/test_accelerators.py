@@ -1,0 +1,166 @@
+"""What matters on an accelerator, as far as a CPU can show it."""
+
+import os
+import re
+import subprocess
+import sys
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import tqdm.auto
+import tqdm.notebook
+from battery import ACCELERATOR, Spy, close, identical
+
+import jaxopt_fo as fo
+from jaxopt_fo.backend import memory
+from jaxopt_fo.sweeps import devices, plan
+from jaxopt_fo.sweeps import sweep as sweeps
+
+DESCENT = fo.gradient_descent(0.25)
+DRIVERS = {
+    "minimize": lambda fun: fo.minimize(fun, np.ones(2), DESCENT, tol=1e-3),
+    "sweep": lambda fun: fo.sweep(fun, np.ones((1, 2)), DESCENT, tol=1e-3),
+    "covariance": lambda fun: fo.covariance(fun, np.zeros(2)),
+    "run": lambda fun: fo.run(fun, np.ones(2), DESCENT, 1),
+}
+
+
+@pytest.mark.parametrize("chosen", [None, "bfloat16"])
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_a_verdict_has_full_precision_unless_the_user_has_chosen(driver, chosen):
+    seen = set()
+
+    def fun(x):
+        seen.add(jax.config.jax_default_matmul_precision)
+        return x @ x
+
+    with jax.default_matmul_precision(chosen):
+        DRIVERS[driver](fun)
+    assert seen == {chosen or (None if driver == "run" else "highest")}
+
+
+def test_products_keep_their_own_precision_and_their_derivatives_get_it_too():
+    X = np.ones((5, 3), "float32")
+
+    def precisions(fun):
+        solve = jax.jit(lambda x: fo.minimize(fun, x, DESCENT, tol=1e-3).x)
+        products = re.findall(r"dot_general.*", solve.lower(X[0]).as_text())
+        return {"HIGHEST" in line for line in products if "5x3" in line}
+
+    assert precisions(lambda w: jnp.sum((X @ w) ** 2)) == {True}
+    assert precisions(lambda w: jnp.sum(jnp.matmul(X, w, precision="bfloat16") ** 2)) == {False}
+
+
+def planned(platform, *args, **keywords):
+    """The first plan that a sweep makes on one worker."""
+
+    class Planned(Exception):
+        pass
+
+    def stop(*args):
+        raise Planned(plan.make_plan(*args))
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Planned) as caught:
+        patch.setattr(devices, "platform_and_workers", lambda _: (platform, 1))
+        patch.setattr(sweeps, "make_plan", stop)
+        fo.sweep(*args, **keywords)
+    return caught.value.args[0]
+
+
+@pytest.mark.parametrize("platform", [plan.CPU, ACCELERATOR])
+@pytest.mark.parametrize("shape", [(1, 1), (5, 3), (1, 10**5), (10**4, 1), (37, 4099)])
+def test_plans_cover_each_lane_once_in_bounded_batches(platform, shape):
+    fun = lambda x, c: jnp.sum((x - c) ** 2)
+    made = planned(platform, fun, np.zeros((shape[1], 100)), DESCENT, np.ones(shape[0]))
+    lanes = [made.lanes(batch) for batch in made.batches()]
+    identical(np.sort(np.concatenate(lanes)), np.arange(shape[0] * shape[1]))
+    assert max(map(len, lanes)) * 100 * 4 <= platform.batch
+
+
+def test_batches_get_equal_shares_of_a_trend_in_cost():
+    made = planned(plan.CPU, lambda x, c: c * x**2, np.ones(32), DESCENT, np.ones(64))
+    costs = [np.sum(batch.cases) for batch in made.batches()]
+    assert len(costs) > 1 and len(set(costs)) == 1
+
+
+def test_slots_are_sized_by_the_intermediates_of_the_objective():
+    fun = lambda x, X: jnp.sum(jnp.tanh(X @ x))
+    made = planned(plan.CPU, fun, np.ones((8192, 2)), args=(np.ones((200_000, 2)),))
+    assert 1 < made.slots <= plan.CPU.working / (200_000 * 4)
+
+
+def test_a_multistart_over_matrices_runs_all_lanes_at_once():
+    fun = lambda x, A: x @ A @ x
+    assert planned(ACCELERATOR, fun, np.ones((2, 64)), None, np.ones((1000, 64, 64))).slots == 2000
+
+
+def test_a_checkpoint_gets_parts_as_they_come(tmp_path):
+    made = planned(ACCELERATOR, jnp.square, np.ones(100_000), checkpoint=tmp_path)
+    assert len(list(made.batches())) >= 16 and made.slots >= 4096
+
+
+def test_the_jacobians_of_fits_are_counted():
+    fit = fo.sum_of_squares(lambda p, X: jnp.tanh(X @ p))
+    made = planned(ACCELERATOR, fit, np.ones((999, 64)), args=(np.ones((100_000, 64)),))
+    assert 1 < made.slots <= ACCELERATOR.working / (3 * 100_000 * 64 * 4)
+
+
+def test_a_record_costs_one_evaluation_a_step(monkeypatch):
+    monkeypatch.setattr(devices, "platform_and_workers", lambda _: (ACCELERATOR, 1))
+    spy = Spy(jnp.square)
+    result = fo.sweep(spy, [1.0, 1.0], fo.gradient_descent(0.01), tol=0, max_steps=150, record="x")
+    close(result.history.x[0], 0.98 ** np.arange(151))
+    assert 150 <= len(spy.points) / 2 <= 170
+
+
+def test_room_is_that_of_the_device_that_will_hold_the_result(monkeypatch):
+    asked = []
+    monkeypatch.setattr(memory, "_capacity", lambda holders: asked.append(holders) or 1e9)
+    with jax.default_device(jax.devices()[2]):
+        fo.run(jnp.square, 1.0, DESCENT, 1234)
+    assert asked and all(holders == {jax.devices()[2]} for holders in asked)
+
+
+def test_a_card_holds_what_it_reports():
+    card = lambda: type("Card", (), {"process_index": 0, "memory_stats": stats})()
+    stats = types.MethodType(lambda _: {"bytes_limit": 2**30}, object())
+    assert memory._capacity({card()}) == 2**30 and memory._capacity({card(), card()}) == 2**31
+
+
+def test_leaves_as_groups_are_plain_sums():
+    x = {"a": jnp.array([3.0, 4.0]), "b": jnp.array([0.3, 0.4])}
+    shrink = lambda x: fo.prox.group_lasso(1.0)(x, 1.0)
+    assert "scatter" not in str(jax.make_jaxpr(shrink)(x))
+    close(shrink(x), {"a": np.array([2.4, 3.2]), "b": np.zeros(2)})
+
+
+def test_a_success_leaves_a_finished_bar_in_jupyter(monkeypatch):
+    bars = []
+
+    def widget(**options):
+        bars.append(tqdm.notebook.tqdm(display=False, **options))
+        return bars[-1]
+
+    monkeypatch.setattr(tqdm.auto, "tqdm", widget)
+    assert fo.minimize(jnp.square, 1.0, DESCENT, tol=1e-3, progress=True).success
+    shown = bars[0].container.children[1]
+    assert shown.bar_style == "success" and shown.value == shown.max
+
+
+DEAD_DECAY = """
+import jax.numpy as jnp, numpy as np, jaxopt_fo as fo
+t = np.linspace(1, 100, 50, dtype="float32")
+noise = np.random.default_rng(0).normal(size=(10, 50)).astype("float32") / 10
+fit = fo.sum_of_squares(lambda p, y: p[0] + p[1] * t + p[2] * jnp.exp(-t) - y)
+result = fo.sweep(fit, np.ones((1, 3)), None, 2 + t / 10 + 5 * np.exp(-t) + noise)
+print(int(result.success.sum()))
+"""
+
+
+@pytest.mark.own_precision
+def test_subnormal_numbers_change_no_verdict():
+    settings = os.environ | {"XLA_FLAGS": "--xla_cpu_ftz=false", "JAX_ENABLE_X64": "0"}
+    assert subprocess.check_output([sys.executable, "-c", DEAD_DECAY], env=settings) == b"10\n"
