@@ -96,7 +96,7 @@ def test_a_grid_of_tunings_with_its_curves_table_and_plots():
 
 
 def test_a_lane_stops_at_a_value_that_is_nan_as_minimize_does():
-    fun = lambda x: x**2 / 20 + jax.lax.stop_gradient(jnp.where(abs(x - 0.3) < 0.05, jnp.nan, 0))
+    fun = lambda x: x**2 / 20 + jax.lax.stop_gradient(jnp.where(x < 0.35, jnp.nan, 0))
     lane, alone = (
         fo.sweep(fun, [1.0], DESCENT, tol=1e-6)[0],
         fo.minimize(fun, 1.0, DESCENT, tol=1e-6),

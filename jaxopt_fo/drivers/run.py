@@ -167,15 +167,15 @@ class _Run:
             return with_entry(history, self._observe(position, confirm=False)[-1], count)
 
         def evaluation(now: _Searching) -> _Searching:
-            # While a search is under way, this entry is written again as it was.
-            history = noted(now.history, now.position, now.count)
             position, move = walker.attempt(now.position, now.move)
             position = flow.either(move.done, walker.finish, lambda at, _: at, position, move)
+            history = noted(now.history, position, now.count + 1)  # the last trial's entry stays
             return _Searching(now.count + jnp.int32(move.done), position, move, history)
 
         def going(now: _Searching) -> jax.Array:
             return (now.count < until) & ~now.position.stalled
 
+        history = noted(history, position, first)
         start = _Searching(first, position, walker.between_steps(position), history)
         count, position, _, history = flow.while_loop(going, evaluation, start)
         return position, flow.fori_loop(count, until, lambda k, h: noted(h, position, k), history)
