@@ -50,6 +50,20 @@ def widen(leaf: Any) -> jax.Array:
     return leaf.astype(jnp.float32) if jnp.finfo(leaf.dtype).bits < 32 else leaf
 
 
+def widened(tree: Tree) -> Tree:
+    """A tree whose floats are all fit for arithmetic."""
+
+    def leaf(a: Any) -> Any:
+        return widen(a) if jnp.issubdtype(jnp.result_type(a), jnp.inexact) else a
+
+    return jax.tree.map(leaf, tree)
+
+
+def is_narrow(tree: Tree) -> bool:
+    """Whether any leaf has fewer bits than float32."""
+    return any(jnp.finfo(jnp.result_type(leaf)).bits < 32 for leaf in jax.tree.leaves(tree))
+
+
 def cast_like(tree: Tree, like: Tree) -> Tree:
     """A tree in the dtypes of another, none of them weak."""
     return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), tree, like)
@@ -235,7 +249,7 @@ def first_place(mask: jax.Array) -> jax.Array:
 
 def only_first(mask: jax.Array) -> jax.Array:
     """The mask of the first true entry alone."""
-    return _places(mask) == first_place(mask)
+    return mask & (_places(mask) == first_place(mask))  # in the sharding of the mask
 
 
 def _places(array: jax.Array) -> jax.Array:
@@ -245,8 +259,21 @@ def _places(array: jax.Array) -> jax.Array:
 def signs(like: Tree, seed: Any) -> Tree:
     """A tree of entries near ±1 that look random, and are the same for the same seed."""
     flat, restore = _ravel_gathered(like)
-    bits = jnp.arange(flat.size, dtype=jnp.uint32) + np.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
-    for _ in range(2):  # a multiplicative hash: far less to compile than jax.random
-        bits = (bits ^ (bits >> 16)) * np.uint32(0x45D9F3B)
+    bits = _hashes(flat.size, seed)
     size = 1 + ((bits >> 8) & 255).astype(flat.dtype) / 1024  # so that equal terms cannot cancel
     return restore(flow.like(jnp.where(bits >> 31 == 0, size, -size), flat))
+
+
+def uniform(like: Tree, seed: Any) -> Tree:
+    """Likewise with entries that spread evenly about zero, and have a variance of one."""
+    flat, restore = _ravel_gathered(like)
+    shares = (_hashes(flat.size, seed) >> 8).astype(jnp.int32).astype(flat.dtype) / 2**24
+    return restore(flow.like(12**0.5 * (shares - 0.5), flat))
+
+
+def _hashes(count: int, seed: Any) -> jax.Array:
+    """A multiplicative hash is far less to compile than jax.random."""
+    bits = jnp.arange(count, dtype=jnp.uint32) + np.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
+    for _ in range(2):
+        bits = (bits ^ (bits >> 16)) * np.uint32(0x45D9F3B)
+    return bits

@@ -58,6 +58,10 @@ def on_plateau(site: Site, probes: Probes) -> jax.Array:
 
 def _penalty(site: Site) -> Penalty:
     walker, point = site.walker, site.base
-    own = tree.sub(walker.mapping(point, walker.mapping_step(point)), point.grad)
-    rest = tree.scalar(point.value, point.x)
-    return Penalty(walker.prox.value(point.x), tree.norm(own, site.norm), rest)
+    mapping = walker.mapping(point, walker.mapping_step(point))
+    slope, rest = (
+        tree.norm(tree.sub(mapping, point.grad), site.norm),
+        tree.scalar(point.value, point.x),
+    )
+    doubt = jnp.inf if site.is_coupled else jnp.sum(abs(tree.real(mapping) * site.x))
+    return Penalty(walker.prox.value(point.x), slope, rest, doubt)

@@ -134,11 +134,12 @@ class Examination(NamedTuple):
         first, report = position.evaluations == 1, self.report(point)
         tolerance = solve.tolerance.started(self.goal, point.x, report.residual)
         tolerance = tolerance if self.preset is None else tolerance._replace(tol=self.preset)
+        has_left_saddle = self.goal.examined & (solve.tolerance.tol == 0)  # which set no scale
         # A method that looks ahead may have parameters outside the set.
         fit = first & tree.equal(point.x, solution_of(position.carried, point.x))
         solve = solve._replace(
             best=tree.where(fit, report, solve.best),
-            tolerance=tree.where(first, tolerance, solve.tolerance),
+            tolerance=tree.where(first | has_left_saddle, tolerance, solve.tolerance),
             origin=(x0, jnp.where(jnp.isnan(value), report.value, value)),
         )
         position = position._replace(here=point, answer=position.answer and point)

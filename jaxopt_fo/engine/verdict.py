@@ -56,6 +56,7 @@ class Penalty(NamedTuple):
     value: jax.Array
     slope: jax.Array  # the norm of its part in the gradient mapping
     rest: jax.Array  # the value without it
+    doubt: Any = jnp.inf  # Σ|gᵢxᵢ|, if it acts entry by entry: what the residual could hide of it
 
 
 class Evidence(NamedTuple):
@@ -127,7 +128,8 @@ def judge(evidence: Evidence, small: Any, stalled: Any, last_chance: Any) -> Ver
     penalty_felt: Any = True
     if (penalty := evidence.penalty) is not None:
         is_faint = penalty.value <= _FAINT * abs(penalty.rest)
-        penalty_felt = is_faint | (evidence.residual <= _FELT * penalty.slope)
+        is_certain = penalty.doubt <= _FAINT * penalty.value  # which holds in any units
+        penalty_felt = is_faint | is_certain | (evidence.residual <= _FELT * penalty.slope)
 
     determined = is_exact | ~jnp.asarray(evidence.is_fit_on_plateau)
     halted |= converged & ~determined  # no step leads off a plateau

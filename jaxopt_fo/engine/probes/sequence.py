@@ -243,6 +243,7 @@ def _begin_survey(site: Site, probes: Probes) -> Probes:
             probes.plan.small, 0.0, survey.lone_move(site, slope, probes.rounding, probes.scaling)
         ),
         shrinks=x_rounding > SETTLED * value,
+        release=survey.release(site, slope),
         idle=survey.idle(site, probes.scaling, slope) & may_pass,
     )
     return _surveying(probes, begun)

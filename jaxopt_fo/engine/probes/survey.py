@@ -1,10 +1,11 @@
 """The last stage: a look far from the point, where nothing near it can tell.
 
-It has up to four parts:
+It has up to five parts:
 
 - the Newton step, which may reach what a method that has halted cannot;
 - a move of one variable alone, whose slope the rounding of the others may hide;
 - all variables shrunk together, since large terms that cancel leave a value that is all rounding;
+- a fit's variables that a bound holds, off that bound, since they may be switching others off;
 - each variable that has no effect, at other orders of magnitude, since it may be on a plateau.
 """
 
@@ -30,9 +31,9 @@ _TURNS = 4  # idle variables that are tried
 # The factors on x are powers of two, by which terms that cancel exactly still do.
 _SHRINKING = 2.0 ** -np.array([4, 12, 24])
 _ORDERS = 2.0 ** np.outer([2, 4, 7, 11, 16, 24, 40], [-1, 1]).ravel()
-_FACTORS = np.concatenate([[1.0, 1.0], _SHRINKING, _ORDERS])
-_NEWTON, _ALONE, _SHRUNK, _ELSEWHERE = range(4)
-_PARTS = np.repeat(np.arange(4, dtype=np.int32), [1, 1, len(_SHRINKING), len(_ORDERS)])
+_FACTORS = np.concatenate([[1.0, 1.0], _SHRINKING, [1.0], _ORDERS])
+_NEWTON, _ALONE, _SHRUNK, _RELEASED, _ELSEWHERE = range(5)
+_PARTS = np.repeat(np.arange(5, dtype=np.int32), [1, 1, len(_SHRINKING), 1, len(_ORDERS)])
 
 
 def lone_move(site: Site, slope: jax.Array, rounding: Rounding, scaling: Scaling) -> jax.Array:
@@ -55,9 +56,16 @@ def idle(site: Site, scaling: Scaling, slope: jax.Array) -> jax.Array:
     return has_no_effect & ~site.is_held(slope) & (site.x.size <= FEW_COLUMNS)
 
 
+def release(site: Site, slope: jax.Array) -> jax.Array:
+    """A move of the held variables of a fit, by their sizes and away from their bounds."""
+    is_held = site.is_held(slope) & site.walker.evaluate.is_fit
+    return jnp.where(is_held, jnp.sign(tree.real(site.base.grad)) * site.sizes, 0.0)
+
+
 class Survey(NamedTuple):
     pending: jax.Array  # for each factor, whether its probe is still to be made
     lone_move: jax.Array
+    release: jax.Array
     is_undercut: jax.Array  # that move, or shrinking, has lowered the value
     idle: jax.Array
     waiting: jax.Array  # the idle variables that have not had their turn
@@ -68,12 +76,22 @@ class Survey(NamedTuple):
     def unmeasured(cls, x: jax.Array) -> Self:
         zero, none = jnp.zeros_like(x), jnp.zeros_like(x, bool)
         pending = jnp.zeros(len(_FACTORS), bool)
-        return cls(pending, zero, jnp.array(False), none, none, jnp.int32(0), zero)
+        return cls(pending, zero, zero, jnp.array(False), none, none, jnp.int32(0), zero)
 
-    def begun(self, takes_newton: Any, lone_move: jax.Array, shrinks: Any, idle: jax.Array) -> Self:
+    def begun(
+        self,
+        takes_newton: Any,
+        lone_move: jax.Array,
+        shrinks: Any,
+        release: jax.Array,
+        idle: jax.Array,
+    ) -> Self:
         """With the parts that are wanted."""
-        parts = jnp.stack([takes_newton, jnp.any(lone_move != 0), shrinks, jnp.any(idle)])
-        return self._replace(pending=parts[_PARTS], lone_move=lone_move, idle=idle, waiting=idle)
+        releases = jnp.any(idle) & jnp.any(release != 0)
+        parts = jnp.stack([takes_newton, jnp.any(lone_move != 0), shrinks, releases, jnp.any(idle)])
+        return self._replace(
+            pending=parts[_PARTS], lone_move=lone_move, release=release, idle=idle, waiting=idle
+        )
 
     @property
     def is_done(self) -> jax.Array:
@@ -83,6 +101,7 @@ class Survey(NamedTuple):
         """The next probe."""
         part, factor = self._next(_PARTS), self._next(tree.scalar(_FACTORS, x))
         move = jnp.where(part == _NEWTON, newton, jnp.where(part == _ALONE, self.lone_move, 0.0))
+        move = jnp.where(part == _RELEASED, self.release, move)
         elsewhere = jnp.where(tree.only_first(self.waiting), factor * jnp.where(x == 0, 1.0, x), x)
         return jnp.where(part == _ELSEWHERE, elsewhere, factor * x + move)
 
