@@ -49,6 +49,11 @@ def positive(name: str, value: Any) -> Any:
     return number(name, value, "positive and finite", lambda v: 0 < v < math.inf)
 
 
+def finite_size(name: str, value: Any) -> Any:
+    """A finite number from zero on."""
+    return number(name, value, "zero or positive, and finite", lambda v: 0 <= v < math.inf)
+
+
 def non_negative(name: str, value: Any) -> Any:
     """A number from zero to infinity."""
     return number(name, value, "zero or positive", lambda v: v >= 0)
@@ -74,7 +79,7 @@ def constants(L: Any, mu: Any, *required: str) -> tuple[Any, Any]:
         if name in required and value is None:
             raise TypeError(f"`{name}` must be a number, not None.")
     L = positive("L", L)
-    mu = number("mu", mu, "zero or positive, and finite", lambda v: 0 <= v < math.inf)
+    mu = finite_size("mu", mu)
     if isinstance(L, float) and isinstance(mu, float) and mu > L:
         raise ValueError(f"`mu` cannot exceed `L`, but mu={mu} and L={L}. Are they swapped?")
     return L, mu

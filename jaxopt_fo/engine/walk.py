@@ -49,7 +49,9 @@ class SolverState(NamedTuple):
     params: Tree
     carried: Tree
     tolerance: Tree = None
-    outer: Tree = None  # the multipliers and penalties of general constraints
+    outer: Tree = (
+        None  # the multipliers and penalties of general constraints, or the count of a noisy run
+    )
 
 
 class Walker(NamedTuple):
@@ -89,6 +91,10 @@ class Walker(NamedTuple):
     def project(self, x: Tree) -> Tree:
         """The nearest point at which the penalty is finite."""
         return x if self.prox is None else self.prox.project(x)
+
+    def tangent(self, x: Tree, g: Tree) -> Tree:
+        """A gradient without its part across any manifold, where a step could flip x."""
+        return g if self.prox is None else self.prox._tangent(x, g)
 
     def start(self, state: SolverState) -> Position:
         """Evaluate the objective where a state stands."""

@@ -198,4 +198,4 @@ def step_rule(step: Any) -> StepRule:
         )
     if getattr(step, "__module__", "").startswith(f"{__package__}."):
         raise TypeError(f"`step` is the factory itself. Call it: step=fo.{step.__name__}().")
-    return Scheduled(step) if callable(step) else Fixed(checks.positive("step", step))
+    return Scheduled(step) if callable(step) else Fixed(checks.finite_size("step", step))

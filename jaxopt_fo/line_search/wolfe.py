@@ -69,7 +69,9 @@ def _slopes(ray: Ray, bracket: _Bracket, trial: Point) -> list[jax.Array]:
         return _along(g, moving), _along(g0, x - x0), _along(g, x - x0), jnp.abs(x - other)
 
     start, trees = ray.start, (trial.x, trial.grad, ray.direction, ray.at(bracket.low.size))
-    if ray.prox is not None:
+    if ray.prox is not None and ray.prox.is_manifold:
+        trees = (trial.x, ray.prox._tangent(trial.x, trial.grad), *trees[2:])
+    elif ray.prox is not None:
         return tree.sums(projected, *trees, start.x, start.grad, *ray.prox.limits(start.x))
     slope, shift = tree.sums(straight, *trees)
     return [slope, bracket.size * bracket.slope, bracket.size * slope, shift]
@@ -155,7 +157,8 @@ class Wolfe(StepRule):
         sound = jnp.isfinite(new.value + slope) & (arrival < jnp.inf) & (search.slope < 0)
         better = enough & sound & (new.value <= previous.value + tiny)
         # A projected path has kinks, at which no slope need be small: ask for the weak condition.
-        steepness = jnp.abs(slope) if ray.prox is None else -slope
+        is_smooth = ray.prox is None or ray.prox.is_manifold
+        steepness = jnp.abs(slope) if is_smooth else -slope
         accepted = better & (steepness <= self._curvature(ray) * -search.slope)
 
         unmoved = (shift == 0) & (jnp.isfinite(search.high.size) | ~better)

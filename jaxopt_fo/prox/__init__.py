@@ -8,6 +8,7 @@ from jaxopt_fo.prox.balls import l1_ball, l2_ball, linf_ball, second_order_cone,
 from jaxopt_fo.prox.base import Prox, penalty, per_leaf, projection
 from jaxopt_fo.prox.bounds import box, non_negative
 from jaxopt_fo.prox.linear import affine, halfspace, hyperplane, subspace
+from jaxopt_fo.prox.manifolds import sphere, stiefel
 from jaxopt_fo.prox.penalties import elastic_net, group_lasso, l1, non_negative_l1, squared_l2
 from jaxopt_fo.prox.spectral import nuclear_norm, psd_cone
 
@@ -32,6 +33,8 @@ __all__ = [
     "psd_cone",
     "second_order_cone",
     "simplex",
+    "sphere",
     "squared_l2",
+    "stiefel",
     "subspace",
 ]

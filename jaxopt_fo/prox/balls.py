@@ -1,4 +1,4 @@
-"""Norm balls, the simplex and the second-order cone. Each takes a whole pytree as one vector."""
+"""Norm balls, the simplex and the second-order cone. A whole pytree counts as one vector."""
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.prox.base import Prox, require_real
+from jaxopt_fo.prox.slices import along
 
 
 def magnitude(x: jax.Array) -> jax.Array:
@@ -60,13 +61,13 @@ class Simplex(Prox):
         return unravel(_onto_simplex(v, tree.scalar(self.total, x)))
 
 
-def simplex(total: Scalar = 1.0) -> Prox:
-    """x ≥ 0 with entries that sum to `total`.
+def simplex(total: Scalar = 1.0, *, axis: int | None = None) -> Prox:
+    """x ≥ 0 with entries that sum to `total`. With `axis`, each slice along it in each leaf.
 
     >>> fo.prox.simplex()([1.0, 0.5, -1.0]).tolist()
     [0.75, 0.25, 0.0]
     """
-    return Simplex(checks.positive("total", total))
+    return along(axis, Simplex(checks.positive("total", total)))
 
 
 @node
@@ -80,9 +81,9 @@ class L1Ball(Prox):
         return _inside(x, jax.tree.map(with_magnitude, x, shrunk), radius, 1)
 
 
-def l1_ball(radius: Scalar = 1.0) -> Prox:
-    """Σ|xᵢ| ≤ radius."""
-    return L1Ball(checks.non_negative("radius", radius))
+def l1_ball(radius: Scalar = 1.0, *, axis: int | None = None) -> Prox:
+    """Σ|xᵢ| ≤ radius. With `axis`, each slice along it in each leaf."""
+    return along(axis, L1Ball(checks.non_negative("radius", radius)))
 
 
 @node
@@ -96,13 +97,13 @@ class L2Ball(Prox):
         return _inside(x, tree.scale(_finite(radius), unit), radius, 2)
 
 
-def l2_ball(radius: Scalar = 1.0) -> Prox:
-    """‖x‖ ≤ radius.
+def l2_ball(radius: Scalar = 1.0, *, axis: int | None = None) -> Prox:
+    """‖x‖ ≤ radius. With `axis`, each slice along it in each leaf.
 
     >>> fo.prox.l2_ball(2.0)([0.0, 8.0]).tolist()
     [0.0, 2.0]
     """
-    return L2Ball(checks.non_negative("radius", radius))
+    return along(axis, L2Ball(checks.non_negative("radius", radius)))
 
 
 @node

@@ -7,11 +7,14 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from jaxopt_fo.backend.traces import read, read_differentiable
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.packing import is_packed, unpacked
+
+_NEARBY = 0.1  # the share of ‖x‖ within which a set is taken to be as good as convex
 
 
 class Prox(abc.ABC):
@@ -27,6 +30,16 @@ class Prox(abc.ABC):
     @property
     def exact_mapping(self) -> bool:
         """Whether it acts entry by entry, and so its mapping keeps its digits at any step."""
+        return False
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether it is known to be."""
+        return not self.is_manifold
+
+    @property
+    def is_manifold(self) -> bool:
+        """Whether it is a smooth set with no boundary. If so, its mapping is `_tangent`."""
         return False
 
     def __call__(self, x: Tree, step: Scalar = 1.0) -> Tree:
@@ -54,6 +67,31 @@ class Prox(abc.ABC):
         """With `exact_mapping`: the prox whose step is longer by a factor in each entry."""
         return self
 
+    def _tangent(self, x: Tree, v: Tree) -> Tree:
+        """The part of v that is tangent at x to any manifold."""
+        return v
+
+    def _conjugate(self, v: Tree, steps: Tree) -> Tree:
+        """The prox of the conjugate of h, by Moreau's identity, with steps as in `_with_steps`."""
+        inverse = jax.tree.map(jnp.reciprocal, steps)
+        point = tree.entrywise(jnp.multiply, v, inverse)
+        return tree.entrywise(
+            jnp.multiply, tree.sub(point, self._with_steps(point, inverse)), steps
+        )
+
+    def _pooled(self, numbers: Tree) -> Tree:
+        """A number for each entry of x, averaged over the entries that must share a step."""
+        if self.exact_mapping:
+            return numbers
+        (total,) = tree.sums(lambda a: (a,), numbers)
+        return optax.tree.full_like(numbers, total / max(tree.size(numbers), 1))
+
+    def _with_steps(self, x: Tree, steps: Tree) -> Tree:
+        """The prox with a step for each entry. They are equal wherever `_pooled` averages."""
+        if self.exact_mapping:
+            return self._weighted(steps)(x)
+        return self(x, tree.quick_norm(steps, jnp.inf))
+
     @abc.abstractmethod
     def _apply(self, x: Tree, step: jax.Array) -> Tree: ...
 
@@ -69,8 +107,24 @@ class Prox(abc.ABC):
         return _Read(operator, read(lambda x, prox: prox.value(x), x, given=(self,)))
 
 
+class _Users(Prox):
+    """A prox whose code is the user's, and whose set may be curved like a sphere."""
+
+    @property
+    def is_convex(self) -> bool:
+        return False
+
+    def gradient_mapping(self, x: Tree, g: Tree, step: Scalar = 1.0) -> Tree:
+        """A long step may leap to another part of such a set, even from a minimiser. A short one
+        then has the smaller mapping, which it never has on a convex set."""
+        short = jnp.minimum(step, _NEARBY * tree.ratio(tree.norm(x), tree.norm(g), jnp.inf))
+        usual, near = (Prox.gradient_mapping(self, x, g, t) for t in (step, short))
+        has_leapt = (short > 0) & (tree.norm(near) < tree.norm(usual) / 2)
+        return tree.where(has_leapt, near, usual)
+
+
 @node
-class _Read(Prox):
+class _Read(_Users):
     operator: Callable[..., Tree]
     penalty: Callable[..., Scalar]
 
@@ -124,7 +178,7 @@ def check_prox(prox: Any) -> Any:
 
 
 @node
-class Projection(Prox):
+class Projection(_Users):
     function: Callable[..., Tree] = static()
     args: tuple[Any, ...]
 
@@ -146,7 +200,7 @@ def projection(fn: Callable[..., Tree], *args: Any) -> Prox:
 
 
 @node
-class Penalty(Prox):
+class Penalty(_Users):
     function: Callable[..., Scalar] = static()
     operator: Callable[..., Tree] = static()
     args: tuple[Any, ...]
@@ -198,7 +252,22 @@ class PerLeaf(Prox):
 
     @property
     def exact_mapping(self) -> bool:
-        return all(p is None or p.exact_mapping for p in jax.tree.leaves(self.parts, _is_part))
+        return all(prox.exact_mapping for prox in self._proxes)
+
+    @property
+    def is_convex(self) -> bool:
+        return all(prox.is_convex for prox in self._proxes)
+
+    @property
+    def is_manifold(self) -> bool:
+        return bool(self._proxes) and all(prox.is_manifold for prox in self._proxes)
+
+    @property
+    def _proxes(self) -> list[Prox]:
+        return [part for part in jax.tree.leaves(self.parts, _is_part) if part is not None]
+
+    def _tangent(self, x: Tree, v: Tree) -> Tree:
+        return self._map(lambda prox, *branches: prox._tangent(*branches), x, v)
 
     def _apply(self, x: Tree, step: jax.Array) -> Tree:
         return self._map(lambda prox, branch: prox(branch, step), x)
@@ -212,6 +281,12 @@ class PerLeaf(Prox):
 
     def _weighted(self, factors: Tree) -> Prox:
         return PerLeaf(self._map(lambda prox, own, _: prox._weighted(own), factors, self.parts))
+
+    def _pooled(self, numbers: Tree) -> Tree:
+        return self._map(lambda prox, branch: prox._pooled(branch), numbers)
+
+    def _with_steps(self, x: Tree, steps: Tree) -> Tree:
+        return self._map(lambda prox, own, branch: prox._with_steps(branch, own), steps, x)
 
     def _read(self, x: Tree) -> Prox:
         return PerLeaf(self._map(lambda prox, branch, _: prox._read(branch), x, self.parts))

@@ -36,6 +36,12 @@ class Box(Prox):
 
         return jax.tree.map(project, x, *self.limits(x))
 
+    def _conjugate(self, v: Tree, steps: Tree) -> Tree:
+        def beyond(v: jax.Array, t: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return v - clip(v, t * lower, t * upper)
+
+        return jax.tree.map(beyond, v, steps, *self.limits(v))
+
     def gradient_mapping(self, x: Tree, g: Tree, step: Scalar = 1.0) -> Tree:
         def mapping(g: jax.Array, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
             size = jnp.asarray(step, x.dtype)

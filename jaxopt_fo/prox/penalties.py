@@ -5,12 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.prox.balls import magnitude, with_magnitude
 from jaxopt_fo.prox.base import Prox, require_real, spread, with_nan_of
 from jaxopt_fo.prox.bounds import clip
+from jaxopt_fo.prox.regular_groups import RegularGroups, group_axes
 
 
 def _weights(name: str, weights: Tree) -> Tree:
@@ -49,6 +51,13 @@ class ElasticNet(Prox):
             return shrunk / (1 + t * l2).astype(a.dtype)
 
         return jax.tree.map(shrink, x, *self._spread(x))
+
+    def _conjugate(self, v: Tree, steps: Tree) -> Tree:
+        def leaf(v: jax.Array, t: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
+            inside = jnp.minimum(v, l1) if self.one_sided else clip(v, -l1, l1)
+            return inside + (v - inside) * (l2 / (l2 + t))
+
+        return jax.tree.map(leaf, v, steps, *self._spread(v))
 
     def _weighted(self, factors: Tree) -> Prox:
         l1, l2 = (tree.entrywise(jnp.multiply, w, factors) for w in self._spread(factors))
@@ -117,14 +126,21 @@ class GroupLasso(Prox):
             raise ValueError(f"`weight` must be a number, or one for each of the {count} groups.")
         return weight
 
+    def _labels(self, x: Tree) -> Tree:
+        """The group of each entry, or of each leaf."""
+        if self.count is None:
+            leaves, structure = jax.tree.flatten(x)
+            return jax.tree.unflatten(structure, range(len(leaves)))
+        return jax.tree.map(lambda a: a.astype(jnp.int32), spread("groups", self.groups, x))
+
     def _norms(self, x: Tree) -> tuple[jax.Array, jax.Array, Tree]:
-        """The weight and the norm of each group, and the group of each entry or leaf."""
-        leaves, structure = jax.tree.flatten(x)
+        """The weight and the norm of each group, and the labels."""
+        leaves, labels = jax.tree.leaves(x), self._labels(x)
         count, weight = self.count, self._weight(x)
         if count is None:
             norms = jnp.stack([tree.norm(leaf).astype(weight.dtype) for leaf in leaves])
-            return weight, norms, jax.tree.unflatten(structure, range(len(leaves)))
-        labels = jax.tree.map(lambda a: a.astype(jnp.int32), spread("groups", self.groups, x))
+            return weight, norms, labels
+
         sizes = jnp.concatenate([magnitude(a).astype(weight.dtype).ravel() for a in leaves])
         flat = jnp.concatenate([label.ravel() for label in jax.tree.leaves(labels)])
         # In units of each group's largest entry nothing overflows, and a sum of deviations from
@@ -139,11 +155,25 @@ class GroupLasso(Prox):
         return weight, units * tree.root(totals), labels
 
     def _apply(self, x: Tree, step: jax.Array) -> Tree:
+        """The step may be one for each group."""
         weight, norms, labels = self._norms(x)
         kept = jnp.where(
             step * weight == 0, 1.0, tree.ratio(jax.nn.relu(norms - step * weight), norms)
         )
         return jax.tree.map(lambda a, label: a * kept[label].astype(a.dtype), x, labels)
+
+    def _means(self, numbers: Tree) -> jax.Array:
+        """Of each group, for numbers that are not negative."""
+        roots, ones = jax.tree.map(tree.root, numbers), optax.tree.ones_like(numbers)
+        return tree.ratio(self._norms(roots)[1], self._norms(ones)[1]) ** 2
+
+    def _pooled(self, numbers: Tree) -> Tree:
+        means = self._means(numbers)
+        spread_out = jax.tree.map(lambda label: means[label], self._labels(numbers))
+        return tree.add(optax.tree.zeros_like(numbers), spread_out)
+
+    def _with_steps(self, x: Tree, steps: Tree) -> Tree:
+        return with_nan_of(x, self._apply(x, self._means(steps)))
 
     def _value(self, x: Tree) -> Scalar:
         weight, norms, _ = self._norms(x)
@@ -168,4 +198,11 @@ def group_lasso(weight: Any = 1.0, groups: Tree = None) -> Prox:
         if checks.traced(groups):
             raise TypeError("`groups` fixes the structure of the penalty, and cannot be traced.")
         count = 1 + int(max(np.max(labels) for labels in jax.tree.leaves(groups)))
-    return GroupLasso(_weights("weight", weight), groups, count)
+    weight = _weights("weight", weight)
+    if (
+        isinstance(groups, np.ndarray)
+        and np.ndim(weight) == 0
+        and (axes := group_axes(groups)) is not None
+    ):
+        return RegularGroups(weight, groups, count, axes)
+    return GroupLasso(weight, groups, count)

@@ -144,6 +144,13 @@ def _singular_values(a: jax.Array) -> jax.Array:
 _singular_values.defjvp(lambda a, da: jax.jvp(lambda a: _svd(a)[1], a, da))
 
 
+def polar_factor(a: jax.Array) -> jax.Array:
+    """UVᴴ, the nearest matrix with orthonormal columns."""
+    is_finite = jnp.all(jnp.isfinite(a), axis=(-2, -1), keepdims=True)
+    left, _, right = _svd(jnp.where(is_finite, a, 0.0))
+    return jnp.where(is_finite, tree.matmul(left, right), jnp.nan)
+
+
 def _require_matrices(name: str, x: Tree, square: bool) -> None:
     for path, leaf in jax.tree.leaves_with_path(x):
         if leaf.ndim < 2 or (square and leaf.shape[-1] != leaf.shape[-2]):
