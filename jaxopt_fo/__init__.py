@@ -4,9 +4,10 @@ from jaxopt_fo import plot, problems, prox, theory
 from jaxopt_fo.constrained.terms import Constraint, Penalty
 from jaxopt_fo.core import migrations as _migrations
 from jaxopt_fo.core.diagnosis import Cause
-from jaxopt_fo.core.method import Method, solution
+from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.result import History, Result, Status
 from jaxopt_fo.core.squares import sum_of_squares
+from jaxopt_fo.core.states import solution
 from jaxopt_fo.drivers.covariance import covariance, standard_errors
 from jaxopt_fo.drivers.linear_cg import linear_cg
 from jaxopt_fo.drivers.minimize import minimize
@@ -24,6 +25,7 @@ from jaxopt_fo.methods.lbfgs import lbfgs
 from jaxopt_fo.methods.levenberg_marquardt import levenberg_marquardt
 from jaxopt_fo.methods.nesterov import nesterov
 from jaxopt_fo.methods.optimized_gradient import optimized_gradient, triple_momentum
+from jaxopt_fo.methods.proximal_adam import proximal_adam
 from jaxopt_fo.sweeps.condition import ConditionSweep, condition_sweep
 from jaxopt_fo.sweeps.sweep import sweep
 
@@ -59,6 +61,7 @@ __all__ = [
     "plot",
     "problems",
     "prox",
+    "proximal_adam",
     "run",
     "silver_schedule",
     "solution",

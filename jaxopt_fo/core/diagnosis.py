@@ -22,6 +22,8 @@ class Cause(enum.IntEnum):
     VALLEY = 5
     PENALTY = 6
     PLATEAU = 7
+    PRECONDITIONER = 8
+    GAP = 9
 
 
 _WORDS = {
@@ -47,6 +49,11 @@ _WORDS = {
         "The fit is not determined: {variable} has no effect of its own here, though it has one "
         "elsewhere. Start it at about its true size, give it bounds, or drop its term."
     ),
+    Cause.PRECONDITIONER: (
+        "The preconditioner is not positive definite, or only just: it turns the gradient into no "
+        "direction of descent. Check its sign, and that it is about the inverse of the Hessian."
+    ),
+    Cause.GAP: "The point is stationary, but the terms do not yet agree with their multipliers.",
 }
 
 
@@ -69,7 +76,7 @@ class Diagnosis(NamedTuple):
     @property
     def has_remedy(self) -> bool:
         """Whether its words say all that there is to try."""
-        return int(self.cause) in (Cause.DERIVATIVE, Cause.PLATEAU)
+        return int(self.cause) in (Cause.DERIVATIVE, Cause.PLATEAU, Cause.PRECONDITIONER)
 
     def words(self, x: Tree) -> str:
         """For one solve, which has ended at x."""

@@ -4,15 +4,17 @@ import contextvars
 import dataclasses
 import functools
 import inspect
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
 
 from jaxopt_fo.backend.store import Arguments, own_transfers
-from jaxopt_fo.core import checks, migrations, tree
-from jaxopt_fo.core.node import Tree, read_parts
+from jaxopt_fo.backend.versions import is_tracing
+from jaxopt_fo.core import checks, migrations, rounding, tree
+from jaxopt_fo.core.node import Tree, node, read_parts
 from jaxopt_fo.core.oracle import (
     Oracle,
     Point,
@@ -20,28 +22,19 @@ from jaxopt_fo.core.oracle import (
     evaluator,
     read_objective,
     read_residuals,
-    with_residuals,
+    wrapped,
 )
-from jaxopt_fo.core.rule import Rule, looks_ahead, prox_of, solution_of, whole_step
+from jaxopt_fo.core.rule import Rule, looks_ahead, prox_of
 from jaxopt_fo.core.squares import SumOfSquares
-
-
-class SearchReport(NamedTuple):
-    """What the last search found. `optax.value_and_grad_from_state` reads the first two."""
-
-    value: jax.Array
-    grad: Tree
-    evaluations: int | jax.Array
-    stalled: bool | jax.Array
-
-
-class MethodState(NamedTuple):
-    """The optax state of a method."""
-
-    carried: Tree  # the rule's own state
-    landed: Tree  # the output of the prox, which `params + updates` only approximates
-    search: SearchReport | None
-
+from jaxopt_fo.core.states import MethodState, SearchReport, first_landing
+from jaxopt_fo.core.trainable import (
+    gradient_for,
+    kept_where_none,
+    stand_in,
+    trainable,
+    updates_like,
+    with_rest,
+)
 
 # While this holds a list, each `update` adds its rule. Drivers see into optax's wrappers with it.
 REACHED: contextvars.ContextVar[list[Rule] | None] = contextvars.ContextVar("reached", default=None)
@@ -94,21 +87,40 @@ def check_method(method: Any) -> Any:
     return method
 
 
+@node
+class _Slot:
+    """It shows where a state has the structure of the parameters."""
+
+    leaf: jax.Array
+
+
 @own_transfers
 def _init(rule: Rule, params: Tree) -> MethodState:
-    if not jax.tree.leaves(params):  # a mask has selected nothing
+    if jax.tree.leaves(params):
+        x, prox = trainable(params), prox_of(rule)
+        return _first(rule, x, x if prox is None else prox.project(x))
+    if _has_mask(params):  # which has selected nothing
         return MethodState((), None, None)
-    x, prox = checks.parameters("params", params), prox_of(rule)
-    x = x if prox is None else prox.project(x)
-    carried = rule.init(x)
-    search = SearchReport(
-        tree.scalar(jnp.inf, x), optax.tree.zeros_like(x), jnp.int32(0), jnp.array(False)
+
+    # `optax.tree_map_params` passes a tree with no leaves, and looks for it in the state.
+    def is_slot(part: Any) -> bool:
+        return isinstance(part, _Slot)
+
+    slot = _Slot(jnp.zeros(1))
+    state: MethodState = jax.tree.map(
+        lambda part: params if is_slot(part) else part, _first(rule, slot, slot), is_leaf=is_slot
     )
-    state = MethodState(
-        carried,
-        None if prox is None or looks_ahead(carried) else x,
-        search if rule.searches else None,
-    )
+    return state
+
+
+def _first(rule: Rule, x: Tree, feasible: Tree) -> MethodState:
+    carried = rounding.first_state(rule, x, feasible)
+    lands = prox_of(rule) is not None and not looks_ahead(carried)
+    search = None
+    if rule.searches:
+        no_value, zero = tree.scalar(jnp.inf, x), optax.tree.zeros_like(x)
+        search = SearchReport(no_value, zero, jnp.int32(0), jnp.array(False))
+    state = MethodState(carried, first_landing(x, feasible) if lands else None, search)
     return jax.tree.map(jnp.copy, state)  # donation needs a buffer for each leaf
 
 
@@ -121,10 +133,16 @@ def _update(
         reached.append(rule)
     if not jax.tree.leaves(updates):
         return updates, state
-    if not rule.searches and prox_of(rule) is None:  # a step from the origin is the update itself
-        params = optax.tree.zeros_like(updates if params is None else params)
+    has_terms = hasattr(rule, "terms")
+    if not (rule.searches or has_terms) and prox_of(rule) is None:
+        # A step from the origin is the update itself.
+        like = stand_in(updates, state.carried) if params is None else params
+        params = optax.tree.zeros_like(trainable(like))
     if params is None:
         raise ValueError("This method needs `params`: call update(grads, state, params).")
+    if has_terms and not is_tracing():
+        read = read_parts(rule, trainable(params))
+        return Arguments(read, updates, state, params).call(_transition)
     if not rule.searches:
         return _transition(rule, updates, state, params)
 
@@ -137,28 +155,48 @@ def _update(
             "use a given step, as in fo.nesterov(0.01, momentum=0.9). With exact gradients "
             "alone, fo.adaptive_gradient() finds its own."
         )
-    if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+    if _has_mask(params):
         raise ValueError(
             "A line search needs all the parameters, so it cannot stand inside optax.masked or "
             "optax.multi_transform. Chain it after them: optax.chain(masked, fo.backtracking())."
         )
     if rule.follows_direction and extra.get("grad") is None:
         raise ValueError("A line search in a chain needs the gradient: pass `grad=grads`.")
-    known, fun = (extra["value"], extra.get("grad")), _objective(value_fn, extra)
+    fun, grad = _on_trainable(_objective(value_fn, extra), params, extra.get("grad"))
+    known = extra["value"], grad
     if checks.traced((updates, params, known, fun)):
         objective = evaluator(fun, ())
         if isinstance(value_fn, ValueFunction):
             objective = dataclasses.replace(objective, residuals=value_fn.residuals)
         return _transition(rule, updates, state, params, *known, objective)
-    x = checks.parameters("params", params)
+    x = trainable(params)
     objective = read_objective(fun, (), False, x)
     if rule.needs_residuals:
         objective = dataclasses.replace(objective, residuals=read_residuals(fun, (), x))
     return Arguments(read_parts(rule, x), updates, state, x, *known, objective).call(_transition)
 
 
-def _is_masked(item: Any) -> bool:
-    return isinstance(item, optax.MaskedNode)
+def _has_mask(params: Tree) -> bool:
+    def is_masked(item: Any) -> bool:
+        return isinstance(item, optax.MaskedNode)
+
+    return any(map(is_masked, jax.tree.leaves(params, is_masked)))
+
+
+def _on_trainable(fun: Any, params: Tree, grad: Tree) -> tuple[Any, Tree]:
+    """The objective and its gradient for the leaves that a method sees."""
+    x = trainable(params)
+    if grad is not None and _is_flattened(params, grad):
+        vector, unravel = ravel_pytree(grad)
+        return wrapped(fun, lambda fun, x, *rows: fun(unravel(x), *rows)), vector
+    if len(jax.tree.leaves(x)) < len(jax.tree.leaves(params)):
+        fun = wrapped(fun, lambda f, params, x, *rows: f(with_rest(x, params), *rows), params)
+    return fun, grad if grad is None else gradient_for(x, grad)
+
+
+def _is_flattened(params: Tree, grad: Tree) -> bool:
+    """`optax.flatten` makes a vector of the parameters, and leaves the extras as they are."""
+    return getattr(params, "ndim", 0) == 1 and getattr(grad, "shape", None) != params.shape
 
 
 def _objective(value_fn: Any, extra: dict[str, Any]) -> Any:
@@ -170,7 +208,11 @@ def _objective(value_fn: Any, extra: dict[str, Any]) -> Any:
     named = value_fn.residuals if isinstance(value_fn, SumOfSquares) else value_fn
     names = list(inspect.signature(named).parameters)[1:] if others else []
     keywords = {name: extra[name] for name in names if name in others}
-    return with_residuals(value_fn, lambda f, keywords, x: f(x, **bound | keywords), keywords)
+
+    def call(f: Any, keywords: dict[str, Any], *args: Any) -> Any:
+        return f(*args, **bound | keywords)
+
+    return wrapped(value_fn, call, keywords)
 
 
 def _transition(
@@ -182,53 +224,32 @@ def _transition(
     grad: Tree = None,
     evaluate: Any = None,
 ) -> tuple[Tree, MethodState]:
-    x = checks.parameters("params", params)
-    g = tree.cast_like(updates, x)
+    x = trainable(params)
+    g = gradient_for(x, updates)
+    widest = jax.tree.map(_widest, x, g)
+    g = tree.cast_like(g, x if rule.searches else tree.widened(x))
     if rule.searches:
         value = jnp.asarray(value, jax.eval_shape(evaluate, x).value.dtype)
     # Unlike `updates`, optax's extra `grad` comes straight from jax.grad, not conjugated.
     slope = g if grad is None else tree.cast_like(optax.tree.conj(grad), x)
     oracle = Oracle(evaluate, Point(x, value, slope))
-    move = whole_step(rule, migrations.rule_state(state.carried), g, oracle)
+    move = rounding.wide_step(rule, migrations.rule_state(state.carried), g, oracle)
+    steps = tree.sub(move.params, x)
 
-    search = None
+    carried, search = move.state, None
     if move.point is not None:
         raw = optax.tree.conj(move.point.grad)
         search = SearchReport(move.point.value, raw, move.evaluations, move.stalled)
-    new = MethodState(move.state, None if state.landed is None else move.params, search)
-    return tree.sub(move.params, x), tree.cast_like(new, state)
+    elif prox_of(rule) is not None:
+        steps = rounding.rounded(steps, widest)
+        arrived = rounding.rounded(tree.add(tree.widened(x), steps), x)
+        carried = rule.paused(carried, move.params, arrived)
+    new = MethodState(carried, None if state.landed is None else move.params, search)
+    new = kept_where_none(updates, x, state, tree.cast_like(new, state))
+    return updates_like(updates, tree.cast_like(steps, widest)), new
 
 
-def method_states(state: Tree) -> list[MethodState]:
-    """The states of our methods within any optax state."""
-    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, MethodState))
-    return [part for part in parts if isinstance(part, MethodState)]
-
-
-def solution(state: Tree, params: Tree) -> Tree:
-    """The point that a method's theory is about, in the structure of `params`.
-
-    `params` is where the next gradient is wanted, which for Nesterov's method is the
-    extrapolated point. With a projection, the solution is exactly feasible. `state` may be
-    chained, masked or otherwise wrapped; leaves that none of our methods moves are returned as
-    they are.
-
-    >>> tx = fo.nesterov(0.25, 0.5)
-    >>> params = jnp.array(1.0)
-    >>> updates, state = tx.update(2 * params, tx.init(params), params)
-    >>> params = optax.apply_updates(params, updates)
-    >>> float(params), float(fo.solution(state, params))
-    (0.25, 0.5)
-    """
-    for part in method_states(state):
-        if part.landed is not None or looks_ahead(part.carried):
-            params = _overlay(part, params)
-    return params
-
-
-def _overlay(state: MethodState, params: Tree) -> Tree:
-    """The parameters with a method's solution in the leaves that the method has."""
-    own = state.carried[0] if state.landed is None else state.landed
-    shown = jax.tree.map(lambda a, p: a if _is_masked(a) else p, own, params, is_leaf=_is_masked)
-    found = solution_of(state.carried, shown) if state.landed is None else state.landed
-    return jax.tree.map(lambda a, p: p if _is_masked(a) else a, found, params, is_leaf=_is_masked)
+def _widest(x: jax.Array, g: Any) -> jax.ShapeDtypeStruct:
+    """The type of an update. As in optax, a gradient that is wider than its weights stays so."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.ShapeDtypeStruct(x.shape, jnp.result_type(x, g))

@@ -59,7 +59,11 @@ def checkpoint_header(header: dict[str, Any]) -> dict[str, Any]:
     return header | {"sweep": sweep, "run": f"format {version}"}
 
 
-def checkpoint_columns(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def checkpoint_columns(
+    header: dict[str, Any], columns: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
     """The columns of a checkpoint's part. Before format 5 its lanes have no diagnosis."""
+    if header["format"] >= 5:
+        return columns
     none = np.zeros_like(columns["status"])
     return {"diagnosis0": none, "diagnosis1": none - 1} | columns

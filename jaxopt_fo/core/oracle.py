@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jaxopt_fo.backend.traces import has_lost_rules, read, read_differentiable, unread
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.differences import mended
+from jaxopt_fo.core.mean_loss import MeanLoss
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.packing import packed_like, unpacked
 from jaxopt_fo.core.squares import FEW_COLUMNS, SumOfSquares
@@ -139,6 +140,12 @@ def _with_gradient(function: Callable[..., Any], x: Tree, *given: Any) -> tuple[
     return value, unravel(tree.scalar(slopes, x)), aux
 
 
+def value_and_gradient(function: Callable[[Tree], jax.Array], x: Tree) -> tuple[Any, Tree, None]:
+    """As the function of an `Objective` that is `differentiated` gives them."""
+    value, grad, _ = _with_gradient(lambda x: (function(x), None), x)
+    return value, grad, None
+
+
 @jax.custom_jvp
 def _with_slope(value: jax.Array, grad: Tree, x: Tree) -> jax.Array:
     return value
@@ -173,7 +180,7 @@ class Objective:
 
     def __call__(self, x: Tree) -> Point:
         value, grad, aux = self._jitted(unpacked(x))
-        return Point(x, value, packed_like(grad, x), aux)
+        return Point(x, value, tree.cast_like(packed_like(grad, x), x), aux)
 
     def gradient(self, x: Tree) -> Tree:
         exact = (
@@ -212,10 +219,15 @@ def read_residuals(fun: Any, args: tuple[Any, ...], x: Tree) -> Any:
     )
 
 
-def with_residuals(fun: Any, wrap: Callable[..., Any], *data: Any) -> Any:
-    """`wrap(fun, *data, x, *args)` as an objective. A sum of squares wraps its residuals."""
+def wrapped(fun: Any, wrap: Callable[..., Any], *data: Any) -> Any:
+    """`wrap(fun, *data, x, *args)` as an objective. One that knows more wraps its parts."""
     if isinstance(fun, SumOfSquares):
         return dataclasses.replace(fun, residuals=Partial(wrap, fun.residuals, *data))
+    if isinstance(fun, MeanLoss):
+        regularizer = fun.regularizer and Partial(wrap, fun.regularizer, *data)
+        return dataclasses.replace(
+            fun, loss=Partial(wrap, fun.loss, *data), regularizer=regularizer
+        )
     return Partial(wrap, fun, *data)
 
 
@@ -223,21 +235,29 @@ def for_numbers(fun: Any, model: Tree, name: str) -> tuple[Any, Tree]:
     """The objective as a function of the numbers in a model, and those numbers."""
     x, whole = checks.numbers_of(model)
     if len(jax.tree.leaves(x)) < len(jax.tree.leaves(model)):
-        fun = with_residuals(fun, lambda fun, x, *args: fun(whole(x), *args))
+        fun = wrapped(fun, lambda fun, x, *args, **named: fun(whole(x), *args, **named))
     return fun, checks.start(name, x)
 
 
-def read_objective(fun: Any, args: tuple[Any, ...], has_aux: bool, x: Tree) -> Objective:
-    """`fun(x, *args)` as it is now, for points like x.
+def read_objective(
+    fun: Any, args: tuple[Any, ...], has_aux: bool, x: Tree, *more: Any
+) -> Objective:
+    """`fun(x, *more, *args)` as it is now, for x and more like these.
 
     Tracing a derivative takes several times as long, so it is done only for custom rules.
     """
-    checked = functools.partial(_checked, has_aux)
-    if not has_lost_rules(function := read(checked, x, given=(fun, args))):
+
+    if isinstance(fun, MeanLoss) and not has_aux:
+        return Objective(fun.read(value_and_gradient, x, args), differentiated=True)
+
+    def checked(x: Tree, *rest: Any) -> tuple[jax.Array, Tree]:
+        *more, fun, args = rest
+        return _checked(has_aux, x, fun, (*more, *args))
+
+    if not has_lost_rules(function := read(checked, x, *more, given=(fun, args))):
         return Objective(function)
-    return Objective(
-        read(functools.partial(_with_gradient, checked), x, given=(fun, args)), None, True
-    )
+    function = read(functools.partial(_with_gradient, checked), x, *more, given=(fun, args))
+    return Objective(function, differentiated=True)
 
 
 def noise(point: Point) -> jax.Array:

@@ -41,9 +41,7 @@ def first_status(*cases: tuple[Any, Status]) -> jax.Array:
 
 _MESSAGES = {
     Status.CONVERGED: "The tolerance or the target was met.",
-    Status.MAX_STEPS: (
-        "The step limit was reached. To go on, allow more steps or pass `state=result.state`."
-    ),
+    Status.MAX_STEPS: "The step limit was reached.",
     Status.NONFINITE: "The value or the gradient became NaN or infinite.",
     Status.STALLED: "No step makes progress, and the point could not be shown to be a minimiser.",
     Status.INFEASIBLE: (
@@ -67,10 +65,7 @@ _REMEDIES = {
 }
 _AT_FLOOR = "The residual is at the floor that rounding sets, and no better point is near."
 _PRECISION = 'Try float64, with jax.config.update("jax_enable_x64", True).'
-_PRODUCTS = (
-    "A GPU or TPU multiplies float32 matrices with fewer bits, unless you set "
-    'jax.config.update("jax_default_matmul_precision", "highest").'
-)
+_GO_ON = "To go on, allow more steps or pass `state=result.state`."
 
 
 class History(NamedTuple):
@@ -163,13 +158,14 @@ class Result:
         is_at_floor = self.at_floor is not None and bool(self.at_floor)
         is_narrow = tree.eps(checks.numbers_of(self.x)[0]) > np.finfo(float).eps
         found = "" if self.diagnosis is None else self.diagnosis.words(self.x)
-        sentences = [_AT_FLOOR if is_at_floor else _MESSAGES[status], found and where + found]
+        sentences = [_AT_FLOOR if is_at_floor else _MESSAGES[status]]
+        if status == Status.MAX_STEPS:  # a sweep keeps no state
+            sentences.append("To go on, allow more steps." if self.state is None else _GO_ON)
+        sentences.append(found and where + found)
         if not (found and self.diagnosis.has_remedy):  # type: ignore[union-attr]
             sentences.append(_REMEDIES.get(status, ""))
             if is_narrow and status == Status.STALLED:
                 sentences.append(_PRECISION)
-            if is_narrow and (status == Status.STALLED or is_at_floor):
-                sentences.append(_PRODUCTS)
         return " ".join(filter(None, sentences))
 
     @own_transfers

@@ -69,6 +69,11 @@ class Rule(abc.ABC):
         return False
 
     @property
+    def needs_exact_gradients(self) -> bool:
+        """Whether it compares one step's gradient or value with another's, which noise upsets."""
+        return self.searches
+
+    @property
     def needs_residuals(self) -> bool:
         """Whether steps use `oracle.evaluate.residuals`."""
         return False
@@ -107,9 +112,27 @@ class Rule(abc.ABC):
         """A state of the method, as this form of it needs it."""
         return state
 
+    def paused(self, state: Any, asked: Tree, arrived: Tree) -> Any:
+        """The state that a training loop keeps, whose parameters have `arrived` near those that
+        were `asked` for. A state that holds a point must allow for others moving them."""
+        return state
+
+    def resumed(self, state: Any, x: Tree) -> Any:
+        """The state for a step from x, from one that may have been `paused`."""
+        return state
+
+    def with_terms(self, state: Any, point: Point) -> Point:
+        """With any penalties of the rule's own in the value, and their multipliers in the slope."""
+        return point
+
     def newton_step(self, state: Any, here: Point) -> Newton | None:
         """What the rule's own model says, if that is fit to judge by."""
         return None
+
+    def has_indefinite_metric(self, here: Point) -> Any:
+        """Whether a preconditioner is to blame if no step leads on from here."""
+        metric = getattr(self, "preconditioner", None)
+        return metric is not None and metric.is_indefinite_at(here.grad)
 
     def rescaled(self, state: Any, sizes: Tree) -> Any:
         """A fresh state that measures each variable by its size, or None if the rule has none."""
@@ -128,8 +151,8 @@ class Rule(abc.ABC):
             held = "has a prox already" if hasattr(self, "prox") else "takes no prox"
             raise ValueError(
                 f"`bounds` or `prox` cannot go into `method`, which {held}. Leave `method` out, or "
-                "use fo.lbfgs, fo.nesterov, fo.gradient_descent or fo.adaptive_gradient without "
-                "prox=."
+                "use fo.lbfgs, fo.nesterov, fo.heavy_ball, fo.gradient_descent, fo.proximal_adam "
+                "or fo.adaptive_gradient without prox=."
             )
         return dataclasses.replace(self, prox=prox)  # type: ignore[type-var]
 
@@ -160,7 +183,7 @@ def whole_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
     return rule.finish(move, oracle.here)
 
 
-def prox_of(rule: Rule) -> Any:
+def prox_of(rule: Rule | None) -> Any:
     """The set or penalty of a rule, which is its field `prox`, or None."""
     return getattr(rule, "prox", None)
 

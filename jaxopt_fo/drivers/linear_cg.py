@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.tree_util import Partial
 
 from jaxopt_fo.backend.closures import without_derivative
 from jaxopt_fo.backend.pace import pace_for
 from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import Arguments, own_transfers
-from jaxopt_fo.backend.traces import is_data, read
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.operators import read_operator
 from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
 from jaxopt_fo.drivers.host import News, drive
 from jaxopt_fo.engine.stopping import precision
@@ -71,11 +70,11 @@ def linear_cg(
             raise ValueError("`x0` must have the structure and the shapes of `b`.")
         x0 = tree.cast_like(x0, b)
     if jax.sharding.get_abstract_mesh().manual_axes:  # the solution varies wherever A does
-        b = flow.varying(b, flow.axes_of((_operator("A", A, b)(b), M, x0, tol, max_steps)))
+        b = flow.varying(b, flow.axes_of((read_operator("A", A, b)(b), M, x0, tol, max_steps)))
     limit = min(10 * tree.size(b), 2**31 - 1) if max_steps is None else max_steps
     system = _System(
-        A=_operator("A", A, b),
-        M=None if M is None else _operator("preconditioner", M, b),
+        A=read_operator("A", A, b),
+        M=None if M is None else read_operator("preconditioner", M, b),
         b=b,
         tol=checks.non_negative("tol", tol),
         limit=checks.count("max_steps", limit),
@@ -97,10 +96,6 @@ def linear_cg(
     return result
 
 
-def _dense(matrix: jax.Array, v: jax.Array) -> jax.Array:
-    return tree.matmul(jnp.asarray(matrix, v.dtype), v)
-
-
 def _diagonal(matrix: Any) -> Any:
     if not hasattr(matrix, "todense"):
         return matrix.diagonal()
@@ -112,25 +107,6 @@ def _diagonal(matrix: Any) -> Any:
 def _column_norms(v: jax.Array) -> jax.Array:
     columns = v.reshape(len(v), -1)
     return jax.vmap(tree.norm, 1)(columns).reshape(1, *v.shape[1:])
-
-
-def _operator(name: str, given: Any, b: Tree) -> Callable[[Tree], Tree]:
-    """A matrix or a function, as it is now."""
-
-    def apply(v: Tree, given: Any) -> Tree:
-        image = given(v) if callable(given) else given @ v
-        shapes = jax.tree.map(jnp.shape, (v, image))
-        if shapes[0] != shapes[1]:
-            raise ValueError(f"`{name}` maps shapes {shapes[0]} to {shapes[1]}; they must agree.")
-        return tree.cast_like(image, v)
-
-    shape = getattr(given, "shape", ())
-    if not (callable(given) or (isinstance(b, jax.Array) and b.ndim and shape == b.shape[:1] * 2)):
-        raise ValueError(
-            f"`{name}` must be a function, or a square matrix that fits `b`. It has shape "
-            f"{shape}, and `b` has {jax.tree.map(jnp.shape, b)}."
-        )
-    return Partial(_dense, given) if is_data(given) else read(apply, b, given=(given,))
 
 
 class _Iterate(NamedTuple):

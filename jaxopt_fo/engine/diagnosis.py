@@ -39,9 +39,11 @@ def _of_gradient(site: Site, verdict: Verdict) -> list[Finding]:
     slope = site.slope_at(site.base, site.walker.mapping_step(site.base))
     is_broken, has_value = ~jnp.isfinite(slope), jnp.isfinite(site.value)
     has_no_derivative = ~jnp.isfinite(tree.real(site.base.grad))
+    is_misled = ~verdict.stationary & site.walker.rule.has_indefinite_metric(site.base)
     return [
         (~has_value, Cause.NONE, jnp.zeros_like(slope)),
         (jnp.any(is_broken), Cause.DERIVATIVE, has_no_derivative.astype(slope.dtype)),
+        (is_misled, Cause.PRECONDITIONER, jnp.zeros_like(slope)),
         (~verdict.stationary, Cause.SLOPE, abs(slope)),
     ]
 

@@ -9,17 +9,12 @@ import optax
 
 from jaxopt_fo.backend.traces import Trace, read
 from jaxopt_fo.core import tree
-from jaxopt_fo.core.method import (
-    REACHED,
-    Method,
-    MethodState,
-    SearchReport,
-    method_states,
-    solution,
-)
+from jaxopt_fo.core.method import REACHED, Method
 from jaxopt_fo.core.node import Tree, node, read_parts, static
 from jaxopt_fo.core.oracle import Objective, Oracle, Point, ValueFunction
-from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of
+from jaxopt_fo.core.rounding import Narrow
+from jaxopt_fo.core.rule import Move, Rule, prox_of
+from jaxopt_fo.core.states import MethodState, SearchReport, method_states, solution
 
 _SEARCH_STATES = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
 _FRUITLESS = 15  # trials; optax gives a search up after 15 or 20
@@ -61,6 +56,7 @@ class Foreign(Rule):
     update: Callable[..., tuple[Tree, Tree]]
     evaluates: bool = static()
     holds_objective: bool = static()  # if `update` has been read, it serves no other objective
+    compares_gradients: bool = static()
     prox: Any
     needs_leaves = True
 
@@ -69,13 +65,17 @@ class Foreign(Rule):
         return self.evaluates
 
     @property
+    def needs_exact_gradients(self) -> bool:
+        return self.evaluates or self.holds_objective or self.compares_gradients
+
+    @property
     def proposes_trials(self) -> bool:
         return False
 
     def init(self, x: Tree) -> Tree:
         state = self.start(x)
-        ahead = (s.landed is not None or looks_ahead(s.carried) for s in method_states(state))
-        return ChainState(state) if any(ahead) else state
+        has_solution = any(part.has_solution for part in method_states(state))
+        return ChainState(state) if has_solution else state
 
     def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
         inner = state.inner if isinstance(state, ChainState) else state
@@ -105,10 +105,16 @@ class Foreign(Rule):
         return move._replace(point=point, evaluations=evaluations, stalled=stalled)
 
 
+def _own_rule(rule: Rule, x: Tree) -> Rule:
+    if rule.searches or not tree.is_narrow(x):
+        return read_parts(rule.for_driver(x), x)
+    return Narrow(read_parts(rule, tree.widened(x)), read_parts(prox_of(rule), x))
+
+
 def as_rule(method: Any, objective: Objective, x: Tree) -> Rule:
     """The rule of one of our methods, or a rule that runs any other transformation."""
     if isinstance(method, Method):
-        return read_parts(method.rule.for_driver(x), x)
+        return _own_rule(method.rule, x)
     rules: list[Rule] = []
     calls: list[None] = []  # the first only asks for the dtype
 
@@ -132,6 +138,10 @@ def as_rule(method: Any, objective: Objective, x: Tree) -> Rule:
             jax.eval_shape(lambda *args: update(*args), *examples)
     finally:
         REACHED.reset(token)
+    if any(hasattr(rule, "terms") for rule in rules):
+        raise ValueError(
+            "A driver needs primal_dual as its `method` itself, with no chain around it."
+        )
     proxes = [prox_of(rule) for rule in rules if prox_of(rule) is not None]
     whole: Any = jax.tree.structure(x)
     shapes = (s.carried[0] if s.landed is None else s.landed for s in method_states(state))
@@ -141,4 +151,11 @@ def as_rule(method: Any, objective: Objective, x: Tree) -> Rule:
             "Use one method with fo.prox.per_leaf."
         )
     prox = read_parts(proxes[0], x) if proxes else None
-    return Foreign(start, update, bool(_reports(state)), len(calls) > 1, prox)
+    return Foreign(
+        start=start,
+        update=update,
+        evaluates=bool(_reports(state)),
+        holds_objective=len(calls) > 1,
+        compares_gradients=any(rule.needs_exact_gradients for rule in rules),
+        prox=prox,
+    )

@@ -12,10 +12,12 @@ from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle
 from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.step import LONGEST, Ray
 from jaxopt_fo.prox.base import Prox, check_prox
 
 
+@with_own_gradient
 class AdaptiveState(NamedTuple):
     grad: Tree
     distance: jax.Array  # ‖s‖
@@ -27,6 +29,8 @@ class AdaptiveState(NamedTuple):
 class AdaptiveGradient(Rule):
     initial: Scalar | None
     prox: Prox | None
+
+    needs_exact_gradients = True
 
     def init(self, x: Tree) -> AdaptiveState:
         zero = tree.scalar(0, x)

@@ -10,12 +10,14 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
 
 _COPIES = 3  # of the matrix, that a compiled step may hold
 
 
+@with_own_gradient
 class BfgsState(NamedTuple):
     """Its vectors are real and flat, as `tree.ravel` makes them."""
 
@@ -31,7 +33,7 @@ class BfgsState(NamedTuple):
 class Bfgs(Descent):
     stepper: StepRule
     self_scaled: bool = static()
-    has_natural_step = True
+    has_natural_step = needs_exact_gradients = True
 
     def init(self, x: Tree) -> BfgsState:
         zero = jnp.zeros_like(tree.ravel(x)[0])

@@ -1,5 +1,6 @@
 """Nonlinear conjugate gradients."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,26 +11,45 @@ from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.operators import Preconditioner, check_preconditioner
+from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.core.tree import dot, ratio
 from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
 
 
-def _hager_zhang(g: Tree, old: Tree, y: Tree, p: Tree) -> jax.Array:
-    beta = ratio(dot(g, y) - 2 * ratio(dot(y, y), dot(p, y)) * dot(p, g), dot(p, y))
-    return jnp.maximum(beta, 0.4 * ratio(dot(p, old), dot(p, p)))
+class _Vectors(NamedTuple):
+    """What β is made of. M is the preconditioner."""
+
+    g: Tree
+    old: Tree  # the last gradient
+    y: Tree  # their difference
+    p: Tree  # the last direction
+    Mg: Tree
+    M: Callable[[Tree], Tree]
 
 
-# β from the gradient g, the last one, their difference y, and the last direction p.
-_RULES = {
-    "fletcher_reeves": lambda g, old, y, p: ratio(dot(g, g), dot(old, old)),
-    "polak_ribiere": lambda g, old, y, p: jnp.maximum(ratio(dot(g, y), dot(old, old)), 0),
-    "hestenes_stiefel": lambda g, old, y, p: jnp.maximum(ratio(dot(g, y), dot(p, y)), 0),
-    "dai_yuan": lambda g, old, y, p: ratio(dot(g, g), dot(p, y)),
+def _hager_zhang(v: _Vectors) -> jax.Array:
+    curvature = dot(v.p, v.y)
+    beta = ratio(
+        dot(v.Mg, v.y) - 2 * ratio(dot(v.y, v.M(v.y)), curvature) * dot(v.p, v.g), curvature
+    )
+    # The floor needs pᵀM⁻¹p. With no preconditioner this is it, and else a lower bound.
+    square = dot(v.p, v.p)
+    length = square * ratio(square, dot(v.p, v.M(v.p)))
+    return jnp.maximum(beta, 0.4 * ratio(dot(v.p, v.old), length))
+
+
+_RULES: dict[str, Callable[[_Vectors], jax.Array]] = {
+    "fletcher_reeves": lambda v: ratio(dot(v.g, v.Mg), dot(v.old, v.M(v.old))),
+    "polak_ribiere": lambda v: jnp.maximum(ratio(dot(v.Mg, v.y), dot(v.old, v.M(v.old))), 0),
+    "hestenes_stiefel": lambda v: jnp.maximum(ratio(dot(v.Mg, v.y), dot(v.p, v.y)), 0),
+    "dai_yuan": lambda v: ratio(dot(v.g, v.Mg), dot(v.p, v.y)),
     "hager_zhang": _hager_zhang,
 }
 
 
+@with_own_gradient
 class ConjugateGradientState(NamedTuple):
     direction: Tree
     grad: Tree
@@ -40,18 +60,26 @@ class ConjugateGradientState(NamedTuple):
 class ConjugateGradient(Descent):
     stepper: StepRule
     rule: str = static()
+    preconditioner: Preconditioner | None = None
     curvature: ClassVar[float] = 0.05  # conjugacy needs searches that are nearly exact
+    needs_exact_gradients = True
 
     def init(self, x: Tree) -> ConjugateGradientState:
         zero = optax.tree.zeros_like(x)
         return ConjugateGradientState(zero, zero, self.stepper.init(x))
 
     def direction(self, state: ConjugateGradientState, x: Tree, g: Tree) -> tuple[Tree, Any, Any]:
-        beta = _RULES[self.rule](g, state.grad, tree.sub(g, state.grad), state.direction)
-        downhill = beta * dot(g, state.direction) < dot(g, g)
+        y, Mg = tree.sub(g, state.grad), self._applied(g)
+        beta = _RULES[self.rule](_Vectors(g, state.grad, y, state.direction, Mg, self._applied))
+        downhill = beta * dot(g, state.direction) < dot(g, Mg)
         beta = jnp.where(downhill & jnp.isfinite(beta), beta, 0.0)
-        direction = tree.add_scaled(tree.negate(g), beta, state.direction)
+        direction = tree.add_scaled(tree.negate(Mg), beta, state.direction)
         return direction, state._replace(direction=direction, grad=g), beta == 0
+
+    def _applied(self, v: Tree) -> Tree:
+        if self.preconditioner is None:
+            return v
+        return tree.cast_like(self.preconditioner(tree.widened(v)), v)
 
     def arrive(self, state: ConjugateGradientState, x: Tree, step: Step) -> ConjugateGradientState:
         # After a failed search the gradient is the same, and without a direction β is zero.
@@ -60,7 +88,9 @@ class ConjugateGradient(Descent):
 
 
 @with_hints
-def conjugate_gradient(step: Any = None, *, rule: str = "polak_ribiere") -> Method:
+def conjugate_gradient(
+    step: Any = None, *, rule: str = "polak_ribiere", preconditioner: Any = None
+) -> Method:
     """Nonlinear conjugate gradients: p ← −g + βp, x ← x + αp.
 
     The method restarts with p = −g where p would not point downhill or its search fails. With
@@ -71,10 +101,13 @@ def conjugate_gradient(step: Any = None, *, rule: str = "polak_ribiere") -> Meth
         rule: β, with y = g − g⁻. "fletcher_reeves" is ‖g‖²/‖g⁻‖², "polak_ribiere"
             max(0, gᵀy/‖g⁻‖²), "hestenes_stiefel" max(0, gᵀy/pᵀy), "dai_yuan" ‖g‖²/pᵀy, and
             "hager_zhang" (y − 2p‖y‖²/pᵀy)ᵀg/pᵀy, kept above 0.4·pᵀg⁻/‖p‖².
+        preconditioner: As in `lbfgs`. With it as M, the direction is −Mg + βp, and the products of
+            gradients in β are taken with M.
 
     >>> f = lambda x: (x[0] ** 2 + 9 * x[1] ** 2) / 2
     >>> int(fo.minimize(f, [1.0, 1.0], fo.conjugate_gradient(fo.exact_line_search())).steps)
     2
     """
     stepper = step_rule(wolfe() if step is None else step)
-    return Method(ConjugateGradient(stepper, checks.choice("rule", rule, _RULES)))
+    rule = checks.choice("rule", rule, _RULES)
+    return Method(ConjugateGradient(stepper, rule, check_preconditioner(preconditioner)))

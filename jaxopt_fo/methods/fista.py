@@ -10,13 +10,18 @@ from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle, Point, noise
 from jaxopt_fo.core.rule import Move
+from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.backtracking import Backtracking
 from jaxopt_fo.line_search.step import Ray, Step, SteppedRule, StepRule
 from jaxopt_fo.methods.momentum import Momentum, Phase
 from jaxopt_fo.prox.base import Prox
 
 
+@with_own_gradient
 class FistaState(NamedTuple):
+    """A training loop may move or round y between two steps. So a state that has been paused holds
+    the lead y − x in the place of x, and says so by a negative `size`."""
+
     x: Tree
     phase: Phase
     memory: Tree
@@ -24,7 +29,14 @@ class FistaState(NamedTuple):
     value: jax.Array  # at x, for the function restart
 
     def solution(self, params: Tree) -> Tree:
-        return self.x
+        behind = tree.sub(params, self.x)
+        return tree.where(self.size < 0, behind, tree.cast_like(self.x, params))
+
+
+def _lead(y: jax.Array, x: jax.Array) -> jax.Array:
+    """y − x, rounded so that taking it from y never goes beyond x, which may be on a bound."""
+    lead = y - x
+    return jnp.where(y - lead == x, lead, lead * (1 + tree.eps(lead)))
 
 
 _TRIAL, _AHEAD, _START = range(3)  # which point is out: a trial for x⁺, y⁺, or a moved y
@@ -55,9 +67,30 @@ class Fista(SteppedRule):
     def answers(self) -> bool:
         return self.searches
 
+    @property
+    def needs_exact_gradients(self) -> bool:
+        return self.searches or self.momentum.test is not None
+
     def init(self, x: Tree) -> FistaState:
         memory, phase = self.stepper.init(x), self.momentum.init(x)
         return FistaState(x, phase, memory, tree.scalar(1, x), tree.scalar(jnp.inf, x))
+
+    def paused(self, state: FistaState, asked: Tree, arrived: Tree) -> FistaState:
+        x, y = state.x, tree.cast_like(arrived, state.x)
+        if tree.eps(arrived) > tree.eps(x):
+            # Rounding must not eat the momentum. So it moves x with y, but not off a zero.
+            moved = self._feasible(tree.add(x, tree.sub(y, asked)))
+            x = jax.tree.map(lambda a, b: jnp.where(a == 0, a, b), x, moved)
+        size = jnp.maximum(state.size, jnp.finfo(state.size.dtype).tiny)
+        return state._replace(x=jax.tree.map(_lead, y, x), size=-size)
+
+    def resumed(self, state: FistaState, y: Tree) -> FistaState:
+        has_momentum = state.phase.weight > 0  # if not, y may be weights that were loaded since
+        x = flow.cond(has_momentum, state.solution, self._feasible, y)
+        return state._replace(x=x, size=abs(state.size))
+
+    def _feasible(self, x: Tree) -> Tree:
+        return x if self.prox is None else self.prox.project(x)
 
     def step(self, state: FistaState, y: Tree, g: Tree, oracle: Oracle) -> Move:
         here, direction = oracle.here, tree.negate(g)

@@ -11,9 +11,10 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle, Point
-from jaxopt_fo.core.rule import Move
+from jaxopt_fo.core.rule import Move, Rule
 from jaxopt_fo.line_search.step import Ray, Scheduled, Step, SteppedRule, StepRule, step_rule
 from jaxopt_fo.methods.momentum import accelerated_rate, check_momentum
+from jaxopt_fo.prox.base import Prox, check_prox
 
 
 class HeavyBallState(NamedTuple):
@@ -45,11 +46,20 @@ class _Search(NamedTuple):
 class HeavyBall(SteppedRule):
     stepper: StepRule
     momentum: Scalar | Scheduled
+    prox: Prox | None = None
 
     def init(self, x: Tree) -> HeavyBallState:
         memory = self.stepper.init(x)
         counted = _Counted(memory, jnp.int32(0)) if isinstance(self.momentum, Scheduled) else memory
         return HeavyBallState(optax.tree.zeros_like(x), counted)
+
+    def with_prox(self, prox: Prox) -> Rule:
+        if self.searches:
+            raise ValueError(
+                "With `prox`, the `step` of heavy_ball must be a number or a schedule. "
+                "fo.nesterov can search."
+            )
+        return super().with_prox(prox)
 
     def step(self, state: HeavyBallState, x: Tree, g: Tree, oracle: Oracle) -> Move:
         step = self.stepper.begin(_of_stepper(state), Ray(oracle.here, tree.negate(g)))
@@ -86,7 +96,12 @@ class HeavyBall(SteppedRule):
             count = state.memory.taken
             beta, memory = beta.schedule(count), _Counted(memory, optax.safe_increment(count))
         velocity = tree.add_scaled(tree.scale(beta, state.velocity), -step.size, g)
-        return tree.add(x, velocity), HeavyBallState(velocity, memory)
+        rolled = tree.add(x, velocity)
+        if self.prox is None:
+            return rolled, HeavyBallState(velocity, memory)
+        landed = self.prox(rolled, step.size)
+        velocity = tree.add(velocity, tree.sub(landed, rolled))  # x⁺ − x, without x's rounding
+        return landed, HeavyBallState(velocity, memory)
 
 
 @with_hints
@@ -96,17 +111,22 @@ def heavy_ball(
     *,
     L: Scalar | None = None,
     mu: Scalar | None = None,
+    prox: Prox | None = None,
 ) -> Method:
     """The heavy ball method (Polyak, 1964): x⁺ = x − αg(x) + β(x − x⁻).
 
     `L` and `mu` give α = 4/(√L + √mu)² and β = ((√L − √mu)/(√L + √mu))². That tuning is optimal on
     quadratics; on other strongly convex functions it can cycle.
 
+    With a prox it is iPiano (Ochs, Chen, Brox and Pock, 2014): x⁺ = prox(x − αg + β(x − x⁻), α).
+    For a convex penalty that converges if α < 2(1 − β)/L.
+
     Args:
         step: α, as a number, an optax schedule or a line search along −g.
         momentum: β, as a number or an optax schedule.
         L: The Lipschitz constant of the gradient.
         mu: The strong convexity constant.
+        prox: A set or penalty from `fo.prox`. The step must then be a number or a schedule.
 
     >>> float(fo.run(lambda x: x**2, 8.0, fo.heavy_ball(0.25, 0.5), 2).x)
     0.0
@@ -120,4 +140,5 @@ def heavy_ball(
             "heavy_ball needs `step` and `momentum`, or `L` and `mu`. "
             "Where they are unknown, use fo.nesterov(restart='gradient')."
         )
-    return Method(HeavyBall(step_rule(step), check_momentum(momentum)))
+    rule = HeavyBall(step_rule(step), check_momentum(momentum))
+    return Method(rule if prox is None else rule.with_prox(check_prox(prox)))

@@ -1,4 +1,4 @@
-"""Limited-memory BFGS, free or in a box."""
+"""Limited-memory BFGS, free, in a box or on a manifold."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,7 +10,9 @@ from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.operators import Preconditioner, check_preconditioner
 from jaxopt_fo.core.rule import Rule
+from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
 from jaxopt_fo.methods.proximal_lbfgs import ProximalLbfgs
@@ -23,6 +25,7 @@ _FEW = 8  # variables for each pair, up to which writing all of W costs less tha
 _MOST_PAIRS = 2000  # whose square matrix costs as much in each step as `bfgs` of that size
 
 
+@with_own_gradient
 class LbfgsState(NamedTuple):
     move: Tree
     grad: Tree
@@ -37,10 +40,11 @@ def _without(held: Tree, v: Tree) -> Tree:
 @node
 class Lbfgs(Descent):
     stepper: StepRule
-    prox: Box | None
+    prox: Prox | None  # a box or a manifold
     capacity: int | None = static()
     diagonal: bool = static()
-    has_natural_step = True
+    preconditioner: Preconditioner | None = None
+    has_natural_step = needs_exact_gradients = True
     multiplied: ClassVar[bool] = False  # whether it keeps W itself; see `secants.py`
 
     def init(self, x: Tree) -> LbfgsState:
@@ -53,13 +57,14 @@ class Lbfgs(Descent):
         return LbfgsState(zero, zero, secants, self.stepper.init(x))
 
     def direction(self, state: LbfgsState, x: Tree, g: Tree) -> tuple[Tree, LbfgsState, Any]:
+        g = self._tangent(x, g)
         y = tree.sub(g, state.grad)
-        if self.prox is None:
-            secants = state.secants.add(state.move, y, self.multiplied)
-            newton, secants = secants.apply(g, self.multiplied)
-            direction = tree.negate(newton)
-        else:
+        if isinstance(self.prox, Box):
             secants, direction = self._in_box(self.prox, state, x, g, y)
+        else:
+            secants = state.secants.add(state.move, y, self.multiplied, self.preconditioner)
+            newton, secants = secants.apply(g, self.multiplied, self.preconditioner)
+            direction = self._tangent(x, tree.negate(newton))
         return (
             tree.cast_like(direction, x),
             state._replace(grad=g, secants=secants),
@@ -74,7 +79,7 @@ class Lbfgs(Descent):
         has_few_variables = self.capacity is not None and tree.size(x) <= _FEW * self.capacity
         if not has_few_variables:
             return self
-        return _Multiplied(self.stepper, self.prox, self.capacity, self.diagonal)
+        return _Multiplied(**vars(self))
 
     def rescaled(self, state: LbfgsState, sizes: Tree) -> LbfgsState | None:
         if not (self.diagonal and self.searches):
@@ -84,8 +89,13 @@ class Lbfgs(Descent):
 
     def with_prox(self, prox: Prox) -> Rule:
         boxed = Rule.with_prox(self, prox)
-        if isinstance(prox, Box):
+        if isinstance(prox, Box) or prox.is_manifold:
             return boxed
+        if self.preconditioner is not None:
+            raise ValueError(
+                "`preconditioner` can go with bounds or a manifold, but with no other `prox`. "
+                "Make the prox a term: penalties=fo.Penalty(lambda x, *args: x, prox)."
+            )
         if not self.searches or self.capacity is None:
             raise ValueError(
                 "With a `prox` other than a box, lbfgs backtracks on its own and needs a plain "
@@ -95,6 +105,9 @@ class Lbfgs(Descent):
 
     def tilted(self, state: LbfgsState, change: Tree) -> LbfgsState | None:
         return state._replace(grad=tree.add(state.grad, change)) if self.searches else None
+
+    def _tangent(self, x: Tree, v: Tree) -> Tree:
+        return v if self.prox is None else self.prox._tangent(x, v)
 
     def _in_box(
         self, box: Box, state: LbfgsState, x: Tree, g: Tree, y: Tree
@@ -110,8 +123,13 @@ class Lbfgs(Descent):
 
         held = blocked(g)
         idle = jax.tree.map(lambda mask, s: mask & (s == 0), held, state.move)
-        secants = state.secants.add(state.move, _without(idle, y), self.multiplied)
-        newton, secants = secants.apply(_without(held, g), self.multiplied)
+
+        def on_free(v: Tree) -> Tree:
+            return _without(held, self.preconditioner(_without(held, v)))  # type: ignore[misc]
+
+        first = None if self.preconditioner is None else on_free
+        secants = state.secants.add(state.move, _without(idle, y), self.multiplied, first)
+        newton, secants = secants.apply(_without(held, g), self.multiplied, first)
         newton = _without(held, newton)
         return secants, tree.negate(_without(blocked(newton), newton))
 
@@ -128,14 +146,20 @@ class _Multiplied(Lbfgs):
 
 @with_hints
 def lbfgs(
-    step: Any = None, *, memory: int = 10, prox: Prox | None = None, scaling: str = "scalar"
+    step: Any = None,
+    *,
+    memory: int = 10,
+    prox: Prox | None = None,
+    scaling: str = "scalar",
+    preconditioner: Any = None,
 ) -> Method:
     """Limited-memory BFGS (Liu and Nocedal, 1989): x ← x − αHg.
 
     H approximates the inverse Hessian from the last changes in x and g. Where a search fails, the
     method drops them and tries −g before it gives up. In a box it holds the entries that the
     gradient presses against a bound, searches along the projected path, and never evaluates the
-    objective outside.
+    objective outside. On a `sphere` or `stiefel` it takes the Riemannian gradient, and likewise
+    searches along the projected path.
 
     With any other prox it minimises its quadratic model plus the penalty, helped by the prox's own
     derivative, and backtracks towards that point. Every iterate is an output of the prox. A prox
@@ -149,6 +173,9 @@ def lbfgs(
             scale for each variable, and uses those where they fit the curvature clearly better.
             A prox other than a box ignores it: `l1` and its relatives always get such scales,
             and the others one number.
+        preconditioner: About the inverse of the Hessian, symmetric and positive definite: a
+            function of a pytree like x, or a matrix. H then starts from a multiple of it, whatever
+            `scaling` says. Of all proxes only a box or a manifold can go with it.
 
     >>> f = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     >>> fo.minimize(f, [-1.2, 1.0], fo.lbfgs(memory=5)).x.round(3).tolist()
@@ -156,5 +183,9 @@ def lbfgs(
     """
     capacity = None if checks.traced(memory) else checks.count("memory", memory, 1, _MOST_PAIRS)
     diagonal = checks.choice("scaling", scaling, ("scalar", "diagonal")) == "diagonal"
-    free = Lbfgs(step_rule(wolfe() if step is None else step), None, capacity, diagonal)
+    stepper, first = (
+        step_rule(wolfe() if step is None else step),
+        check_preconditioner(preconditioner),
+    )
+    free = Lbfgs(stepper, None, capacity, diagonal and first is None, first)
     return Method(free if check_prox(prox) is None else free.with_prox(prox))  # type: ignore[arg-type]

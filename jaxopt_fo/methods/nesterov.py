@@ -31,6 +31,10 @@ class Nesterov(SteppedRule):
     stepper: StepRule
     momentum: Momentum
 
+    @property
+    def needs_exact_gradients(self) -> bool:
+        return self.searches or self.momentum.test is not None
+
     def init(self, x: Tree) -> NesterovState:
         return NesterovState(optax.tree.zeros_like(x), self.momentum.init(x), self.stepper.init(x))
 

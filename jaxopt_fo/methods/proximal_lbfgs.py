@@ -11,6 +11,7 @@ from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Oracle, Point, noise, noise_in_step, rise
 from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.methods.proximal_model import derivative_of, least, metric_of
 from jaxopt_fo.methods.secants import require_pairs
 from jaxopt_fo.prox.base import Prox
@@ -19,6 +20,7 @@ _DECREASE = 1e-4  # the share of the model's linear decrease that a step must de
 _TRIALS = 40
 
 
+@with_own_gradient
 class ProximalLbfgsState(NamedTuple):
     """Its vectors are real and flat, as `tree.ravel` makes them."""
 

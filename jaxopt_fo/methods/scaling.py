@@ -61,21 +61,23 @@ class Scaling(NamedTuple):
             lambda a, d: a * jnp.where(earned, d, self.number.astype(d.dtype)), v, self.diagonal
         )
 
-    def fitted(self, s: Tree, y: Tree) -> tuple[jax.Array, Self]:
+    def fitted(self, s: Tree, y: Tree, image: Tree) -> tuple[jax.Array, Self]:
         """sᵀy, or zero if the pair is of no use, and the scaling after that pair.
 
+        `image` is y after any preconditioner, of which H₀ is then a multiple.
         Each sum is weighted by the last H₀, which keeps it in range at any scale of f.
         """
 
-        def terms(s: jax.Array, y: jax.Array, d: Any = None) -> tuple[jax.Array, ...]:
+        def terms(s: jax.Array, y: jax.Array, image: Any, d: Any = None) -> tuple[jax.Array, ...]:
             h = self.number.astype(y.dtype)
-            both = tree.product(s, y), tree.product(h * y, y)
+            both = tree.product(s, y), tree.product(h * image, y)
             if d is None:
                 return both
             ss = tree.product(s, s)
             return *both, ss, tree.product(d * y, y), ss / d.real
 
-        sy, *squares = tree.sums(terms, s, y, *[self.diagonal] * (self.merit is not None))
+        diagonal = [] if self.merit is None else [self.diagonal]
+        sy, *squares = tree.sums(terms, s, y, image, *diagonal)
         sy = _sound(sy, *squares)
         curvature, yhy, *rest = (jnp.where(sy > 0, n, 1.0) for n in (sy, *squares))
         number = self.number * (curvature / yhy)

@@ -11,7 +11,8 @@ in R⁻¹, which is small. With few variables it is quicker to make it in W. The
 the place of S and the identity in that of R⁻¹, so it is still a pair of factors.
 """
 
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.methods.scaling import Scaling
+
+First: TypeAlias = Callable[[Tree], Tree] | None  # a matrix, of which H₀ is a multiple
 
 _SHORT = 16  # entries of a row, up to which plain sums are quicker than a matrix product
 
@@ -88,10 +91,10 @@ class Secants(NamedTuple):
             moves=moves, inverse=jnp.eye(len(self.inverse), dtype=self.inverse.dtype)
         )
 
-    def add(self, s: Tree, y: Tree, multiplied: bool) -> Self:
+    def add(self, s: Tree, y: Tree, multiplied: bool, first: First = None) -> Self:
         """Put a pair in the place of the oldest, unless its curvature is not positive."""
         s, y = jax.tree.map(tree.widen, (s, y))
-        sy, initial = self.initial.fitted(s, y)
+        sy, initial = self.initial.fitted(s, y, y if first is None else first(y))
         s, y = jax.tree.map(lambda leaf: jnp.where(sy > 0, leaf, 0.0), (s, y))
         places = jnp.arange(len(self.curvatures), dtype=jnp.int32)
         place = jax.lax.rem(self.pairs, np.int32(len(places)))
@@ -121,13 +124,15 @@ class Secants(NamedTuple):
         pairs = self.pairs + (sy > 0).astype(jnp.int32)
         return type(self)(moves, changes, inverse, curvatures, initial, pairs)
 
-    def apply(self, g: Tree, multiplied: bool) -> tuple[Tree, Self]:
-        """Hg. With no pairs, H₀ is first scaled to make that of length one, at any scale of f."""
+    def apply(self, g: Tree, multiplied: bool, first: First = None) -> tuple[Tree, Self]:
+        """Hg. With no pairs and no first matrix, that has length one, at any scale of f."""
         g = jax.tree.map(tree.widen, g)
-        self = self._replace(initial=self.initial.normalised(g, self.pairs == 0))
+        if first is None:
+            self = self._replace(initial=self.initial.normalised(g, self.pairs == 0))
         a = _products(self.moves, g)
         a = a if multiplied else tree.matmul(self.inverse, a)
-        r = self.initial.apply(tree.sub(g, _combination(a, self.changes)))
+        r = tree.sub(g, _combination(a, self.changes))
+        r = self.initial.apply(r if first is None else first(r))
         b = self.curvatures * a - _products(self.changes, r)
         b = b if multiplied else tree.matmul(b, self.inverse)
         return tree.add(r, _combination(b, self.moves)), self

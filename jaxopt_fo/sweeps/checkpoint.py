@@ -96,5 +96,8 @@ def _read(path: pathlib.Path) -> Part:
         columns = {name: file[name] for name in header["sweep"]["columns"]}
         header = migrations.checkpoint_header(header)
         return Part(
-            header["sweep"], header["run"], file["lanes"], migrations.checkpoint_columns(columns)
+            header["sweep"],
+            header["run"],
+            file["lanes"],
+            migrations.checkpoint_columns(header, columns),
         )

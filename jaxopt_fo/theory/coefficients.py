@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from jaxopt_fo.backend.versions import enable_x64
-from jaxopt_fo.core.method import solution
+from jaxopt_fo.core.states import solution
 from jaxopt_fo.core.oracle import evaluator
 from jaxopt_fo.core.rule import prox_of
 from jaxopt_fo.engine.foreign import as_rule

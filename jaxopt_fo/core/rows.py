@@ -1,0 +1,135 @@
+"""Data with a row for each sample, and sums over its chunks."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import AxisType, Mesh, NamedSharding
+
+from jaxopt_fo.backend.memory import nbytes
+from jaxopt_fo.backend.versions import present_mesh
+from jaxopt_fo.backend.xla import explicitly_sharded
+from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core.node import Tree, node, static
+
+# Of a chunk. A CPU reads it from memory once, and from its cache for the gradient. An accelerator
+# needs a large one to be busy.
+_CPU_BYTES, _ACCELERATOR_BYTES = 2**19, 2**25
+_FEWEST, _MOST = 64, 2**13  # rows of a CPU's chunk, of which a model may make far more bytes
+
+
+@node
+class Rows:
+    data: Tree
+    shards: int = static()  # the equal parts in which devices hold the rows
+
+    @classmethod
+    def checked(cls, data: Tree) -> Self:
+        """A user's argument `data`, on the device."""
+        data = checks.as_array(data, "data")
+        data = jax.tree.map(checks.as_array, data, is_leaf=checks.is_list_of_numbers)
+        for path, leaf in jax.tree.leaves_with_path(data):
+            is_text = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OUSMm"
+            if is_text or not getattr(leaf, "ndim", 0):
+                raise TypeError(
+                    f"`data{jax.tree_util.keystr(path)}` must be an array of numbers, with a row "
+                    "for each sample. Make text and dates numbers, and a table of mixed types "
+                    "floats. Pass what all rows share in `args`."
+                )
+        lengths = {len(leaf) for leaf in jax.tree.leaves(data)}
+        if len(lengths) > 1:
+            raise ValueError(
+                "The leaves of `data` must have equally many rows, but have "
+                f"{jax.tree.map(len, data)}."
+            )
+        if lengths <= {0}:
+            raise ValueError("`data` has no rows.")
+        data = jax.tree.map(_on_device, data)
+        return cls(data, max(map(_shards, jax.tree.leaves(data))))
+
+    @property
+    def count(self) -> int:
+        return len(jax.tree.leaves(self.data)[0])
+
+    @property
+    def length(self) -> int:
+        """Of a shard."""
+        return self.count // self.shards
+
+    @property
+    def chunk_length(self) -> int:
+        """The rows that a chunk has of each shard."""
+        row_bytes = max(nbytes(self.data) // self.count, 1)
+        if jax.default_backend() == "cpu":
+            return min(max(_CPU_BYTES // row_bytes, _FEWEST), _MOST, self.length)
+        return min(max(_ACCELERATOR_BYTES // row_bytes, _FEWEST), self.length)
+
+    def at(self, places: Any) -> Self:
+        """The rows at these places of each shard."""
+
+        def taken(leaf: jax.Array) -> jax.Array:
+            sharding = jax.typeof(leaf).sharding if explicitly_sharded(leaf) else None
+            return leaf.at[:, places].get(mode="promise_in_bounds", out_sharding=sharding)
+
+        return dataclasses.replace(self, data=self._in_shards(taken))
+
+    def chunk(self, wanted: Any) -> tuple[Tree, jax.Array]:
+        """The chunk that begins at a place, and which of its rows count.
+
+        The last one overlaps that before it, so that all have one shape.
+        """
+        size = self.chunk_length
+        first = jnp.minimum(wanted, self.length - size)
+        rows = self._in_shards(lambda a: jax.lax.dynamic_slice_in_dim(a, first, size, axis=1))
+        is_new = first + jnp.arange(size, dtype=jnp.int32) >= wanted
+        return rows, jnp.tile(is_new, self.shards)
+
+    def mean(self, part: Callable[[Tree, jax.Array], Tree]) -> Any:
+        """The sum of `part(*chunk)` over the chunks, divided by the number of rows."""
+
+        def share(first: Any) -> Tree:
+            return tree.widened(part(*self.chunk(first)))
+
+        def add(total: Tree, first: jax.Array) -> tuple[Tree, None]:
+            return tree.add(total, jax.checkpoint(share, prevent_cse=False)(first)), None
+
+        firsts = jnp.arange(0, self.length, self.chunk_length, dtype=jnp.int32)
+        if len(firsts) == 1:
+            return tree.scale(1 / self.count, share(np.int32(0)))
+        zero = optax.tree.zeros_like(jax.eval_shape(share, np.int32(0)))
+        return tree.scale(1 / self.count, flow.scan(add, flow.like(zero, self.data), firsts)[0])
+
+    def _in_shards(self, choose: Callable[[jax.Array], jax.Array]) -> Tree:
+        """Rows that are chosen alike in each shard, so that none leaves its device."""
+
+        def leaf(rows: jax.Array) -> jax.Array:
+            chosen = choose(jnp.reshape(rows, (self.shards, self.length, *rows.shape[1:])))
+            return chosen.reshape(self.shards * chosen.shape[1], *rows.shape[1:])
+
+        return jax.tree.map(leaf, self.data)
+
+
+def _on_device(leaf: Any) -> jax.Array:
+    """Outside the context of an explicit mesh, JAX has no gradient of a product with its rows. So
+    they stay where they are, and the mesh becomes automatic."""
+    rows = jnp.asarray(leaf)
+    if checks.traced(rows) or not explicitly_sharded(rows) or present_mesh() is not None:
+        return rows
+    sharding: Any = rows.sharding
+    mesh = Mesh(
+        sharding.mesh.devices,
+        sharding.mesh.axis_names,
+        (AxisType.Auto,) * sharding.mesh.devices.ndim,
+    )
+    return jax.device_put(rows, NamedSharding(mesh, sharding.spec))
+
+
+def _shards(leaf: jax.Array) -> int:
+    if checks.traced(leaf) and not explicitly_sharded(leaf):
+        return 1
+    sharding = jax.typeof(leaf).sharding if checks.traced(leaf) else leaf.sharding
+    return int(len(leaf) // sharding.shard_shape(leaf.shape)[0])
