@@ -17,6 +17,7 @@ import optax
 
 from jaxopt_fo.backend.xla import once
 from jaxopt_fo.constrained.augmented import Augmented, shift, stray
+from jaxopt_fo.constrained.conditions import kkt_conditions
 from jaxopt_fo.constrained.decision import ROUNDS, RoundSituation, RoundVerdict, decide
 from jaxopt_fo.constrained.outer import SETUP, Outer
 from jaxopt_fo.constrained.terms import Terms
@@ -24,7 +25,8 @@ from jaxopt_fo.constrained.violation import is_least
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
-from jaxopt_fo.core.result import RUNNING, Result, Status
+from jaxopt_fo.core.result import RUNNING, History, Result, Status
+from jaxopt_fo.engine.history import entry_of
 from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import START, Solve
 from jaxopt_fo.engine.solver import Solver
@@ -97,7 +99,7 @@ class Lagrangian(NamedTuple):
     def begin(self, state: SolverState) -> Rounds:
         x, none, zero = state.params, self.terms.zero, jnp.int32(0)
         outer = Outer.before_start(none)
-        if state.outer is not None:
+        if isinstance(state.outer, Outer):
             if state.outer.multipliers.shape != none.shape:
                 raise ValueError("`state` comes from a problem with other `constraints`.")
             outer = tree.cast_like(state.outer, outer)
@@ -136,30 +138,11 @@ class Lagrangian(NamedTuple):
     def glimpse(self, solve: Rounds) -> Result:
         return self._result(solve, self._solver(solve.round).glimpse(solve.inner))
 
+    def entry(self, solve: Rounds, fields: frozenset[str]) -> History:
+        return entry_of(self.glimpse(solve), fields)
+
     def conditions(self) -> Conditions:
-        """The KKT conditions."""
-        walker, terms = self.walker, self.terms
-        shrink = walker.prox or (lambda x, step: x)
-
-        def field(z: Tree) -> Tree:
-            c, pull = terms.linearise(z[0])
-            slope = tree.add(walker.evaluate.gradient(z[0]), pull(tree.ravel(z[1])[0]))
-            return slope, terms.unravel(-c)
-
-        def prox(z: Tree, step: jax.Array) -> Tree:
-            v = step * tree.ravel(z[1])[0]
-            return shrink(z[0], step), terms.unravel((v - terms.prox(v, step)) / step)
-
-        def outputs(z: Tree) -> tuple[jax.Array, Tree]:
-            value, aux = walker.outputs(z[0])
-            return value + terms.value(terms.c(z[0])).astype(value.dtype), aux
-
-        def envelope(z: Tree, moved: Tree, step: jax.Array) -> jax.Array:
-            x, s = shrink(moved[0], step), terms.prox(step * tree.ravel(moved[1])[0], step)
-            value, priced = walker.outputs(x)[0], tree.dot(tree.ravel(z[1])[0], terms.c(x) - s)
-            return value + (terms.value(s) + priced).astype(value.dtype)
-
-        return Conditions(field, outputs, prox, envelope=envelope)
+        return kkt_conditions(self.walker, self.terms)
 
     def _result(self, solve: Rounds, inner: Result) -> Result:
         parts, outer = inner.aux, solve.round.outer

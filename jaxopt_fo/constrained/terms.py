@@ -113,6 +113,21 @@ def _is_term(item: Any) -> bool:
     return isinstance(item, (Constraint, Penalty))
 
 
+def names_of(terms: Tree) -> list[str]:
+    """How a user would name each term that `check_terms` has returned."""
+    are_both = isinstance(terms, tuple)
+    names = []
+    for place, listed in enumerate(terms if are_both else [terms]):
+        for path, term in jax.tree.leaves_with_path(listed, _is_term):
+            is_constraint = place == 0 if are_both else isinstance(term.prox, Box)
+            kind, function = (
+                "constraints" if is_constraint else "penalties",
+                getattr(term.c, "__name__", "c"),
+            )
+            names.append(f"`{kind}{jax.tree_util.keystr(path)}` ({function})")
+    return names
+
+
 def _is_prox(item: Any) -> bool:
     return isinstance(item, Prox)
 
@@ -176,12 +191,52 @@ class Terms:
         steps = self.zero + steps
         return self._each(lambda prox, v, t: prox(v, tree.quick_norm(t, jnp.inf)), v, steps)
 
+    def conjugate(self, v: jax.Array, steps: jax.Array) -> jax.Array:
+        """The prox of the conjugate of h, with steps by entry that `pooled` has made."""
+        return self._each(lambda prox, v, t: prox._conjugate(v, t), v, steps)
+
+    def with_steps(self, v: jax.Array, steps: jax.Array) -> jax.Array:
+        """The prox of h itself with such steps."""
+        return self._each(lambda prox, v, t: prox._with_steps(v, t), v, steps)
+
+    def pooled(self, numbers: jax.Array) -> jax.Array:
+        """Numbers by entry, averaged over each group that a prox couples."""
+        return self._each(lambda prox, part: prox._pooled(part), numbers)
+
+    def project(self, v: jax.Array) -> jax.Array:
+        """The nearest point at which h is finite."""
+        return self._each(lambda prox, v: prox.project(v), v)
+
+    def curved(self, x: Tree) -> list[int]:
+        """The places, among the terms, of those whose function is not affine."""
+        proxes: Any = jax.tree.structure(self.proxes, _is_prox)
+
+        def is_affine(place: int) -> bool:
+            def term(x: Tree) -> Tree:
+                return proxes.flatten_up_to(self.values(unpacked(x)))[place]
+
+            def pulled(x: Tree) -> Tree:
+                c, pull = jax.vjp(term, x)
+                return pull(jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype), c))
+
+            try:  # `vmap` refuses to return as one what depends on the batch
+                jax.eval_shape(jax.vmap(pulled, out_axes=None), jax.tree.map(lambda a: a[None], x))
+            except (ValueError, NotImplementedError):
+                return False
+            return True
+
+        return [place for place in range(proxes.num_leaves) if not is_affine(place)]
+
+    @property
+    def are_convex(self) -> bool:
+        return all(prox.is_convex for prox in jax.tree.leaves(self.proxes, _is_prox))
+
     def value(self, v: jax.Array) -> jax.Array:
         return jnp.sum(self._each(lambda prox, v: prox.value(v), v))
 
     def excess(self, v: jax.Array) -> jax.Array:
         """The way to v from the nearest point at which h is finite."""
-        return v - self._each(lambda prox, v: prox.project(v), v)
+        return v - self.project(v)
 
     def shared(self, sizes: jax.Array) -> jax.Array:
         """Sizes by entry, with one mean square for entries that a prox may couple."""

@@ -166,7 +166,7 @@ def _minimize(
     def solve(solver: Transitions, x: Tree, state: Any, schedule: Schedule) -> Result:
         first, rows = begin(solver, x, state), None
         if record:
-            row = jax.eval_shape(lambda: history.entry(solver, first, record))
+            row = jax.eval_shape(lambda: solver.entry(first, record))
             require_room("The history", row, length, "Record fewer fields, or lower `max_steps`.")
             rows = history.blank(solver, first, record, length, float(padding))
         last, rows = advance(solver, first, rows, bar=bar, schedule=schedule)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.result import History
-from jaxopt_fo.engine.interface import Transitions
+from jaxopt_fo.core.result import History, Result
+from jaxopt_fo.engine.interface import Stepping
 
 
 def check_fields(record: Iterable[str] | str | None) -> frozenset[str]:
@@ -18,14 +18,13 @@ def check_fields(record: Iterable[str] | str | None) -> frozenset[str]:
     return frozenset(checks.choice("record", name, History._fields) for name in fields)
 
 
-def entry(solver: Transitions, solve: Any, fields: frozenset[str]) -> History:
-    """What is recorded of a solve that stands between two steps."""
-    now = solver.glimpse(solve)
+def entry_of(now: Result, fields: frozenset[str]) -> History:
+    """What is recorded of the result for a present solution."""
     return History(**{f: now.state.params if f == "params" else getattr(now, f) for f in fields})
 
 
 def blank(
-    solver: Transitions, solve: Any, fields: frozenset[str], length: int, none: float = jnp.nan
+    solver: Stepping, solve: Any, fields: frozenset[str], length: int, none: float = jnp.nan
 ) -> History:
     """A history with no entries. Integers are filled with zero."""
 
@@ -33,7 +32,7 @@ def blank(
         filler = none if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
         return repeated(leaf, filler, length)
 
-    empty: History = jax.tree.map(rows, jax.eval_shape(lambda: entry(solver, solve, fields)))
+    empty: History = jax.tree.map(rows, jax.eval_shape(lambda: solver.entry(solve, fields)))
     return empty
 
 
@@ -42,9 +41,9 @@ def repeated(row: Any, filler: Any, length: int) -> jax.Array:
     return jnp.broadcast_to(jnp.full_like(row, filler), (length, *row.shape))
 
 
-def noted(history: History, solver: Transitions, solve: Any, first: Any = 0) -> History:
+def noted(history: History, solver: Stepping, solve: Any, first: Any = 0) -> History:
     """The history, which begins at step `first`, with the entry of a solve."""
-    return with_entry(history, entry(solver, solve, fields_of(history)), solve.steps - first)
+    return with_entry(history, solver.entry(solve, fields_of(history)), solve.steps - first)
 
 
 def fields_of(history: History) -> frozenset[str]:

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import jax
 
-from jaxopt_fo.core.result import Result
+from jaxopt_fo.core.result import History, Result
 from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.engine.walk import SolverState, Walker
@@ -24,18 +24,14 @@ class Progress(Protocol):
     def status(self) -> jax.Array: ...
 
 
-class Transitions(Protocol):
-    """A solver: a pytree of its numbers, with the pure transitions of its kind of `Progress`."""
+class Stepping(Protocol):
+    """What the loops need: a pytree of numbers, with the pure transitions of a `Progress`."""
 
     @property
     def walker(self) -> Walker: ...
 
     @property
     def goal(self) -> Goal: ...
-
-    @property
-    def seldom_probes(self) -> bool:
-        """Whether most solves end in an evident success. If so, it has `without_probes`."""
 
     def begin(self, state: SolverState) -> Progress:
         """A solve that has evaluated nothing yet."""
@@ -51,6 +47,17 @@ class Transitions(Protocol):
 
     def result(self, solve: Any) -> Result:
         """The outcome of a solve that has ended."""
+
+    def entry(self, solve: Any, fields: frozenset[str]) -> History:
+        """What is recorded of a solve that stands between two steps."""
+
+
+class Transitions(Stepping, Protocol):
+    """A solver of `minimize`."""
+
+    @property
+    def seldom_probes(self) -> bool:
+        """Whether most solves end in an evident success. If so, it has `without_probes`."""
 
     def glimpse(self, solve: Any) -> Result:
         """The result for the present solution of a solve, which does not notice."""

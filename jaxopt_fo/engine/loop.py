@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jaxopt_fo.core import flow
 from jaxopt_fo.core.result import RUNNING, History
 from jaxopt_fo.engine import history as histories
-from jaxopt_fo.engine.interface import Transitions
+from jaxopt_fo.engine.interface import Stepping
 from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import NEVER
 
 
-def turn(solver: Transitions, solve: Any, until: Any, schedule: Schedule) -> Any:
+def turn(solver: Stepping, solve: Any, until: Any, schedule: Schedule) -> Any:
     """Step until something alarms, and examine."""
     solve = solver.take_steps(solve, until, schedule)
     return flow.while_loop(solver.is_waiting, solver.examine, solve)
 
 
 def advance(
-    solver: Transitions,
+    solver: Stepping,
     solve: Any,
     history: History | None = None,
     until: Any = NEVER,

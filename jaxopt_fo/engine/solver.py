@@ -9,8 +9,9 @@ import optax
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.packing import unpacked
-from jaxopt_fo.core.result import RUNNING, Result, Status
+from jaxopt_fo.core.result import RUNNING, History, Result, Status
 from jaxopt_fo.engine.examination import Examination
+from jaxopt_fo.engine.history import entry_of
 from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import ENDED, START, STEPPING, Check, Report, Restarts, Solve
 from jaxopt_fo.engine.steps import take_steps
@@ -43,7 +44,9 @@ class Solver(NamedTuple):
             check=Check(zero, worst, never),
             status=jnp.int32(RUNNING),
             diagnosis=Diagnosis.none(),
-            tolerance=tree.cast_like(state.tolerance or tolerance, tolerance),
+            tolerance=tree.cast_like(
+                state.tolerance if isinstance(state.tolerance, Tolerance) else tolerance, tolerance
+            ),
             restarts=Restarts.none(worst),
             origin=(x, jnp.full_like(worst, jnp.nan)),
         )
@@ -97,11 +100,14 @@ class Solver(NamedTuple):
         point = self.walker.solution(solve.position)[0]
         return self.result(solve._replace(best=Examination(*self).report(point)))
 
+    def entry(self, solve: Solve, fields: frozenset[str]) -> History:
+        return entry_of(self.glimpse(solve), fields)
+
     def conditions(self) -> Conditions:
         """What characterises the solution, for its derivatives."""
         walker = self.walker
         return Conditions(
-            field=lambda z: (walker.evaluate.gradient(z[0]), None),
+            field=lambda z: (walker.tangent(z[0], walker.evaluate.gradient(z[0])), None),
             outputs=lambda z: walker.outputs(z[0]),
             prox=walker.prox and (lambda z, step: (walker.prox(z[0], step), None)),
             envelope=walker.prox and (lambda _, z, t: walker.outputs(walker.prox(z[0], t))[0]),
