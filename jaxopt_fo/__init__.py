@@ -1,9 +1,11 @@
 """First-order optimizers, compiled with JAX."""
 
 from jaxopt_fo import plot, problems, prox, theory
+from jaxopt_fo.constrained.primal_dual import primal_dual
 from jaxopt_fo.constrained.terms import Constraint, Penalty
 from jaxopt_fo.core import migrations as _migrations
 from jaxopt_fo.core.diagnosis import Cause
+from jaxopt_fo.core.mean_loss import mean_loss
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.result import History, Result, Status
 from jaxopt_fo.core.squares import sum_of_squares
@@ -55,10 +57,12 @@ __all__ = [
     "lbfgs",
     "levenberg_marquardt",
     "linear_cg",
+    "mean_loss",
     "minimize",
     "nesterov",
     "optimized_gradient",
     "plot",
+    "primal_dual",
     "problems",
     "prox",
     "proximal_adam",

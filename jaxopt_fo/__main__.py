@@ -84,6 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--tol", "--tolerance", type=_flag(_number), help="gradient norm to reach")
     add("--max-steps", "--max_steps", type=_whole("max-steps", 1), help="step limit of a lane")
     add("--spectrum", type=str.lower, choices=SPECTRA, help="how the eigenvalues are spaced")
+    add("--rotate", action="store_true", help="turn the Hessians by a random rotation")
     add("--precision", type=_flag(_precision), default="float64", help="float32 or float64")
     add("--seed", type=_whole("seed", 0), help="seed of the starts")
     add("--output", "-o", type=pathlib.Path, default="results", help="folder for CSV and figure")

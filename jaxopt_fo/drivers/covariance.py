@@ -15,6 +15,7 @@ from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import compiled, own_transfers
 from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core.mean_loss import MeanLoss
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator, for_numbers
 from jaxopt_fo.core.squares import SumOfSquares, hides_squares, jacobian
@@ -121,6 +122,8 @@ def _uncertainty(fun: Any, x: Tree, args: Any, box: Box | None, scaled: bool) ->
         matrix, scales = _of_fit(fun, x, args, free, scaled)
     else:
         matrix, scales = _of_likelihood(objective, x, free)
+    if isinstance(fun, MeanLoss):  # the likelihood is the sum over the rows
+        scales = scales / fun.rows.count**0.5
     matrix = jnp.where(free[:, None] & free[None, :], matrix, 0.0)
     return _Factors(matrix, jnp.where(free, scales, 1.0))
 
@@ -170,8 +173,9 @@ def covariance(
     """The covariance of the parameters at a minimiser x, in the order of `ravel_pytree`.
 
     For a `sum_of_squares` it is (JᵀJ)⁻¹, and with a robust loss Huber's sandwich. Any other
-    objective is read as a negative log-likelihood, and gives its inverse Hessian. A parameter that
-    the data do not determine has infinity in its row and column, and the others keep their values.
+    objective is read as a negative log-likelihood, and gives its inverse Hessian; for a
+    `mean_loss`, the likelihood is the objective times the number of rows. A parameter that the data
+    do not determine has infinity in its row and column, and the others keep their values.
 
     Args:
         fun: The objective, `fun(x, *args)`.

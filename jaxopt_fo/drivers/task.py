@@ -2,30 +2,42 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
+from jax.tree_util import Partial
 
 from jaxopt_fo.backend.traces import Trace, reading, split
+from jaxopt_fo.constrained import relay
 from jaxopt_fo.constrained.lagrangian import Lagrangian
+from jaxopt_fo.constrained.primal_dual import PrimalDual
+from jaxopt_fo.constrained.saddle import SaddleSolver
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core.batches import Batches, check_batch_size
+from jaxopt_fo.core.mean_loss import MeanLoss
 from jaxopt_fo.core.method import Method
-from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.noise import check_key, read_noise, require_keyword, with_key
 from jaxopt_fo.core.oracle import evaluator, for_numbers, read_objective, read_residuals
 from jaxopt_fo.core.packing import Layout, packed_like
 from jaxopt_fo.core.result import Result, Status
 from jaxopt_fo.core.rule import prox_of
 from jaxopt_fo.core.squares import FEW_COLUMNS, SumOfSquares, has_forward_mode
 from jaxopt_fo.drivers.bounds import as_box
+from jaxopt_fo.engine.budget import Budget
 from jaxopt_fo.engine.foreign import Foreign, as_rule
-from jaxopt_fo.engine.interface import Transitions
+from jaxopt_fo.engine.history import check_fields
+from jaxopt_fo.engine.interface import Stepping
+from jaxopt_fo.engine.run import Run
 from jaxopt_fo.engine.solver import Solver
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.methods.lbfgs import lbfgs
 from jaxopt_fo.methods.levenberg_marquardt import levenberg_marquardt
+from jaxopt_fo.methods.sampled import sampled
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
+from jaxopt_fo.prox.within import within
 
 _STATE_ENTRIES = 300_000  # of the moves in memory, up to which a step costs little
 _ENTRIES = 2**24  # of a Jacobian that is small beside any memory
@@ -35,7 +47,9 @@ def default_method(x: Tree, prox: Prox | None = None) -> Method:
     """L-BFGS, with a long memory where there are few variables and so it costs little."""
     n = tree.size(x)
     memory = min(2 * n + 3, max(_STATE_ENTRIES // max(n, 1), 6), 30)
-    if not _is_box_or_none(prox):  # its step grows with the memory squared
+    if not (
+        prox is None or isinstance(prox, Box) or prox.is_manifold
+    ):  # its step grows with the memory squared
         memory = min(memory, max(_STATE_ENTRIES // 100 // max(n, 1), 10))
     return lbfgs(memory=memory, prox=prox, scaling="diagonal")
 
@@ -59,12 +73,25 @@ def one_prox(bounds: Any, prox: Any, x: Tree) -> Prox | None:
     """The arguments `bounds` and `prox` as one."""
     if bounds is None:
         return check_prox(prox)
-    if prox is not None:
-        raise ValueError(
-            "Give `bounds` or `prox`, not both. To have both, make one of them a term: "
-            "penalties=fo.Penalty(lambda x, *args: x, prox)."
-        )
-    return as_box(bounds, x)
+    box = as_box(bounds, x)
+    return box if check_prox(prox) is None else within(box, prox, x)
+
+
+@node
+class Fixed:
+    """What only a fixed number of steps can have."""
+
+    record: frozenset[str] = static()
+    key: Any = None
+    batch_size: int | None = static(default=None)
+
+    @classmethod
+    def checked(cls, fun: Any, record: Any, key: Any, batch_size: Any) -> Self:
+        if batch_size is not None:
+            batch_size = check_batch_size(fun, batch_size)
+        elif key is not None:
+            require_keyword(fun)
+        return cls(check_fields(record), check_key(key), batch_size)
 
 
 class Task(NamedTuple):
@@ -75,6 +102,7 @@ class Task(NamedTuple):
     prox: Prox | None = None
     terms: Tree = None  # as `check_terms` gives them
     has_aux: bool = False
+    fixed: Fixed | None = None
 
     def method_for(self, x: Tree) -> Any:
         """The method, with the prox in it."""
@@ -84,8 +112,9 @@ class Task(NamedTuple):
             return self.method
         if not isinstance(self.method, Method):
             raise ValueError(
-                "`bounds` or `prox` cannot go into an optax `method`. Put one of our methods in "
-                "its chain, as in fo.gradient_descent(step, prox=fo.prox.box(lower, upper))."
+                "`bounds` or `prox` cannot go into an optax `method`, since a prox must know the "
+                "step. In the place of Adam, use fo.proximal_adam(step); in that of sgd, "
+                "fo.heavy_ball(step, momentum); or leave `method` out."
             )
         return Method(self.method.rule.with_prox(self.prox))
 
@@ -95,14 +124,21 @@ class Task(NamedTuple):
         if jax.sharding.get_abstract_mesh().manual_axes:
             x = flow.varying(x, self._axes(fun, x, checks.numbers_of(x0)[1]))
         objective = read_objective(fun, args, self.has_aux, x)
-        if method is None and self.terms is None and tree.size(x) <= FEW_COLUMNS:
+        if method is None and self.terms is None and isinstance(fun, MeanLoss):
+            on_sample = sampled(fun, args, x, self.prox)
+            if on_sample is not None:
+                return Walker(on_sample, objective), x
+        elif method is None and self.terms is None and tree.size(x) <= FEW_COLUMNS:
             residuals = read_residuals(fun, args, x)
             boxed = _is_box_or_none(self.prox)
             method = levenberg_marquardt() if boxed and _pays(residuals, x) else None
         elif isinstance(method, Method) and method.rule.needs_residuals:
             residuals = read_residuals(fun, args, x)
         for_chains = dataclasses.replace(objective, residuals=evaluator(fun, args).residuals)
-        rule = as_rule(self._replace(method=method).method_for(x), for_chains, x)
+        method = self._replace(method=method).method_for(x)
+        if isinstance(getattr(method, "rule", None), PrimalDual):
+            method = Method(method.rule.for_terms(self.terms, args, x, checks.numbers_of(x0)[1]))
+        rule = as_rule(method, for_chains, x)
         if rule.needs_residuals:
             # The weights of a robust loss would change within a difference.
             is_plain = isinstance(fun, SumOfSquares) and fun.loss == "linear"
@@ -125,23 +161,60 @@ class Task(NamedTuple):
             )
         return flow.axes_of((x, value, c, self.method, self.goal, self.prox, self.terms))
 
-    def solver(self, x0: Tree, name: str = "x0") -> tuple[Transitions, Tree]:
+    def run(self, x0: Tree, name: str = "x0") -> tuple[Run, Tree]:
+        """Likewise for a fixed number of steps."""
+        assert self.fixed is not None
+        record, key, batch_size = self.fixed.record, self.fixed.key, self.fixed.batch_size
+        if key is None and batch_size is None:
+            walker, x = self.walker(x0, name)
+            return Run(walker, record), x
+
+        fun, x = for_numbers(self.fun, x0, name)
+        noisy: Any
+        if batch_size is None:
+            noisy, task = Partial(with_key, fun), self._replace(fun=Partial(self.fun, key=key))
+        else:
+            noisy, task = Batches(fun, batch_size), self
+        walker, x = task.walker(x0, name)
+        if walker.rule.needs_exact_gradients:
+            given = "key" if batch_size is None else "batch_size"
+            raise ValueError(
+                f"`method` needs exact gradients, so it cannot take `{given}`: it searches, "
+                "restarts or learns curvature. Use fo.proximal_adam, an optax optimizer such as "
+                "adam, or fo.heavy_ball, fo.nesterov or fo.gradient_descent with a given step."
+            )
+        noise = read_noise(noisy, self.args, self.has_aux, x, key)
+        return Run(walker, record, noise, has_whole=batch_size is not None), x
+
+    def solver(self, x0: Tree, name: str = "x0") -> tuple[Any, Tree]:
         """Likewise with the goal and the terms."""
+        if self.fixed is not None:
+            run, x = self.run(x0, name)
+            return Budget(run, self.goal), x
         walker, x = self.walker(x0, name)
+        if isinstance(walker.rule, PrimalDual):
+            if self.goal.target is not None:
+                raise ValueError("`target` cannot go with primal_dual, which needs a KKT point.")
+            return SaddleSolver(walker, self.goal), x
         if self.terms is None:
             return Solver(walker, self.goal), x
         if isinstance(walker.rule, Foreign) and walker.rule.holds_objective:
             with reading(False):  # each round has another objective
                 walker, x = self.walker(x0, name)
         terms = Terms.of(self.terms, self.args, x, checks.numbers_of(x0)[1])
+        if self.method is None and relay.pays(walker, terms, x):
+            return relay.Relay(walker, self.goal, terms), x
         return Lagrangian(walker, self.goal, terms), x
 
     def debug(self, result: Result) -> None:
         """If the user has asked JAX to, let it find the operation at which a solve broke down."""
         if jax.config.jax_debug_nans and result.status == Status.NONFINITE:
             x, whole = checks.numbers_of(result.x)
+            fun = self.fun
+            if self.fixed and self.fixed.key is not None and self.fixed.batch_size is None:
+                fun = Partial(fun, key=self.fixed.key)
             for point in (x, result.state.params):
-                jax.grad(lambda x: self.fun(whole(x), *self.args), has_aux=self.has_aux)(point)
+                jax.grad(lambda x: fun(whole(x), *self.args), has_aux=self.has_aux)(point)
 
 
 def origin(walker: Walker, x: Tree, state: SolverState | None) -> SolverState:
@@ -155,6 +228,6 @@ def origin(walker: Walker, x: Tree, state: SolverState | None) -> SolverState:
     return state._replace(params=x, carried=carried)
 
 
-def begin(solver: Transitions, x: Tree, state: Any = None) -> Any:
+def begin(solver: Stepping, x: Tree, state: Any = None) -> Any:
     """A solve before its first evaluation."""
     return solver.begin(origin(solver.walker, x, state))

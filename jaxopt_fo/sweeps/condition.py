@@ -153,6 +153,7 @@ def condition_sweep(
     tol: float = 1e-6,
     max_steps: int = 200_000,
     spectrum: str = "log",
+    rotate: bool = False,
     seed: int = 0,
     mesh: jax.sharding.Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -160,8 +161,9 @@ def condition_sweep(
 ) -> ConditionSweep:
     """Count the steps that methods need on quadratics with mu = 1 and L = κ.
 
-    The Hessians are diagonal, which our methods cannot tell from rotated ones. The precision is
-    JAX's default: float64 where x64 is on.
+    The Hessians are diagonal unless you `rotate` them. That makes no difference to the methods that
+    have a name here. It flatters one that scales each variable, such as Adam or
+    `lbfgs(scaling="diagonal")`. The precision is JAX's default: float64 where x64 is on.
 
     Args:
         methods: Names, or a dict from a label of yours to a method, or to a function from a
@@ -173,7 +175,8 @@ def condition_sweep(
         tol: The gradient norm to reach.
         max_steps: The step limit of each lane.
         spectrum: As in `fo.problems.quadratic`.
-        seed: Of the starts and of a random spectrum.
+        rotate: Whether to turn the Hessians by a random rotation. A step then costs dimension².
+        seed: Of the starts, of a random spectrum and of the rotation.
         mesh: As in `sweep`.
         checkpoint: A folder, which gets one checkpoint for each method.
         progress: Whether to show a progress bar.
@@ -191,10 +194,12 @@ def condition_sweep(
     shape = checks.count("starts", starts, least=1), checks.count("dimension", dimension, least=2)
     # Each method keeps its result, and the one under way has two. A case holds three vectors.
     vectors = grid.size * ((len(methods) + 1) * shape[0] + 3) + shape[0]
+    vectors += 2 * grid.size * shape[1] if rotate else 0
     what = f"{grid.size:,} condition numbers x {shape[0]:,} starts x {shape[1]:,} variables"
     require_room(what, floats(shape[1]), vectors, "Lower `starts` or `dimension`.")
     cases = problems.stack(
-        problems.quadratic(k, shape[1], L=k, spectrum=spectrum, seed=seed) for k in grid
+        problems.quadratic(k, shape[1], L=k, spectrum=spectrum, dense=rotate, seed=seed)
+        for k in grid
     )
     points = jnp.asarray(np.random.default_rng([seed, 1]).standard_normal(shape))
     options: dict[str, Any] = {"tol": tol, "max_steps": max_steps, "mesh": mesh}

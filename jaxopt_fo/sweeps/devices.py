@@ -74,7 +74,8 @@ class Work(NamedTuple):
             return leaf[np.ix_(batch.cases if len(leaf) > 1 else [0], batch.starts)]
 
         cases = [leaf[batch.cases] for leaf in jax.tree.leaves(self.grid.cases)]
-        return Inputs(cases, jax.tree.map(starts, self.grid.starts), np.int32(batch.lanes))
+        indices = batch.starts.astype(np.int32)
+        return Inputs(cases, jax.tree.map(starts, self.grid.starts), indices, np.int32(batch.lanes))
 
     def empty(self, call: Call, inputs: Inputs) -> Pool:
         size = self.plan.rows * self.plan.columns

@@ -50,12 +50,12 @@ def _measure(solver: Any, x: Tree, multipliers: Tree) -> tuple[_Measures, Tree]:
     return _Measures(*(tree.scalar(number, x) for number in measures)), point.aux
 
 
-def _revisit(solvers: Solvers, cases: Any, x: Tree, multipliers: Tree) -> Any:
+def _revisit(solvers: Solvers, cases: Any, indices: Any, x: Tree, multipliers: Tree) -> Any:
     """The measures at each x and its aux, and how they change in a tiny and in a small move."""
 
     def lane(row: Any) -> Any:
-        case, x, multipliers = row
-        solver, x = solvers.of(case, x)
+        case, index, x, multipliers = row
+        solver, x = solvers.of_lane(case, x, index)
         here, aux = _measure(solver, x, multipliers)
 
         def change(share: float) -> _Measures:
@@ -65,7 +65,7 @@ def _revisit(solvers: Solvers, cases: Any, x: Tree, multipliers: Tree) -> Any:
 
         return here, aux, change(_ULPS * tree.eps(x)), change(tree.eps(x) ** (2 / 3))
 
-    return jax.lax.map(lane, (cases, x, multipliers))
+    return jax.lax.map(lane, (cases, indices, x, multipliers))
 
 
 def _agree(found: Tree, stored: Tree, share: float, lanes: int) -> np.ndarray:
@@ -84,7 +84,7 @@ def _judge(stored: Result, found: Any, precision: float) -> Findings:
     violation = 0 if stored.violation is None else stored.violation
     value_error = abs(here.value - stored.value)
     residual_error = abs(here.residual - stored.residual)
-    allowed = np.fmax(stored.residual, stored.tol)
+    allowed = stored.residual if stored.tol is None else np.fmax(stored.residual, stored.tol)
 
     # A value near zero may be all rounding. The residual must then agree in its place.
     level = residual_error <= slack * here.residual + leeway.residual
@@ -113,8 +113,9 @@ def evaluate_again(work: Work, result: Result, lanes: np.ndarray, precision: flo
     for first in range(0, len(lanes), size):
         some = np.resize(lanes[first : first + size], size)
         stored = _rows(result, some)
-        own = _rows(cases, some // work.grid.shape[1])
-        found = jax.device_get(arguments.call(_revisit, own, stored.x, stored.multipliers))
+        rows, columns = np.divmod(some, work.grid.shape[1])
+        own = _rows(cases, rows), columns.astype(np.int32)
+        found = jax.device_get(arguments.call(_revisit, *own, stored.x, stored.multipliers))
         with np.errstate(invalid="ignore", over="ignore"):
             chunks.append(_judge(stored, found, precision))
     return Findings(*np.concatenate(chunks, axis=1)[:, : len(lanes)])

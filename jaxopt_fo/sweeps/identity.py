@@ -40,7 +40,7 @@ _WORDS = {
 class Identity(NamedTuple):
     description: dict[str, Any]  # plain JSON data
     complete: bool  # whether the fingerprint covers all that the sweep computes
-    knows_method: bool  # whether the method is nothing but the words and numbers described
+    knows_way: bool  # whether a solution and the words and numbers described vouch for the steps
 
     def differences(self, stored: dict[str, Any]) -> list[str]:
         """In what another sweep is sure to differ."""
@@ -65,7 +65,7 @@ class Identity(NamedTuple):
     @property
     def needs_sample(self) -> bool:
         """Whether only solving some lanes again can show that the way to a solution is the same."""
-        return not (self.complete and self.knows_method)
+        return not (self.complete and self.knows_way)
 
 
 def _digest(data: Tree) -> str:
@@ -133,4 +133,10 @@ def identify(grid: Grid, solvers: Solvers, result: Result, columns: dict[str, An
         "versions": [jax.__version__, optax.__version__, _own_code()],
         "program": program.digest,
     }
-    return Identity(description, program.complete, not any(map(callable, settings)))
+    for name in ("tol", "target"):
+        description[name] = "by case" if getattr(grid.job, name) else description[name]
+    if task.fixed is not None:
+        description |= {"key": _digest(task.fixed.key), "batch_size": task.fixed.batch_size}
+    # Only the way shows whether the last point of a run is right.
+    knows_way = task.fixed is None and not any(map(callable, settings))
+    return Identity(description, program.complete, knows_way)

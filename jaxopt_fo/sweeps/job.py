@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.backend.traces import read, reading
-from jaxopt_fo.constrained.lagrangian import Lagrangian
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.method import check_method
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.drivers.task import Task, begin, one_prox
+from jaxopt_fo.engine.budget import Budget
+from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.prox.base import Prox
 
 
@@ -72,10 +73,12 @@ def is_function(given: Any) -> bool:
 
 
 class Job(NamedTuple):
-    """What all lanes share. The method, the bounds and the prox may be functions of the case."""
+    """What all lanes share. The task's method and prox may be functions of the case too."""
 
     task: Task
     bounds: Callable[[Tree], Any] | None = None
+    tol: Callable[[Tree], Any] | None = None
+    target: Callable[[Tree], Any] | None = None
 
     def task_for(self, case: Tree, x: Tree) -> Task:
         """The task of one lane. None stands for the case of a multistart."""
@@ -83,7 +86,11 @@ class Job(NamedTuple):
         args = typed_keys(task.args)
         method = check_method(task.method(case)) if callable(task.method) else task.method
         prox = task.prox(case) if task.prox is not None and is_function(task.prox) else task.prox
+        tol = self.tol(case) if self.tol else task.goal.tol
+        target = self.target(case) if self.target else task.goal.target
         return task._replace(
+            goal=Goal.checked(tol, target, task.goal.max_steps, task.goal.norm),
+            fixed=typed_keys(task.fixed),
             method=method,
             args=args if case is None else (case, *args),
             prox=one_prox(self.bounds and self.bounds(case), prox, x),
@@ -123,7 +130,7 @@ def _is_about_shapes(error: Exception) -> bool:
 def _accepts(function: Callable[..., Any], count: int) -> bool:
     """Whether a function may be called with so many arguments."""
     try:
-        inspect.signature(function).bind(*[None] * count)
+        inspect.signature(function).bind_partial(*[None] * count)
     except ValueError:  # it has no signature
         return True
     except TypeError:
@@ -136,16 +143,21 @@ class Solvers(NamedTuple):
 
     of: Callable[[list[Any], Tree], tuple[Any, Tree]]
 
-    def begin(self, case: list[Any], start: Tree) -> tuple[Any, Any]:
-        """The solver of one lane, and its solve before the first evaluation."""
+    def of_lane(self, case: list[Any], start: Tree, index: Any) -> tuple[Any, Tree]:
+        """The solver for the start of this index, and the numbers of that start."""
         solver, x = self.of(case, start)
+        return solver.for_start(index) if isinstance(solver, Budget) else solver, x
+
+    def begin(self, case: list[Any], start: Tree, index: Any = 0) -> tuple[Any, Any]:
+        """The solver of one lane, and its solve before the first evaluation."""
+        solver, x = self.of_lane(case, start, index)
         return solver, begin(solver, x)
 
 
 def evaluate_all(solver: Any, x: Tree) -> Any:
     """The objective, the prox and the constraints at a point: all that may be the user's code."""
     found = solver.walker.evaluate(x), solver.walker.project(x)
-    if not isinstance(solver, Lagrangian):
+    if not hasattr(solver, "terms"):
         return found
     c, pull = solver.terms.linearise(x)
     return found, pull(c)

@@ -12,7 +12,7 @@ from jaxopt_fo.core.result import RUNNING, History, Result
 from jaxopt_fo.engine import history as histories
 from jaxopt_fo.engine import loop
 from jaxopt_fo.engine.arrival import BLOCK
-from jaxopt_fo.engine.interface import Transitions
+from jaxopt_fo.engine.interface import Stepping
 from jaxopt_fo.engine.schedule import Schedule, side_by_side
 from jaxopt_fo.engine.solve import NEVER
 from jaxopt_fo.sweeps.job import Solvers
@@ -25,6 +25,7 @@ class Inputs(NamedTuple):
 
     cases: list[Any]
     starts: Tree  # with the axes of cases and starts
+    indices: Any  # of those starts in the grid
     lanes: Any  # how many there are to solve, counted case by case
 
 
@@ -38,7 +39,7 @@ class Pool(NamedTuple):
     history: History | None  # of all lanes in the batch
 
 
-def outcome(solver: Transitions, solve: Any) -> Result:
+def outcome(solver: Stepping, solve: Any) -> Result:
     """What a sweep keeps of a lane, beside its history."""
     return dataclasses.replace(solver.result(solve), state=None)
 
@@ -150,12 +151,12 @@ def _running(pool: Pool) -> Any:
     return pool.solves.status == RUNNING  # which zeros are not
 
 
-def _lane(inputs: Inputs, place: Any) -> tuple[list[Any], Tree]:
-    """The case and the start of a lane. What all lanes share stays one array under `vmap`."""
+def _lane(inputs: Inputs, place: Any) -> tuple[list[Any], Tree, jax.Array]:
+    """A lane's case, start and its index. What all lanes share stays one array under `vmap`."""
     row, column = jnp.divmod(place, jax.tree.leaves(inputs.starts)[0].shape[1])
 
     def pick(rows: jax.Array, index: Any) -> jax.Array:
         return jax.lax.dynamic_index_in_dim(rows, index if len(rows) > 1 else 0, keepdims=False)
 
     starts = jax.tree.map(lambda leaf: pick(pick(leaf, row), column), inputs.starts)
-    return [pick(leaf, row) for leaf in inputs.cases], starts
+    return [pick(leaf, row) for leaf in inputs.cases], starts, pick(inputs.indices, column)

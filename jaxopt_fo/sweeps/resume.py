@@ -25,7 +25,8 @@ def columns_of(result: Result) -> dict[str, np.ndarray]:
     columns = {
         f"{name}{i}": a for name in trees for i, a in enumerate(jax.tree.leaves(trees[name]))
     }
-    return columns | {name: getattr(result, name) for name in _NUMBERS}
+    numbers = {name: getattr(result, name) for name in _NUMBERS}
+    return columns | {name: column for name, column in numbers.items() if column is not None}
 
 
 def resume(

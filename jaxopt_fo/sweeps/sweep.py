@@ -23,7 +23,7 @@ from jaxopt_fo.core.method import check_method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
 from jaxopt_fo.drivers.progress import check_progress, open_bar
-from jaxopt_fo.drivers.task import Task, one_prox
+from jaxopt_fo.drivers.task import Fixed, Task, one_prox
 from jaxopt_fo.engine.history import check_fields
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.sweeps import devices
@@ -40,12 +40,12 @@ from jaxopt_fo.sweeps.plan import make_plan
 from jaxopt_fo.sweeps.resume import columns_of, resume
 from jaxopt_fo.sweeps.survey import Survey, survey
 
+_MAX_STEPS = 10_000
 _COPIES = 2  # of the result: it is gathered on the host, and then copied to the device
 _FEWER = "Sweep fewer cases or starts at a time, and keep what you need of each result."
 
 
 @own_transfers
-@full_precision()
 def sweep(
     fun: Callable[..., Any],
     starts: Tree,
@@ -56,7 +56,10 @@ def sweep(
     tol: Any = None,
     norm: float = 2,
     target: Any = None,
-    max_steps: int = 10_000,
+    max_steps: int = _MAX_STEPS,
+    steps: int | None = None,
+    key: Any = None,
+    batch_size: int | None = None,
     bounds: Any = None,
     prox: Any = None,
     constraints: Any = None,
@@ -70,7 +73,8 @@ def sweep(
     """Minimise `fun(x, case, *args)` for every case, from every start.
 
     Lane `[i, j]` of the result is what `minimize` gives for case i from start j, without its
-    `state`. The sweep schedules its work from the host, so it cannot stand under `jit` or `grad`.
+    `state`; with `steps`, it is what `run` gives. The sweep schedules its work from the host, so it
+    cannot stand under `jit` or `grad`.
 
     Args:
         fun: The objective.
@@ -79,17 +83,21 @@ def sweep(
         cases: A pytree whose leaves share a leading axis. Without it the sweep is a multistart:
             the objective is `fun(x, *args)`, and the result has one axis.
         args: Further arguments, which all lanes share.
-        tol: As in `minimize`.
+        tol: As in `minimize`, or a function from a case to it.
         norm: As in `minimize`.
-        target: As in `minimize`.
+        target: As in `minimize`, or a function from a case to it.
         max_steps: As in `minimize`.
+        steps: A fixed number of steps for every lane, in the place of a tolerance.
+        key: With `steps`, as in `run`. Start j gets `jax.random.fold_in(key, j)` in every case, so
+            that the cases meet the same noise.
+        batch_size: With `steps`, as in `run`.
         bounds: As in `minimize`, or a function from a case to them.
         prox: As in `minimize`, or a function from a case to one.
         constraints: As in `minimize`. Their functions get the arguments of `fun`.
         penalties: Likewise.
         has_aux: As in `minimize`.
         record: The fields of `History` to keep. Each has `max_steps + 1` entries for a lane, with
-            NaN after its last step.
+            NaN after its last step; or `steps + 1`.
         mesh: Devices to spread the lanes over. With several hosts, each makes the same call and
             gets the whole result.
         checkpoint: A folder in which finished lanes are saved, and from which the same sweep
@@ -106,19 +114,35 @@ def sweep(
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
     check_progress(progress)
+    terms, fields, fixed = check_terms(constraints, penalties, target), check_fields(record), None
+    if steps is not None:
+        if max_steps != _MAX_STEPS or any(a is not None for a in (tol, target, terms)):
+            raise ValueError(
+                "`steps` is a fixed budget, as in `run`. It cannot go with `tol`, `target`, "
+                "`max_steps`, `constraints` or `penalties`."
+            )
+        fixed = plain_keys(Fixed.checked(fun, fields, key, batch_size))
+        tol, max_steps = 0.0, checks.count("steps", steps)
+    elif key is not None or batch_size is not None:
+        raise ValueError("`key` and `batch_size` need `steps`, since noise meets no tolerance.")
+    by_case = {name: f for name, f in (("tol", tol), ("target", target)) if callable(f)}
+    tol, target = (None if callable(given) else given for given in (tol, target))
     task = Task(
         fun=fun,
         method=method if method is None or callable(method) else check_method(method),
         args=plain_keys(args),
         goal=Goal.checked(tol, target, max_steps, norm),
         prox=prox,
-        terms=check_terms(constraints, penalties, target),
+        terms=terms,
         has_aux=bool(has_aux),
+        fixed=fixed,
     )
-    fields = check_fields(record)
+    job = Job(task, bounds, **by_case)
+    # A run gives no verdict, and so leaves the precision of the objective as it is.
+    precision = full_precision() if steps is None else contextlib.nullcontext()
     # A sweep lays out the devices of its `mesh` in its own way.
-    with contextlib.nullcontext() if mesh is None else without_mesh():
-        return _solve(_grid(task, bounds, cases, starts), fields, mesh, checkpoint, progress)
+    with precision, contextlib.nullcontext() if mesh is None else without_mesh():
+        return _solve(_grid(job, cases, starts), fields, mesh, checkpoint, progress)
 
 
 def _solve(
@@ -194,14 +218,14 @@ def _planned(
         needs = dataclasses.replace(needs, working=working)
 
 
-def _grid(task: Task, bounds: Any, cases: Tree, starts: Tree) -> Grid:
-    rows = 1
+def _grid(job: Job, cases: Tree, starts: Tree) -> Grid:
+    task, bounds, rows = job.task, job.bounds, 1
     if cases is not None:
         cases, rows = stacked("cases", cases)
-    elif any(map(is_function, (starts, bounds, task.prox, task.method))):
+    elif any(map(is_function, (starts, bounds, task.prox, task.method, job.tol, job.target))):
         raise TypeError(
-            "`starts`, `method`, `bounds` and `prox` can be functions only of `cases`, and there "
-            "are none. If one of them is a factory, call it, as in fo.lbfgs()."
+            "`starts`, `method`, `bounds`, `prox`, `tol` and `target` can be functions only of "
+            "`cases`, and there are none. If one of them is a factory, call it, as in fo.lbfgs()."
         )
     if is_function(starts):
         first = jax.tree.map(lambda leaf: leaf[:1], cases)
@@ -215,7 +239,7 @@ def _grid(task: Task, bounds: Any, cases: Tree, starts: Tree) -> Grid:
     if bounds is not None and not is_function(bounds):
         x = jax.tree.map(lambda leaf: leaf[0, 0], starts)
         task, bounds = task._replace(prox=one_prox(bounds, task.prox, x)), None
-    return Grid(Job(task, bounds), cases, starts, (rows, width))
+    return Grid(job._replace(task=task, bounds=bounds), cases, starts, (rows, width))
 
 
 def _starts_of(starts: Callable[[Tree], Tree], cases: Tree) -> Tree:
