@@ -7,6 +7,7 @@ from jaxopt_fo.theory.iteration import iteration_matrix, lyapunov_matrix, spectr
 from jaxopt_fo.theory.local import check_class, classify, curvature
 from jaxopt_fo.theory.ode import discretize, trajectory
 from jaxopt_fo.theory.potentials import estimate_sequence, lyapunov_function
+from jaxopt_fo.theory.rates import rate
 from jaxopt_fo.theory.verdict import check
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "lower_bounds",
     "lyapunov_function",
     "lyapunov_matrix",
+    "rate",
     "spectral_radius",
     "steps_needed",
     "trajectory",

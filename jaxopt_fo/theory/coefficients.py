@@ -1,6 +1,8 @@
 """The coefficients of a fixed-step method, read off its `update`."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +10,11 @@ import numpy as np
 import optax
 
 from jaxopt_fo.backend.versions import enable_x64
+from jaxopt_fo.core.oracle import Oracle, Point, evaluator
+from jaxopt_fo.core.rule import prox_of, solution_of
 from jaxopt_fo.core.states import solution
-from jaxopt_fo.core.oracle import evaluator
-from jaxopt_fo.core.rule import prox_of
 from jaxopt_fo.engine.foreign import as_rule
+from jaxopt_fo.prox.base import penalty
 
 _AGREEMENT = 1e-6  # of a replay with the coefficients: optax computes some of its own in float32
 _SIZES = 1e-6, 1.0, 1e6  # of the gradients in those replays
@@ -23,6 +26,30 @@ def _refusal(reason: str) -> ValueError:
     )
 
 
+class Steps(NamedTuple):
+    """Each is an H with x_k = x₀ − Σ H[k, j]·g_j. With a prox, g_j includes a subgradient."""
+
+    points: np.ndarray  # where each gradient is taken, and last the solution
+    landings: np.ndarray | None = None  # the outputs of the prox
+
+
+def _require_linear(replay: Callable[[jax.Array, jax.Array], Any], H: np.ndarray) -> np.ndarray:
+    """Raise unless `replay(x₀, gradients)` follows H on random gradients, which are returned."""
+
+    def agrees(x: np.ndarray, gradients: np.ndarray) -> bool:
+        expected = x[None, :] - H @ gradients
+        error = np.asarray(replay(jnp.asarray(x), jnp.asarray(gradients))) - expected
+        return bool(np.max(abs(error)) <= _AGREEMENT * np.max(abs(expected)))
+
+    steps, rng = H.shape[1], np.random.default_rng(0)
+    gradients: np.ndarray = rng.normal(size=(steps, steps))
+    if not all(agrees(np.zeros(steps), size * gradients) for size in _SIZES):
+        raise _refusal("its steps are not linear in them, as with Adam, clipping or a restart")
+    if not agrees(np.asarray(rng.normal(size=steps)), gradients):
+        raise _refusal("its steps depend on where x is, as with weight decay")
+    return gradients
+
+
 def coefficients(method: Any, steps: int) -> np.ndarray:
     """H with x_k = x₀ − Σ H[k, j]·g_j: where each gradient is taken, and last the solution."""
     with enable_x64(True):
@@ -30,7 +57,9 @@ def coefficients(method: Any, steps: int) -> np.ndarray:
         if rule.searches:
             raise _refusal("it looks at values, in a line search or a restart")
         if prox_of(rule) is not None:
-            raise _refusal("it has a prox")
+            raise _refusal(
+                "it has a prox, which only worst_case takes, and with no chain around it"
+            )
 
         def replay(x: jax.Array, gradients: jax.Array) -> jax.Array:
             state, points = method.init(x), []
@@ -40,21 +69,44 @@ def coefficients(method: Any, steps: int) -> np.ndarray:
                 x = optax.apply_updates(x, updates)
             return jnp.stack([*points, solution(state, x)])
 
-        zero, rng = jnp.zeros(steps), np.random.default_rng(0)
+        zero = jnp.zeros(steps)
         H = -np.asarray(replay(zero, jnp.eye(steps)))
 
-        def agrees(x: np.ndarray, gradients: np.ndarray) -> bool:
-            expected = x[None, :] - H @ gradients
-            error = np.asarray(replay(jnp.asarray(x), jnp.asarray(gradients))) - expected
-            return bool(np.max(abs(error)) <= _AGREEMENT * np.max(abs(expected)))
-
-        gradients = rng.normal(size=(steps, steps))
-        if not all(agrees(np.zeros(steps), size * gradients) for size in _SIZES):
-            raise _refusal("its steps are not linear in them, as with Adam, clipping or a restart")
-        if not agrees(rng.normal(size=steps), gradients):
-            raise _refusal("its steps depend on where x is, as with weight decay")
+        gradients = _require_linear(replay, H)
         try:  # a branch that these gradients happened not to take
             jax.eval_shape(jax.linear_transpose(lambda g: replay(zero, g), gradients), H)
         except (NotImplementedError, AssertionError, TypeError, ValueError) as error:
             raise _refusal("it branches on them, as a restart or clipping does") from error
     return H
+
+
+def proximal_coefficients(rule: Any, steps: int) -> Steps:
+    """For a rule with a prox, whose j-th call is made to return v − t·sⱼ."""
+    if rule.needs_exact_gradients:
+        raise _refusal("it searches, restarts or adapts its step")
+    rng = np.random.default_rng(0)
+
+    def replay(x: jax.Array, slopes: jax.Array) -> jax.Array:
+        """Each slope is split anew, which shows if the prox has the step of the gradient."""
+        state, points, landings = rule.init(x), [], []
+        for slope, share in zip(slopes, rng.random(steps).tolist(), strict=True):
+
+            def operator(v: jax.Array, t: jax.Array, s: jax.Array) -> jax.Array:
+                landings.append(v - t * s)
+                return landings[-1]
+
+            given = dataclasses.replace(rule, prox=penalty(jnp.sum, operator, share * slope))
+            g = (1 - share) * slope
+            points.append(x)
+            x, state = given.step(state, x, g, Oracle(evaluator(jnp.sum, ()), Point(x, x[0], g)))[
+                :2
+            ]
+        return jnp.stack([*points, solution_of(state, x), *landings])
+
+    with enable_x64(True):
+        H = -np.asarray(replay(jnp.zeros(steps), jnp.eye(steps)))
+        _require_linear(replay, H)
+    points, landings = H[: steps + 1], H[steps + 1 :]
+    if len(landings) != steps or not np.allclose(points[-1], landings[-1], _AGREEMENT, 0):
+        raise _refusal("each of its steps must end in one call of the prox")
+    return Steps(points, landings)

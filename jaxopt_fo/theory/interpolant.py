@@ -1,6 +1,7 @@
-"""A smooth, strongly convex function through given points, values and gradients."""
+"""Convex functions through given points, values and gradients."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.core import tree
+from jaxopt_fo.prox.base import Prox, penalty
 
 _EPS = np.finfo(float).eps
 
@@ -66,18 +68,55 @@ class Interpolant:
         return value, self.mu * x + bend * d, hessian
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        fixed = jax.lax.stop_gradient(tree.scalar(x, x))
+        fixed, n = jax.lax.stop_gradient(tree.scalar(x, x)), x.size
 
-        # The numbers travel as bytes: the callback's thread may not have float64 turned on.
-        def on_host(data: Any) -> np.ndarray:
-            point = np.frombuffer(np.asarray(data).tobytes(), fixed.dtype).astype(float)
-            numbers = np.hstack([np.ravel(a) for a in self.expansion(point)]).astype(fixed.dtype)
-            return numbers.view(np.uint8).reshape(len(numbers), -1)
+        def expansion(point: np.ndarray) -> np.ndarray:
+            return np.hstack([np.ravel(a) for a in self.expansion(point)])
 
-        n = fixed.size
-        shape = jax.ShapeDtypeStruct((1 + n + n**2, fixed.dtype.itemsize), np.uint8)
-        data = jax.lax.bitcast_convert_type(fixed, np.uint8)
-        answer = jax.pure_callback(on_host, shape, data, vmap_method="sequential")
-        numbers, d = jax.lax.bitcast_convert_type(answer, fixed.dtype), x - fixed
+        numbers, d = _on_host(expansion, fixed, 1 + n + n**2), x - fixed
         value, slope, hessian = jnp.split(numbers, [1, 1 + n])
         return value[0] + jnp.sum((slope + tree.matmul(hessian.reshape(n, n), d) / 2) * d)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Polyhedral:
+    """The largest of some affine functions."""
+
+    slopes: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def through(cls, x: np.ndarray, slopes: np.ndarray, values: np.ndarray) -> Self:
+        return cls(slopes, values - np.sum(slopes * x, 1))
+
+    def subgradient(self, v: np.ndarray, step: float) -> np.ndarray:
+        """The one at the prox of v."""
+        if not (step > 0 and np.all(np.isfinite(v))):
+            return np.zeros_like(v)
+        heights = self.slopes @ v + self.offsets
+        return _least_on_simplex(self.slopes, -heights / step) @ self.slopes
+
+    def as_prox(self) -> Prox:
+        def value(x: jax.Array) -> jax.Array:
+            return jnp.max(
+                tree.matmul(tree.scalar(self.slopes, x), x) + tree.scalar(self.offsets, x)
+            )
+
+        def operator(x: jax.Array, step: jax.Array) -> jax.Array:
+            both = jnp.append(x, step)
+            return x - step * _on_host(lambda a: self.subgradient(a[:-1], a[-1]), both, x.size)
+
+        return penalty(value, operator)
+
+
+def _on_host(function: Callable[[np.ndarray], np.ndarray], v: jax.Array, size: int) -> jax.Array:
+    """The numbers travel as bytes: the callback's thread may not have float64 turned on."""
+
+    def call(data: Any) -> np.ndarray:
+        point = np.frombuffer(np.asarray(data).tobytes(), v.dtype).astype(float)
+        return function(point).astype(v.dtype).view(np.uint8).reshape(size, -1)
+
+    shape = jax.ShapeDtypeStruct((size, v.dtype.itemsize), np.uint8)
+    data = jax.lax.bitcast_convert_type(v, np.uint8)
+    answer = jax.pure_callback(call, shape, data, vmap_method="sequential")
+    return jax.lax.bitcast_convert_type(answer, v.dtype)

@@ -14,6 +14,8 @@ from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator
 
+_STEPS = 300  # of Lanczos's method
+
 
 def _on_vectors(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -> Callable[..., Any]:
     """The value and the gradient, as a function of the parameters as one real vector."""
@@ -36,6 +38,37 @@ def _point(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -> tuple[Tre
     return x, tree.ravel(x)[0]
 
 
+def _lanczos(
+    fun: Callable[..., Any], x: Tree, args: tuple[Any, ...], start: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The eigenvalues and vectors of the Hessian's tridiagonal form, and its last link."""
+    flat = tree.ravel(x)[0]
+    product = compiled(_hessian_product, flat, given=(fun, x, args))
+    v, previous, diagonal, links = start / np.linalg.norm(start), 0 * start, [], [0.0]
+    for _ in range(steps):
+        w = np.asarray(product(v.astype(flat.dtype)), float)
+        if not np.all(np.isfinite(w)):
+            raise ValueError("The Hessian of `fun` is not finite at `x`.")
+        diagonal.append(v @ w)
+        w = w - diagonal[-1] * v - links[-1] * previous
+        links.append(float(np.linalg.norm(w)))
+        if links[-1] <= 8 * tree.eps(x) * np.max(np.abs(diagonal)):
+            break
+        previous, v = v, w / links[-1]
+    values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(links[1:-1], -1))
+    return values, vectors, links[-1]
+
+
+def _is_stationary(fun: Callable[..., Any], x: Tree, args: Any, g: np.ndarray, L: float) -> bool:
+    """Whether the Newton step is short, leaving out what the rounding of x puts into g."""
+    eps, size, slope = tree.eps(x), float(tree.norm(x)), float(np.linalg.norm(g))
+    if not 0 < slope < math.inf:
+        return slope == 0
+    values, vectors, _ = _lanczos(fun, x, args, g, _STEPS)
+    allowed = eps**0.5 * max(1.0, size) * abs(values) + 4 * eps * L * size
+    return bool(np.all(slope * abs(vectors[0]) <= allowed + eps * slope))
+
+
 @dataclasses.dataclass(frozen=True)
 class Curvature:
     """The ends of the Hessian's spectrum at one point, estimated from the inside.
@@ -54,7 +87,12 @@ class Curvature:
 
 
 def curvature(
-    fun: Callable[..., Any], x: Tree, *, args: tuple[Any, ...] = (), steps: int = 300, seed: int = 0
+    fun: Callable[..., Any],
+    x: Tree,
+    *,
+    args: tuple[Any, ...] = (),
+    steps: int = _STEPS,
+    seed: int = 0,
 ) -> Curvature:
     """Estimate L and mu at x, by Lanczos steps on Hessian-vector products.
 
@@ -66,25 +104,12 @@ def curvature(
     50
     """
     x, flat = _point(fun, x, args)
-    product = compiled(_hessian_product, flat, given=(fun, x, args))
-    v = np.random.default_rng(seed).standard_normal(flat.size)
-    v, previous, diagonal, links = v / np.linalg.norm(v), 0 * v, [], [0.0]
-    for _ in range(checks.count("steps", steps, least=1)):
-        w = np.asarray(product(v.astype(flat.dtype)), float)
-        if not np.all(np.isfinite(w)):
-            raise ValueError("The Hessian of `fun` is not finite at `x`.")
-        diagonal.append(v @ w)
-        w = w - diagonal[-1] * v - links[-1] * previous
-        links.append(float(np.linalg.norm(w)))
-        if links[-1] <= 8 * tree.eps(x) * np.max(np.abs(diagonal)):
-            break
-        previous, v = v, w / links[-1]
-    values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(links[1:-1], -1))
+    start = np.random.default_rng(seed).standard_normal(flat.size)
+    values, vectors, link = _lanczos(fun, x, args, start, checks.count("steps", steps, least=1))
     L, mu = float(np.abs(values).max()), float(values[0])
-    copies = (
-        values - mu <= 64 * tree.eps(x) * L
-    )  # without reorthogonalisation, converged ones repeat
-    error = links[-1] * float(np.abs(vectors[-1, copies]).min()) * int(copies.sum() == 1)
+    # Without reorthogonalisation, an eigenvalue that has converged repeats.
+    copies = values - mu <= 64 * tree.eps(x) * L
+    error = link * float(np.abs(vectors[-1, copies]).min()) * int(copies.sum() == 1)
     return Curvature(L, mu, L / mu if mu > 0 else math.inf, error)
 
 
@@ -94,17 +119,20 @@ def classify(
     """Whether x looks like a "minimum" or a "saddle", from its gradient and `curvature`.
 
     A maximum counts as a saddle. The answer is "not stationary" if the gradient norm exceeds `tol`,
-    by default √eps·L·max(1, ‖x‖), and "undecided" if the least eigenvalue cannot be told
-    from zero.
+    or by default if the Newton step is longer than √eps·max(1, ‖x‖). It is "undecided" if the least
+    eigenvalue cannot be told from zero.
 
     >>> fo.theory.classify(lambda x: x[0] ** 2 - x[1] ** 2, [0.0, 0.0])
     'saddle'
     """
     x, flat = _point(fun, x, args)
     local, eps = curvature(fun, x, args=args), tree.eps(x)
-    usual = eps**0.5 * local.L * max(1.0, float(tree.norm(flat)))
-    slope = tree.norm(_on_vectors(fun, x, args)(flat)[1])
-    if not slope <= (usual if tol is None else checks.non_negative("tol", tol)):
+    g = np.asarray(_on_vectors(fun, x, args)(flat)[1], float)
+    if tol is None:
+        is_stationary = _is_stationary(fun, x, args, g, local.L)
+    else:
+        is_stationary = np.linalg.norm(g) <= checks.non_negative("tol", tol)
+    if not is_stationary:
         return "not stationary"
     rounding = 64 * eps * local.L
     if local.mu < -rounding:

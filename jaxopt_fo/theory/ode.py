@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.experimental.ode import odeint
 
 from jaxopt_fo.core import checks, tree
@@ -15,6 +14,8 @@ from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import evaluator
 from jaxopt_fo.methods.heavy_ball import heavy_ball
+
+_FADED = 1e-2  # the share of its size, down to which a variable keeps its relative accuracy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,12 +87,30 @@ def trajectory(
     if np.ndim(times) != 1 or np.any(np.diff(np.asarray(times)) <= 0):
         raise ValueError("`times` must be a list of increasing numbers.")
     evaluate, precision = evaluator(fun, args), tree.eps(x0) ** (2 / 3)
+    (start, unravel), times = tree.ravel(x0), tree.scalar(times, x0)
 
-    def velocity(state: Tree, _: jax.Array) -> Tree:
-        force = tree.negate(evaluate(state[0]).grad)
+    def force(x: jax.Array) -> jax.Array:
+        return -tree.ravel(evaluate(unravel(x)).grad)[0]
+
+    # The error is controlled in units of each variable's size, and of the whole time.
+    span = jnp.where(len(times) > 1, times[-1] - times[0], 1.0)
+    sizes = jax.lax.stop_gradient(_sizes(start, abs(force(start)) * span**2 / (M + b * span)))
+
+    def change(state: tuple[jax.Array, ...], _: jax.Array) -> tuple[jax.Array, ...]:
+        pull = force(sizes * state[0]) / sizes
         if M == 0:
-            return (tree.scale(1 / b, force),)
-        return state[1], tree.scale(1 / M, tree.add_scaled(force, -b, state[1]))
+            return (span / b * pull,)
+        return state[1], (span * pull - b * state[1]) * (span / M)
 
-    start = (x0,) if M == 0 else (x0, optax.tree.zeros_like(x0))
-    return odeint(velocity, start, tree.scalar(times, x0), rtol=precision, atol=precision)[0]
+    first = (start / sizes,) if M == 0 else (start / sizes, jnp.zeros_like(start))
+    shares = (times - times[0]) / span
+    path = odeint(change, first, shares, rtol=precision, atol=_FADED * precision)[0]
+    return jax.vmap(lambda x: unravel(sizes * x))(path)
+
+
+def _sizes(x: jax.Array, reach: jax.Array) -> jax.Array:
+    """|x|. For a zero, the way that its first force would take it, or the largest of the others."""
+    largest = jnp.max(abs(x))
+    guess = jnp.where(largest > 0, largest, jnp.max(reach))
+    guess = jnp.where(reach > 0, jnp.minimum(reach, guess), guess)
+    return jnp.where(x != 0, abs(x), jnp.where(guess > 0, guess, 1.0))
