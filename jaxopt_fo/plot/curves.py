@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.result import Result
-from jaxopt_fo.plot.style import axes, colour, looks
+from jaxopt_fo.plot.style import axes, colour, legend, looks
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.theory.guarantees import Bound
 from jaxopt_fo.theory.verdict import measured, recorded
@@ -49,7 +49,8 @@ def convergence(
 
     Args:
         runs: A result with a history, or a dict from labels to such. A batch, as from `fo.sweep`,
-            gives a curve for each lane.
+            gives the median of its lanes, in a band from the least to the greatest. One batch
+            alone, of at most 16 lanes, gives a curve for each.
         problem: Gives the minimum and the solution.
         quantity: "gap", "distance", "gradient" or, for a positive objective, "value". By default
             the gap if the minimum is known, and else the gradient, or the value if only that was
@@ -59,24 +60,28 @@ def convergence(
         against: "steps", or "evaluations" if those were recorded.
         ax: The axes to draw on, which are returned.
     """
-    runs = _lanes(runs if isinstance(runs, Mapping) else {"": runs})
-    seen = {label: measured(run, problem) for label, run in runs.items()}
-    usual = (name for name in ("gap", "gradient", "value") if all(name in s for s in seen.values()))
+    groups = _groups(runs if isinstance(runs, Mapping) else {"": runs})
+    seen = {label: [measured(run, problem) for run in group] for label, group in groups.items()}
+    known = set.intersection(*(set(lanes[0]) for lanes in seen.values()))
+    usual = (name for name in ("gap", "gradient", "value") if name in known)
     quantity = checks.choice("quantity", quantity or next(usual, "gradient"), _LABELS)
     by_steps = checks.choice("against", against, ("steps", "evaluations")) == "steps"
     if not by_steps and (bounds or lower):
         raise ValueError("Bounds are about steps, and cannot be drawn `against` evaluations.")
-    ax, styles, curves = axes(ax), looks(runs), []
+    ax, styles, curves = axes(ax), looks(groups), []
     for label, look in styles.items():
-        if (values := seen[label].get(quantity)) is None:
+        if quantity not in seen[label][0]:
             raise ValueError(
                 f"The {quantity} of {label!r} is unknown. The gap needs a recorded 'value' and "
                 "`problem.minimum`; the distance needs 'x' and `problem.solution`."
             )
-        counts = np.arange(len(values)) if by_steps else recorded(runs[label], "evaluations")[0]
-        curves.append(np.where((values > 0) & (values < _HUGE), values, np.nan))
-        ax.semilogy(counts, curves[-1], markevery=0.12, **look)
-    upper = bounds if isinstance(bounds, Mapping) else {next(iter(runs)): bounds}
+        lanes = [np.asarray(lane[quantity]) for lane in seen[label]]
+        counts = [
+            np.arange(len(lane)) if by_steps else recorded(run, "evaluations")[0]
+            for lane, run in zip(lanes, groups[label], strict=True)
+        ]
+        curves.append(_draw(ax, counts, lanes, look))
+    upper = bounds if isinstance(bounds, Mapping) else {next(iter(groups)): bounds}
     drawn = False
     for label, given in upper.items():
         if (values := _tightest(given, quantity, lower=False)) is not None:
@@ -90,36 +95,66 @@ def convergence(
         ax.semilogy(values, ":", color="black", label="lower bound")
     _leave_out_divergence(ax, curves)
     ax.set(xlabel="step $k$" if by_steps else "evaluations", ylabel=_LABELS[quantity])
-    if len(runs) <= _NAMED:
-        ax.legend(fontsize="small")
+    legend(ax)
     return ax
 
 
-def _lanes(runs: Mapping[str, Result]) -> dict[str, Result]:
-    """Single runs, with each lane of a batch labelled by the fields in which its case differs."""
-    single = {}
-    for label, run in runs.items():
-        if not (shape := np.shape(run.status)):
-            single[label or "run"] = run
-            continue
-        run = jax.device_get(run)
-        fields = {name: a for name, a in (run.cases or {}).items() if np.any(a != a.flat[0])}
-        names = {
-            i: [f"{name} = {a[i]:.3g}" for name, a in fields.items()] for i in np.ndindex(shape)
-        }
-        distinct = len({tuple(words) for words in names.values()}) == len(names)
-        for index, words in names.items():
-            words = [label, *words, "" if distinct else str(list(index))]
-            single[", ".join(filter(None, words)) or "run"] = run[index]
-    return single
+def _draw(ax: Any, counts: list[Any], lanes: list[np.ndarray], look: dict[str, Any]) -> np.ndarray:
+    """The median and the range of some lanes. One that has ended stays at its last value."""
+
+    def shown(values: np.ndarray) -> np.ndarray:
+        return np.where((values > 0) & (values < _HUGE), values, np.nan)
+
+    places, middle = counts[0], lanes[0]
+    if len(lanes) > 1:
+        places = np.unique(np.concatenate(counts))
+        latest = (np.maximum(np.searchsorted(own, places, side="right") - 1, 0) for own in counts)
+        table = np.fmin([lane[k] for lane, k in zip(lanes, latest, strict=True)], _HUGE)
+        least = table.min(where=table > 0, initial=_HUGE)
+        low, middle, high = np.quantile(table, [0, 0.5, 1], axis=0, method="nearest")
+        band = ax.fill_between(
+            places, np.maximum(low, least), high, color=look["color"], alpha=0.15
+        )
+        band.set_linewidth(0)
+    ax.semilogy(places, shown(middle), markevery=0.12, **look)
+    return shown(middle)
+
+
+def _groups(runs: Mapping[str, Result]) -> dict[str, list[Result]]:
+    """The single runs that make up each curve."""
+    runs = {label: jax.device_get(run) for label, run in runs.items()}
+    (label, run), *others = runs.items()
+    if not others and np.ndim(run.status) and np.size(run.status) <= _NAMED:
+        return {name: [run[index]] for index, name in _lane_names(label, run).items()}
+    return {label or "run": _lanes(run) for label, run in runs.items()}
+
+
+def _lanes(run: Result) -> list[Result]:
+    shape = np.shape(run.status)
+    return [run[index] for index in np.ndindex(shape)] if shape else [run]
+
+
+def _lane_names(label: str, run: Result) -> dict[tuple[int, ...], str]:
+    """By the fields in which the cases differ, and by its index if those do not tell."""
+    fields = {name: a for name, a in (run.cases or {}).items() if np.any(a != a.flat[0])}
+    words = {
+        index: [f"{name} = {a[index]:.3g}" for name, a in fields.items()]
+        for index in np.ndindex(np.shape(run.status))
+    }
+    are_distinct = len(set(map(tuple, words.values()))) == len(words)
+    return {
+        index: ", ".join(filter(None, [label, *own, "" if are_distinct else str(list(index))]))
+        or "run"
+        for index, own in words.items()
+    }
 
 
 def _leave_out_divergence(ax: Any, curves: list[np.ndarray]) -> None:
     """End the axis a little above the starts and above the runs that come down again."""
     curves = [finite for curve in curves if len(finite := curve[np.isfinite(curve)])]
     top = max((c.max() if c[-1] <= c[0] else c[0] for c in curves), default=np.inf)
-    if any(curve.max() > _HEADROOM * top for curve in curves):
-        ax.set_ylim(min(curve.min() for curve in curves) / 2, _HEADROOM * top)
+    if ax.dataLim.y1 > _HEADROOM * top:
+        ax.set_ylim(ax.dataLim.minposy / 2, _HEADROOM * top)
 
 
 def scaling(kappas: Any, steps: Mapping[str, Any], *, ax: Any = None) -> Any:
@@ -163,5 +198,5 @@ def scaling(kappas: Any, steps: Mapping[str, Any], *, ax: Any = None) -> Any:
         xlabel=r"condition number $\kappa$",
         ylabel="steps to the tolerance",
     )
-    ax.legend(fontsize="small")
+    legend(ax)
     return ax

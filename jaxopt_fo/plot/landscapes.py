@@ -15,9 +15,15 @@ from jaxopt_fo.drivers.run import run
 from jaxopt_fo.line_search.backtracking import backtracking
 from jaxopt_fo.methods.gradient_descent import gradient_descent
 from jaxopt_fo.methods.momentum import accelerated_rate
-from jaxopt_fo.plot.style import axes, colour, looks
+from jaxopt_fo.plot.style import axes, colour, legend, looks
 from jaxopt_fo.theory.iteration import blocks, radius
+from jaxopt_fo.theory.linear_system import System
+from jaxopt_fo.theory.rates import certified_rate, is_certified
 from jaxopt_fo.theory.verdict import recorded
+
+_FIRST_POINTS = 5  # of paths that all diverge, which show how
+_ROWS, _HALVINGS = 21, 7  # of a map of certificates; each halving is a semidefinite program
+_LEVELS = 4  # of certified rates, beside 1
 
 
 def paths(
@@ -28,6 +34,8 @@ def paths(
     ax: Any = None,
 ) -> Any:
     """The paths of runs over the contour lines of a function of two variables.
+
+    A run that diverges leaves the picture.
 
     Args:
         fun: The objective.
@@ -42,8 +50,7 @@ def paths(
     }
     if any(path.shape[1:] != (2,) for path in points.values()):
         raise ValueError("`runs` must be of a function of one array with two entries.")
-    every = np.concatenate(list(points.values()))
-    every = every[np.isfinite(every).all(axis=1)]
+    every = _framed(list(points.values()), lambda x: fun(jnp.asarray(x), *args))
     margin = 0.12 * np.where(np.ptp(every, axis=0) > 0, np.ptp(every, axis=0), 1.0)
     grid = np.stack(
         np.meshgrid(*np.linspace(every.min(0) - margin, every.max(0) + margin, 200).T), -1
@@ -58,18 +65,32 @@ def paths(
     for label, look in looks(runs).items():
         plain = {} if isinstance(runs[label], Result) else {"marker": None, "color": "0.25"}
         ax.plot(*points[label].T, **(look | {"linewidth": 1, "markersize": 3} | plain))
-    ax.set(xlabel="$x_1$", ylabel="$x_2$")
-    ax.legend(fontsize="small")
+    ax.set(xlabel="$x_1$", ylabel="$x_2$", xlim=grid[0, [0, -1], 0], ylim=grid[[0, -1], 0, 1])
+    legend(ax)
     return ax
 
 
-def rates(method: str = "heavy_ball", *, L: float, mu: float, ax: Any = None) -> Any:
+def _framed(paths: list[np.ndarray], fun: Callable[[np.ndarray], Any]) -> np.ndarray:
+    """The points that the picture must hold: all but those of a path that ends above its start."""
+    are_tame = [bool(fun(path[-1]) <= fun(path[0])) and np.isfinite(path).all() for path in paths]
+    first = 1 if any(are_tame) else _FIRST_POINTS
+    points = np.concatenate(
+        [p if tame else p[:first] for p, tame in zip(paths, are_tame, strict=True)]
+    )
+    return points[np.isfinite(points).all(axis=1)]
+
+
+def rates(
+    method: str = "heavy_ball", *, L: float, mu: float, certified: bool = False, ax: Any = None
+) -> Any:
     """The rate on quadratics over the plane of step and momentum. It diverges where it is blank.
 
     Args:
         method: "heavy_ball" or "nesterov".
         L: The largest eigenvalue.
         mu: The least eigenvalue.
+        certified: Whether to outline where `fo.theory.rate` proves convergence on all functions
+            with these constants, and some of its rates. That takes a few seconds.
         ax: The axes to draw on, which are returned.
     """
     nesterov = checks.choice("method", method, ("heavy_ball", "nesterov")) == "nesterov"
@@ -83,7 +104,7 @@ def rates(method: str = "heavy_ball", *, L: float, mu: float, ax: Any = None) ->
 
     ax = axes(ax)
     filled = ax.contourf(step, momentum, rate, np.linspace(rate.min(), 1, 17), cmap="cividis_r")
-    ax.figure.colorbar(filled, ax=ax, label="spectral radius", format="%.2f")
+    ax.figure.colorbar(filled, ax=ax, label="rate on quadratics", format="%.2f")
     ax.plot(
         *tuning,
         "*",
@@ -92,9 +113,38 @@ def rates(method: str = "heavy_ball", *, L: float, mu: float, ax: Any = None) ->
         markeredgecolor="black",
         label="tuned from $L$ and $\\mu$",
     )
+    if certified:
+        _outline_certificates(ax, L, mu, nesterov)
     ax.set(xlabel=r"step $\alpha$", ylabel=r"momentum $\beta$", title=method.replace("_", " "))
     ax.legend(fontsize="small", loc="lower right")
     return ax
+
+
+def _outline_certificates(ax: Any, L: float, mu: float, nesterov: bool) -> None:
+    steps, momenta = np.meshgrid(
+        np.linspace(0.01, 2 if nesterov else 4, 2 * _ROWS) / L, np.linspace(0, 0.995, _ROWS)
+    )
+
+    def system(step: float, momentum: float) -> System:
+        A = blocks(step, momentum, 0.0, nesterov)
+        return System(A, np.array([-step, 0]), A[0] if nesterov else np.array([1.0, 0]))
+
+    def rate(step: float, momentum: float) -> float:
+        own = system(step, momentum)
+        converges = own.rate_on_quadratics(L, mu) < 1 and is_certified(
+            own._replace(B=L * own.B), mu / L, 1.0
+        )
+        return min(certified_rate(own, L, mu, _HALVINGS).value, 1 - 1e-9) if converges else np.nan
+
+    found = np.vectorize(rate)(steps, momenta)
+    if np.isnan(found).all():
+        return
+    look = {"colors": "#D55E00", "linestyles": "-"}
+    ax.contour(steps, momenta, np.isnan(found), [0.5], linewidths=2, **look)
+    levels = np.linspace(np.nanmin(found), 1, _LEVELS + 1)[1:-1]
+    lines = ax.contour(steps, momenta, found, levels, linewidths=0.7, **look)
+    ax.clabel(lines, fontsize="small", fmt="%.3g")
+    ax.plot([], color=look["colors"], linewidth=2, label="certified on the whole class")
 
 
 def armijo(

@@ -21,6 +21,7 @@ _METHODS = {
 }
 _OTHERS = ("#44AA99", "#AA4499", "#117733", "#661100", "#6699CC", "#777777")
 _MARKERS = "osD^vP<>X*"
+_WITHIN = 6  # labels that a legend may have within the axes
 
 
 def colour(label: str) -> str:
@@ -57,3 +58,10 @@ def axes(ax: Any) -> Any:
     except ImportError as error:
         raise ImportError("fo.plot needs matplotlib: pip install matplotlib") from error
     return pyplot.subplots(figsize=(7, 4.5), layout="constrained")[1]
+
+
+def legend(ax: Any) -> None:
+    """Many labels stand beside the axes, where they hide no curve."""
+    is_long = len(ax.get_legend_handles_labels()[1]) > _WITHIN
+    place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False} if is_long else {}
+    ax.legend(fontsize="small", **place)
