@@ -1,6 +1,7 @@
 """Run benchmarks, and print their tables as Markdown.
 
-By default it runs all but `accelerator` and `kernels`, which alone are in float32.
+By default it runs all but `accelerator` and `kernels`. Those two, `training` and `images` are in
+float32.
 """
 
 import argparse
@@ -21,6 +22,9 @@ NAMES = [
     "fits",
     "lasso",
     "proximal",
+    "training",
+    "large",
+    "images",
     "worst_case",
     "verdicts",
 ]
@@ -36,5 +40,5 @@ if unknown := set(names) - {*NAMES, *FOR_ACCELERATORS}:
 device = jax.devices()[0].device_kind
 print(f"JAX {jax.__version__} on {device}, {os.cpu_count()} {platform.machine()} cores")
 for name in names:
-    jax.config.update("jax_enable_x64", name not in FOR_ACCELERATORS)
+    jax.config.update("jax_enable_x64", name not in [*FOR_ACCELERATORS, "training", "images"])
     importlib.import_module(f"benchmarks.{name}").main()

@@ -63,9 +63,11 @@ def main():
 
         plain = lambda x0, *args: fo.minimize(fun, x0, args=args, tol=TOL, norm=np.inf).x
         jitted, peer = jax.jit(plain), jax.jit(lambda *data: by_optax(data[0], TOL, *data[1:])[0])
+        longer = optax_lbfgs(fun, memory=30)
         contenders = {
             "ours, under `jit`": lambda: jitted(x0, *args),
             "`optax.lbfgs`": lambda: peer(x0, *args),
+            "`optax.lbfgs`, 30 pairs": lambda: longer(x0, TOL, *args)[0],
             "ours, a plain call": lambda: plain(x0, *args),
             "SciPy L-BFGS-B": lambda: by_scipy(x0, TOL, *args).x,
         }
