@@ -63,7 +63,7 @@ class Program:
         )
 
     def turn(self, loop):
-        """The cost of one turn. It counts each loop within for one turn, and the dearest branch."""
+        """The cost of one turn, with one turn of each loop within, and the costliest branch."""
         if "known_trip_count" in loop.attributes:
             return self.cost(*loop.called("body"))
         parts = map(self.cost, loop.called("body", "condition"))

@@ -1,4 +1,4 @@
-"""Total variation in float32: the default beside Chambolle and Pock's method, tuned in hindsight."""
+"""Total variation in float32: the default beside a primal-dual loop, tuned in hindsight."""
 
 import jax
 import jax.numpy as jnp

@@ -113,7 +113,7 @@ KKT = rounds.RoundVerdict(
     unfit=NO,
     trapped=NO,
     lost=NO,
-    drowned=NO,
+    at_raised_floor=NO,
 )
 
 
@@ -123,8 +123,8 @@ KKT = rounds.RoundVerdict(
         ({}, 0, Status.CONVERGED, False),
         ({"is_final": NO}, 0, RUNNING, False),
         ({"is_setup": YES}, 0, RUNNING, False),
-        ({"drowned": YES}, 0, RUNNING, True),
-        ({"drowned": YES}, 8, Status.CONVERGED, False),
+        ({"at_raised_floor": YES}, 0, RUNNING, True),
+        ({"at_raised_floor": YES}, 8, Status.CONVERGED, False),
         ({"inner_status": np.int32(Status.STALLED)}, 8, Status.STALLED, False),
         ({"feasible": NO, "trapped": YES}, 0, Status.INFEASIBLE, False),
         ({"feasible": NO, "trapped": YES, "lost": YES}, 0, RUNNING, False),

@@ -21,7 +21,7 @@ class RoundVerdict(NamedTuple):
     unfit: Any  # x has run away or swung, so the round must be done again with another penalty
     trapped: Any  # the violation is at a local minimum above zero
     lost: Any  # it is trapped, but has been much nearer to feasible
-    drowned: Any  # it is at a floor that the rounding of the penalty has raised
+    at_raised_floor: Any  # it is at a floor that the rounding of the penalty has raised
 
 
 class RoundSituation(NamedTuple):
@@ -43,7 +43,7 @@ def decide(verdict: RoundVerdict, now: RoundSituation) -> RoundAction:
     converged = verdict.inner_status == Status.CONVERGED
     broken = verdict.inner_status == Status.NONFINITE
     settled = verdict.feasible & ~verdict.is_setup
-    too_stiff = settled & (stalled | verdict.drowned)
+    too_stiff = settled & (stalled | verdict.at_raised_floor)
     relax = too_stiff & (now.relaxations < _RELAXATIONS)
 
     solved = verdict.is_final & settled & ((converged & ~relax) | now.tol_is_given)

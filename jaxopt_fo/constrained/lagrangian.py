@@ -135,11 +135,11 @@ class Lagrangian(NamedTuple):
     def result(self, solve: Rounds) -> Result:
         return self._result(solve, self._solver(solve.round).result(solve.inner))
 
-    def glimpse(self, solve: Rounds) -> Result:
-        return self._result(solve, self._solver(solve.round).glimpse(solve.inner))
+    def interim(self, solve: Rounds) -> Result:
+        return self._result(solve, self._solver(solve.round).interim(solve.inner))
 
     def entry(self, solve: Rounds, fields: frozenset[str]) -> History:
-        return entry_of(self.glimpse(solve), fields)
+        return entry_of(self.interim(solve), fields)
 
     def conditions(self) -> Conditions:
         return kkt_conditions(self.walker, self.terms)
@@ -261,7 +261,7 @@ class Lagrangian(NamedTuple):
             unfit=unfit,
             trapped=trapped,
             lost=lost,
-            drowned=inner.at_floor & (outer.penalty > 2 * found.finest),
+            at_raised_floor=inner.at_floor & (outer.penalty > 2 * found.finest),
         )
 
     def _following(

@@ -121,12 +121,12 @@ class Relay(NamedTuple):
         second = self._second(solve.first.steps).result(solve.second)
         return self._joined(solve, self._first.result(solve.first), second)
 
-    def glimpse(self, solve: Both) -> Result:
-        second = self._second(solve.first.steps).glimpse(solve.second)
-        return self._joined(solve, self._first.glimpse(solve.first), second)
+    def interim(self, solve: Both) -> Result:
+        second = self._second(solve.first.steps).interim(solve.second)
+        return self._joined(solve, self._first.interim(solve.first), second)
 
     def entry(self, solve: Both, fields: frozenset[str]) -> History:
-        return entry_of(self.glimpse(solve), fields)
+        return entry_of(self.interim(solve), fields)
 
     def conditions(self) -> Conditions:
         return self._first.conditions()

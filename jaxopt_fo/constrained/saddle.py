@@ -185,12 +185,12 @@ class SaddleSolver(NamedTuple):
             ),
         )
 
-    def glimpse(self, solve: Seeking) -> Result:
+    def interim(self, solve: Seeking) -> Result:
         found = self._report(self._pair(solve.x, solve.carried))
         return self.result(solve._replace(found=found))
 
     def entry(self, solve: Seeking, fields: frozenset[str]) -> History:
-        return entry_of(self.glimpse(solve), fields)
+        return entry_of(self.interim(solve), fields)
 
     def conditions(self) -> Conditions:
         return kkt_conditions(self.walker, self.terms)

@@ -65,8 +65,8 @@ def _result(solver: Transitions, solve: Any) -> Result:
     return solver.result(solve)
 
 
-def _glimpse(solver: Transitions, solve: Any) -> Result:
-    return dataclasses.replace(solver.glimpse(solve), status=jnp.int32(Status.STOPPED))
+def _interim(solver: Transitions, solve: Any) -> Result:
+    return dataclasses.replace(solver.interim(solve), status=jnp.int32(Status.STOPPED))
 
 
 def _cut(part: slice, rows: jax.Array) -> Any:
@@ -111,7 +111,7 @@ def solve_watched(
         return rows
 
     def look() -> Any:
-        return arguments.call(_glimpse if status == RUNNING else _result, solve)
+        return arguments.call(_interim if status == RUNNING else _result, solve)
 
     def call(first: int, most: int) -> News:
         until = min(first + min(most, page), max_steps)

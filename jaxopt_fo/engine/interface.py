@@ -59,7 +59,7 @@ class Transitions(Stepping, Protocol):
     def seldom_probes(self) -> bool:
         """Whether most solves end in an evident success. If so, it has `without_probes`."""
 
-    def glimpse(self, solve: Any) -> Result:
+    def interim(self, solve: Any) -> Result:
         """The result for the present solution of a solve, which does not notice."""
 
     def conditions(self) -> Conditions:

@@ -95,13 +95,13 @@ class Solver(NamedTuple):
             diagnosis=tree.where(has_failed, solve.diagnosis, Diagnosis.none()),
         )
 
-    def glimpse(self, solve: Solve) -> Result:
+    def interim(self, solve: Solve) -> Result:
         """The result for the present solution of a solve, which does not notice."""
         point = self.walker.solution(solve.position)[0]
         return self.result(solve._replace(best=Examination(*self).report(point)))
 
     def entry(self, solve: Solve, fields: frozenset[str]) -> History:
-        return entry_of(self.glimpse(solve), fields)
+        return entry_of(self.interim(solve), fields)
 
     def conditions(self) -> Conditions:
         """What characterises the solution, for its derivatives."""

@@ -27,7 +27,7 @@ from jaxopt_fo.prox.bounds import Box
 _FIRST = 1e-3  # λ, which is relative to columns of length one
 _FADING = 0.9  # of D in a step. Units that no longer fit would make the method crawl.
 _STALE = 100  # times all terms of the model, the most that is kept of Dᵢ|xᵢ|: they may have shrunk
-_CURB = 1e4  # the most that a refusal multiplies D by, since x may be small by chance
+_MOST_GROWTH = 1e4  # the most that a refusal multiplies D by, since x may be small by chance
 _ACCEPTED = 1e-4  # the share of the predicted fall that a step must deliver
 _TRIALS = 30  # refusals in a row, by which λ has outgrown any dtype
 _SLOW, _BRISK = 0.02, 0.5  # shares of the value, below which a fall may call for a secant
@@ -188,8 +188,8 @@ class LevenbergMarquardt(Rule):
         slow |= passed & cancel & jnp.any(state.move != 0)
         change = jnp.nan_to_num(tree.ravel(tree.sub(trial.grad, here.grad))[0], posinf=0, neginf=0)
         ended = state._replace(move=jnp.where(slow, s, 0.0), change=change)
-        curbed = _curbed(state.scales, tree.ravel(here.x)[0], s, predicted)
-        state = tree.where(passed | failed, ended, state._replace(scales=curbed))
+        raised = _after_refusal(state.scales, tree.ravel(here.x)[0], s, predicted)
+        state = tree.where(passed | failed, ended, state._replace(scales=raised))
         state, end = state._replace(damping=damping), tree.where(passed, trial, here)
         search = _Search(2 * search.growth, search.rounding, contradicted, search.trials + 1)
         return Move(end.x, state, end, stalled=failed, search=search, done=passed | failed)
@@ -229,10 +229,12 @@ class LevenbergMarquardt(Rule):
         return landed if self.prox is None else self.prox(landed), count
 
 
-def _curbed(scales: jax.Array, x: jax.Array, s: jax.Array, predicted: jax.Array) -> jax.Array:
+def _after_refusal(
+    scales: jax.Array, x: jax.Array, s: jax.Array, predicted: jax.Array
+) -> jax.Array:
     """D after the step s has been refused. At the first λ, a leap now costs all that s promised."""
-    dear = tree.ratio(tree.root(abs(predicted) / _FIRST), abs(x))
-    return jnp.clip(jnp.where(abs(s) > abs(x), dear, 0.0), scales, _CURB * scales)
+    wanted = tree.ratio(tree.root(abs(predicted) / _FIRST), abs(x))
+    return jnp.clip(jnp.where(abs(s) > abs(x), wanted, 0.0), scales, _MOST_GROWTH * scales)
 
 
 def _corrected(factor: jax.Array, state: LevenbergMarquardtState) -> jax.Array:

@@ -112,8 +112,8 @@ class ProximalLbfgs(Rule):
         fall = jnp.where(cancel & ~contradicted, -estimate, -change)
         passed = (fall > 0) & (fall >= _DECREASE * promised) & jnp.isfinite(change + bend)
         # A move within the rounding of the prox is none.
-        blur = abs(x) if self.prox.exact_mapping else 8 * tree.quick_norm(x) / x.size**0.5
-        unmoved = cancel & jnp.all(abs(d) <= tree.eps(here.x) * blur)
+        size = abs(x) if self.prox.exact_mapping else 8 * tree.quick_norm(x) / x.size**0.5
+        unmoved = cancel & jnp.all(abs(d) <= tree.eps(here.x) * size)
         passed &= ~unmoved
 
         empty = jnp.all(state.births == 0)

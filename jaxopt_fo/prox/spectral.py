@@ -28,8 +28,8 @@ def _assemble(left: jax.Array, values: jax.Array, right: jax.Array) -> jax.Array
 def _gaps(values: jax.Array) -> jax.Array:
     """The difference of each two values, and zero where rounding has most of its digits."""
     rows, columns = values[..., :, None], values[..., None, :]
-    blur = tree.eps(values) * jnp.max(jnp.abs(values), axis=-1)[..., None, None]
-    close = jnp.abs(rows - columns) <= tree.eps(values) ** 0.5 * jnp.abs(rows + columns) + blur
+    rounding = tree.eps(values) * jnp.max(jnp.abs(values), axis=-1)[..., None, None]
+    close = jnp.abs(rows - columns) <= tree.eps(values) ** 0.5 * jnp.abs(rows + columns) + rounding
     return jnp.where(close, 0.0, rows - columns)
 
 

@@ -26,7 +26,7 @@ _UNDECIDED = (
     "Undecided: the run exceeds a bound by no more than rounding may explain, but at this "
     "precision and condition number that is much. Run it in float64."
 )
-_BLUR = 1e-2  # the share of a quantity from which a difference in it is not negligible
+_NOTICEABLE = 1e-2  # the share of a quantity from which a difference in it is not negligible
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +117,7 @@ def check(result: Result, method: Any, problem: Problem) -> Verdict:
         beyond = ~(least[bound.quantity] <= limit) & np.isfinite(limit)
         if beyond.any():
             broken.append((int(beyond.argmax()), bound))
-        if slack[bound.quantity] > _BLUR * least[bound.quantity][0] > 0:
+        if slack[bound.quantity] > _NOTICEABLE * least[bound.quantity][0] > 0:
             undecided |= bool(np.any(least[bound.quantity] > bound.values * (1 + eps**0.5)))
     if not broken and undecided:
         return Verdict(False, _UNDECIDED)
@@ -144,8 +144,8 @@ def _require_fresh(result: Result, method: Any, problem: Problem) -> None:
         tree.norm(jax.tree.map(lambda rows: rows[-1] - rows[0], x)) for x in (seen, fresh.history.x)
     )
     rounding = 16 * tree.eps(seen) * tree.norm(seen)
-    differs = tree.norm(tree.sub(seen, fresh.history.x)) > _BLUR * way + rounding
-    if differs and way > _BLUR * wanted:  # a run that stands still has not been resumed
+    differs = tree.norm(tree.sub(seen, fresh.history.x)) > _NOTICEABLE * way + rounding
+    if differs and way > _NOTICEABLE * wanted:  # a run that stands still has not been resumed
         raise ValueError(
             "The run was resumed with `state=`, or is of another method. The bounds are about "
             "a fresh run of `method`."
