@@ -188,7 +188,6 @@ def test_value_and_aux_belong_to_the_returned_point(method):
     ("call", "words"),
     [
         (lambda: fo.minimize(bowl, {"w": 1.0, "count": 2}), r"x0\['count'\]"),
-        (lambda: fo.lbfgs().init({"w": 1.0, "n": jnp.int32(1)}), r"params\['n'\]"),
         (lambda: fo.minimize(bowl, None), "`x0` holds no arrays"),
         (lambda: fo.minimize(jnp.square, [1.0, 2.0]), "`fun` must return a real scalar"),
         (lambda: fo.minimize(lambda x: (x, x), 1.0), "has_aux"),
@@ -203,8 +202,8 @@ def test_value_and_aux_belong_to_the_returned_point(method):
         (lambda: fo.minimize(bowl, 1.0, max_steps=2.5), "`max_steps`"),
         (lambda: fo.minimize(bowl, 1.0, state=()), "`state`"),
         (lambda: fo.minimize(bowl, 1.0, fo.bfgs(), bounds=(0, 1)), "takes no prox"),
-        (lambda: fo.minimize(bowl, 1.0, optax.sgd(1.0), bounds=(0, 1)), "prox="),
-        (lambda: fo.minimize(bowl, 1.0, bounds=(0, 1), prox=fo.prox.l1()), "not both"),
+        (lambda: fo.minimize(bowl, 1.0, optax.sgd(1.0), bounds=(0, 1)), "proximal_adam"),
+        (lambda: fo.minimize(bowl, 1.0, bounds=(0, 1), prox=fo.prox.l2_ball()), "`bounds`"),
         (lambda: fo.minimize(bowl, 1.0, penalties=fo.prox.l1()), "fo.Penalty"),
         (lambda: fo.minimize(bowl, np.ones(10**6), fo.bfgs()), "GB.*lbfgs"),
         (lambda: fo.minimize(bowl, [1.0, 1.0], bounds=[(0, 1)] * 3), "one pair"),

@@ -14,7 +14,7 @@ from battery import close, interruptible
 
 import jaxopt_fo as fo
 from jaxopt_fo.backend.versions import enable_x64
-from jaxopt_fo.theory import Constants, estimation, worst_case
+from jaxopt_fo.theory import Constants, semidefinite, worst_case
 
 UNIT, SILVER = Constants(1, distance=1), 1 + 2**0.5
 OWN = optax.GradientTransformation(lambda x: (), lambda g, state, x=None: (-g, state))
@@ -116,7 +116,7 @@ def test_no_bound_lies_below_the_worst_case(seed):
         (optax.chain(optax.clip(1e9), optax.sgd(1.0)), 3, "branches"),
         (fo.nesterov(L=1, restart="gradient"), 2, "restart"),
         (fo.gradient_descent(), 3, "search"),
-        (fo.gradient_descent(1.0, prox=fo.prox.l2_ball(1e9)), 3, "prox"),
+        (fo.gradient_descent(1.0, prox=fo.prox.l2_ball(1e9)), 32, "at most 31"),
         (optax.chain(optax.add_decayed_weights(0.1), optax.sgd(1.0)), 3, "where x is"),
         (OWN, 64, "at most 63"),
     ],
@@ -143,7 +143,7 @@ def test_ctrl_c_ends_the_solver(monkeypatch):
             threading.Timer(0.05, signal.pthread_kill, (main, signal.SIGINT)).start()
             return started[0]
 
-    monkeypatch.setattr(estimation, "ThreadPoolExecutor", Interrupting)
+    monkeypatch.setattr(semidefinite, "ThreadPoolExecutor", Interrupting)
     with interruptible(), pytest.raises(KeyboardInterrupt):
         fo.theory.worst_case(fo.nesterov(L=1.0), fo.theory.Constants(1, distance=1), 40)
     assert "Callback" in str(started[0].result().status)
