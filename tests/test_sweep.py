@@ -97,8 +97,8 @@ def test_every_kind_of_method_and_goal(method, options, monkeypatch):
         (lambda c: optax.sgd(lambda k: 1 / (c["L"] + 0.01 * k), 0.5), {"tol": 1e-4}),
     ],
 )
-def test_tiny_lanes_are_exact_wherever_they_pause(method, options, monkeypatch):
-    monkeypatch.setattr(plan, "_TINY_LANES", 256)
+def test_lanes_in_lockstep_are_exact_wherever_they_pause(method, options, monkeypatch):
+    monkeypatch.setattr(devices, "CPU", ACCELERATOR)
     starts, cases = grid(11, 30)
     with mock.patch.object(pool, "side_by_side", wraps=pool.side_by_side) as used:
         whole = fo.sweep(fun, starts, method, cases, **options)

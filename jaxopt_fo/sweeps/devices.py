@@ -83,8 +83,7 @@ class Work(NamedTuple):
         return pool
 
     def advance(self, call: Call, inputs: Inputs, steps: int, pool: Pool) -> Any:
-        options = {"schedule": self.plan.schedule, "turn": self.plan.turn}
-        return call(work, inputs, np.int32(steps), spare=pool, **options)
+        return call(work, inputs, np.int32(steps), spare=pool, schedule=self.plan.schedule)
 
     def solve(
         self, call: Call, inputs: Inputs, pace: Pace, stop: threading.Event | None = None

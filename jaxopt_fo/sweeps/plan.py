@@ -12,9 +12,6 @@ from jaxopt_fo.backend.memory import nbytes
 from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.sweeps.survey import Survey
 
-_TURN = 64  # steps in lockstep, which pay for filling the slots and storing the results
-_TINY_SLOTS, _TINY_TURN = 256, 512  # the same where a step takes nanoseconds
-_TINY_LANES = 4096  # fewer are soon done, and `vmap` takes longer to compile
 _WATCHED_BATCHES = 16  # for each worker: a kill loses little, the bar moves, and files stay few
 _BUSY_LANES, _BUSY_BYTES = 4096, 2**24  # in flight; either keeps an accelerator at work
 
@@ -50,7 +47,6 @@ class Plan(NamedTuple):
     columns: int
     slots: int
     schedule: Schedule = Schedule.IN_TURN
-    turn: int = _TURN
 
     def batches(self) -> Iterator[Batch]:
         """Cases are dealt back and forth, so that a trend in their cost evens out."""
@@ -85,7 +81,6 @@ def make_plan(
     # Lanes of one case share its data, of which each slot would otherwise hold a copy.
     fitting_apart = platform.working // (survey.working + case_bytes)
     fitting_by_case = platform.working // survey.working
-    is_tiny = False
     if platform.is_accelerator:
         busy = min(_BUSY_LANES, _parts(_BUSY_BYTES, survey.working))
         wanted = max(batch_lanes, busy)
@@ -93,8 +88,6 @@ def make_plan(
     else:
         by_case = starts > 1 and survey.own > survey.together
         wanted = survey.own if by_case else survey.together
-        is_tiny = survey.is_tiny and wanted == 1 and cases * starts >= _TINY_LANES
-        wanted = _TINY_SLOTS if is_tiny else wanted
     slots = min(wanted, share, fitting_by_case if by_case else fitting_apart)
     slots = max(slots, 1) if survey.batchable else 1
 
@@ -103,7 +96,7 @@ def make_plan(
     rows, columns = _even(cases, most_rows), _even(starts, lanes)
     slots = min(slots, rows * columns)
     schedule = Schedule.LOCKSTEP if slots > 1 else Schedule.IN_TURN
-    return Plan(shape, rows, columns, slots, schedule, _TINY_TURN if is_tiny else _TURN)
+    return Plan(shape, rows, columns, slots, schedule)
 
 
 def _parts(total: int, size: int) -> int:

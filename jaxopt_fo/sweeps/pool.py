@@ -18,6 +18,7 @@ from jaxopt_fo.engine.solve import NEVER
 from jaxopt_fo.sweeps.job import Solvers
 
 PAGE = 64  # steps of history that a slot holds
+_TURN = 64  # steps in lockstep, which pay for filling the slots and storing the results
 
 
 class Inputs(NamedTuple):
@@ -60,11 +61,11 @@ def empty_pool(
 
 
 def work(
-    solvers: Solvers, inputs: Inputs, steps: jax.Array, pool: Pool, *, schedule: Schedule, turn: int
+    solvers: Solvers, inputs: Inputs, steps: jax.Array, pool: Pool, *, schedule: Schedule
 ) -> tuple[Pool, jax.Array, jax.Array]:
     """Work on a batch for about so many steps. Returns those taken too, and whether it is finished.
 
-    In lockstep the slots are filled again after each `turn` steps, and an eighth of those so far.
+    In lockstep the slots are filled again after `_TURN` steps and an eighth of those so far.
     """
     record = frozenset() if pool.history is None else histories.fields_of(pool.history)
 
@@ -88,7 +89,7 @@ def work(
             place, is_fresh, solve = jax.tree.map(lambda leaf: leaf[0], slots)
             return jax.tree.map(lambda leaf: leaf[None], advance(place, is_fresh, solve, left))
         age = jnp.mean(jnp.where(_running(pool), pool.solves.steps, 0).astype(float))
-        most = jnp.minimum(turn + age.astype(jnp.int32) // 8, left)
+        most = jnp.minimum(_TURN + age.astype(jnp.int32) // 8, left)
         return side_by_side(advance, (0, 0, 0, None))(*slots, most)
 
     def one_turn(carry: tuple[Pool, jax.Array]) -> tuple[Pool, jax.Array]:

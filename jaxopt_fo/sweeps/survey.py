@@ -11,13 +11,10 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.drivers.lanes import best_width
 from jaxopt_fo.engine import history as histories
-from jaxopt_fo.engine.solver import Solver
-from jaxopt_fo.engine.steps import Stride, choose
 from jaxopt_fo.sweeps.job import Solvers, evaluate_all
 from jaxopt_fo.sweeps.pool import PAGE, outcome
 
 _JACOBIANS = 3  # that its factorisation holds
-_TINY = 16  # variables; with twice as many a CPU takes the plain steps of one lane quicker alone
 
 
 @node
@@ -29,7 +26,6 @@ class Survey:
     working: int = static()  # the bytes that a lane in flight needs
     together: int = static()  # the lanes that a CPU should run at once,
     own: int = static()  # and that many if they share their case
-    is_tiny: bool = static()  # whether its steps are plain, and too small for a vector register
     batchable: bool = static()  # whether lanes can run side by side at all
 
 
@@ -53,13 +49,11 @@ def survey(
     if solver.walker.rule.needs_residuals and (residuals := solver.walker.evaluate.residuals):
         column = jax.eval_shape(lambda x: residuals(x), result.x)
         working += _JACOBIANS * tree.size(result.x) * nbytes(column)
-    is_small = isinstance(solver, Solver) and tree.size(result.x) <= _TINY and not record
     return Survey(
         structure=structure,
         shapes=tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves),
         working=working,
         together=best_width(result.x, solvers),
         own=best_width(result.x, (solvers, case)),
-        is_tiny=is_small and choose(solver.walker, solver.goal, solve) is Stride.PLAIN_STEPS,
         batchable=batchable,
     )
