@@ -26,7 +26,7 @@ from jaxopt_fo.methods.scaling import Scaling
 
 First: TypeAlias = Callable[[Tree], Tree] | None  # a matrix, of which H₀ is a multiple
 
-_SHORT = 16  # entries of a row, up to which plain sums are quicker than a matrix product
+_SHORT = 12  # entries of a row, up to which plain sums are quicker than a matrix product
 
 
 def _products(rows: Tree, v: Tree) -> jax.Array:
