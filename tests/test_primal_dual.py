@@ -161,3 +161,13 @@ def test_the_default_leaves_an_objective_that_is_not_quadratic_to_the_lagrangian
     result = solve(state=solve(max_steps=5).state)
     assert result.success and not result.state.tolerance.is_running
     close(result.x, np.sign(y) * np.maximum(abs(y) - np.arcsinh(0.5), 0), 1e-6)
+
+
+def test_the_rounding_of_a_row_that_is_zero_is_not_taken_for_small_units(single):
+    """At the last pixel both differences are u − u, where a fused product leaves its rounding."""
+    edges = lambda u: jnp.stack([jnp.diff(u, axis=0, append=u[-1:]), jnp.diff(u, append=u[:, -1:])])
+    variation = fo.Penalty(edges, fo.prox.group_lasso(0.1, np.arange(48**2).reshape(48, 48)))
+    x0 = np.random.default_rng(0).random((48, 48))
+    result = fo.minimize(jnp.sum, x0, fo.primal_dual(), penalties=variation, max_steps=0)
+    units = result.state.carried.tuning.units
+    assert np.all(units.columns == 1) and 7 < units.norm**2 < 8.5  # ‖K‖² is nearly 8

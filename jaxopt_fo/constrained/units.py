@@ -18,6 +18,9 @@ from jaxopt_fo.prox.base import Prox
 _FEW = 8  # products that show whether the user's units will do
 _ROUNDS, _SAMPLES = 4, 32  # that find others if not, to about a tenth
 _SMALL = 256  # variables and entries, up to which those cost nothing
+_ALIKE = 5  # the factor by which chance puts the extremes of many such estimates off
+_STRETCH = 1.3  # any factor that changes how a product rounds
+_GENUINE = 100  # times the square of its rounding, from which an entry counts
 _POWERS = 16  # steps for ‖K‖, which end a few per cent short on a grid
 _MARGIN = 1.05  # on the square of that estimate
 
@@ -42,26 +45,22 @@ class Units(NamedTuple):
         first = cls.unmeasured(x, jnp.zeros_like(c))
 
         def row_squares(units: Units, count: int) -> jax.Array:
-            def image(seed: Any) -> Tree:
-                return push(weighted(_roots(units.columns), tree.uniform(x, seed)))[0]
-
-            return terms.pooled(_mean_square(image, count))
+            roots = _roots(units.columns)
+            return terms.pooled(_mean_square(lambda v: push(weighted(roots, v))[0], x, count))
 
         def column_squares(units: Units, count: int) -> Tree:
-            def image(seed: Any) -> Tree:
-                return pull(jnp.sqrt(units.rows) * tree.uniform(c, seed))
+            return _mean_square(lambda s: pull(jnp.sqrt(units.rows) * s), c, count)
 
-            return _mean_square(image, count)
+        is_small = tree.size(x) + c.size <= _SMALL
+        alike = 1 if is_small else _ALIKE
 
         def balanced(_: Any, units: Self) -> Self:
             squares = column_squares(units, _SAMPLES)
-            units = units._replace(
-                columns=_inverse(squares if prox is None else prox._pooled(squares))
-            )
-            return units._replace(rows=_inverse(row_squares(units, _SAMPLES)))
+            squares = squares if prox is None else prox._pooled(squares)
+            units = units._replace(columns=_inverse(squares, alike))
+            return units._replace(rows=_inverse(row_squares(units, _SAMPLES), alike))
 
         columns = column_squares(first, _FEW)
-        is_small = tree.size(x) + c.size <= _SMALL
         is_uneven = is_small or _is_uneven(columns) | _is_uneven(row_squares(first, _FEW))
         units = flow.fori_loop(0, jnp.where(is_uneven, _ROUNDS, 0), balanced, first)
 
@@ -98,22 +97,37 @@ def _roots(squares: Tree) -> Tree:
     return jax.tree.map(jnp.sqrt, squares)
 
 
-def _mean_square(image: Callable[[Any], Tree], count: int) -> Tree:
-    def add(seed: Any, total: Tree) -> Tree:
-        sample = image(seed)
-        return tree.add_scaled(total, 1 / count, jax.tree.map(tree.product, sample, sample))
+def _mean_square(image: Callable[[Tree], Tree], like: Tree, count: int) -> Tree:
+    """Of each entry of a linear map, over random vectors.
 
-    zero = optax.tree.real(optax.tree.zeros_like(jax.eval_shape(image, 0)))
-    return flow.fori_loop(0, count, add, zero)
+    Where terms cancel, as in u − u at the edge of a picture, rounding may be left. Unlike a true
+    entry in small units it does not grow with the vector, and so it is known, and counts as zero.
+    """
+
+    def add(seed: Any, totals: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+        v = tree.uniform(like, seed)
+        sample = image(v)
+        error = tree.add_scaled(image(tree.scale(_STRETCH, v)), -_STRETCH, sample)
+        squares = jax.tree.map(tree.product, (sample, error), (sample, error))
+        return tree.add_scaled(totals, 1 / count, squares)
+
+    zero = optax.tree.real(optax.tree.zeros_like(jax.eval_shape(image, like)))
+    squares, errors = flow.fori_loop(0, count, add, (zero, zero))
+    return jax.tree.map(lambda a, error: jnp.where(a > _GENUINE * error, a, 0.0), squares, errors)
 
 
-def _inverse(squares: Tree) -> Tree:
-    """An empty row or column gets the geometric mean of the others."""
+def _inverse(squares: Tree, alike: float) -> Tree:
+    """What is empty counts as the geometric mean, and so does what is within a factor of it."""
     logs, count = tree.sums(
         lambda a: (jnp.where(a > 0, jnp.log(a), 0.0), (a > 0).astype(a.dtype)), squares
     )
-    usual = jnp.exp(tree.ratio(logs, count))
-    return jax.tree.map(lambda a: 1 / jnp.where(a > 0, a, usual.astype(a.dtype)), squares)
+
+    def leaf(a: jax.Array) -> jax.Array:
+        usual = jnp.exp(tree.ratio(logs, count)).astype(a.dtype)
+        stands_out = (a > alike * usual) | ((a > 0) & (alike * a < usual))
+        return 1 / jnp.where(stands_out, a, usual)
+
+    return jax.tree.map(leaf, squares)
 
 
 def _is_uneven(squares: Tree) -> jax.Array:
