@@ -1,11 +1,14 @@
 """Figures show the numbers that they were given."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from battery import close
 from matplotlib.figure import Figure
 
 import jaxopt_fo as fo
+from jaxopt_fo.plot import landscapes
 
 
 @pytest.fixture
@@ -61,3 +64,53 @@ def test_armijo_shows_the_trials(ax):
     assert fo.plot.armijo(lambda x: 5 * x**2, 1.0, ax=ax) is ax
     assert lines(ax)["refused"].get_xdata().tolist() == [1, 0.5, 0.25, 0.125]
     assert lines(ax)["taken"].get_xdata().tolist() == [0.0625]
+
+
+def sweeps(steps, lanes=8):
+    """Descent on x²/2, whose value falls by (1 − step)² in each step."""
+    starts, f = np.arange(1.0, lanes + 1), lambda x: x**2 / 2
+    options = {"steps": 6, "record": "value"}
+    return {f"{a}": fo.sweep(f, starts, fo.gradient_descent(a), **options) for a in steps}
+
+
+def test_each_of_several_sweeps_is_a_median_in_a_band(ax):
+    fo.plot.convergence(sweeps([0.25, 0.5, 0.75], lanes=7), ax=ax)
+    assert [text.get_text() for text in ax.get_legend().texts] == ["0.25", "0.5", "0.75"]
+    close(lines(ax)["0.5"].get_ydata(), 8 * 0.25 ** np.arange(7))
+    outline = ax.collections[1].get_paths()[0].vertices
+    assert set(outline[outline[:, 0] == 0, 1]) == {1 / 2, 49 / 2}
+
+
+def test_a_path_that_diverges_leaves_the_picture(ax):
+    f = lambda x: x @ x / 2
+    runs = {f"{a}": fo.run(f, [1.0, 2.0], fo.gradient_descent(a), 30, record="x") for a in (0.5, 3)}
+    fo.plot.paths(f, runs, ax=ax)
+    assert np.abs([ax.get_xlim(), ax.get_ylim()]).max() < 4
+    assert lines(ax)["3"].get_xydata().tolist() == [[1, 2], [-2, -4]]
+
+
+def test_a_heatmap_of_the_last_value_marks_what_has_diverged(ax):
+    step, scale = (a.ravel() for a in np.meshgrid([0.5, 1e30], [1.0, 1.5]))
+    f, method = lambda x, c: c["scale"] * x**2, lambda c: fo.gradient_descent(c["step"] / 2)
+    grid = fo.sweep(f, [1.0], method, {"step": step, "scale": scale}, steps=12)
+    cells = fo.plot.heatmap(grid, "step", "scale", ax=ax).images[0].get_array()
+    close(np.log(cells.data[:, 0]), [24 * np.log(0.5), np.log(1.5) + 24 * np.log(0.25)])
+    assert lines(ax)["failed"].get_xdata().tolist() == [1, 1]
+
+
+def test_a_profile_has_the_shares_of_dolan_and_more(ax):
+    def result(steps, solved):
+        status = np.where(solved, fo.Status.CONVERGED, fo.Status.MAX_STEPS)
+        return dataclasses.replace(some, steps=np.array([steps]), status=status[None])
+
+    some = sweeps([0.5], lanes=4)["0.5"]
+    runs = {"a": result([1, 2, 8, 1], [1, 1, 1, 0]), "b": result([2, 2, 2, 9], [1, 1, 1, 1])}
+    fo.plot.profile(runs, against="steps", ax=ax)
+    a, b = (line.get_xydata()[:-1].tolist() for line in ax.lines[::2])
+    assert (a, b) == ([[1, 0.5], [4, 0.75]], [[1, 0.75], [2, 1]])
+
+
+def test_descent_is_certified_up_to_a_step_of_two_over_L(ax, monkeypatch):
+    monkeypatch.setattr(landscapes, "_ROWS", 4)
+    fo.plot.rates("heavy_ball", L=10, mu=1, certified=True, ax=ax)
+    close(lines(ax)["certified on the whole class"].get_xydata()[0], [0.2, 0], 2e-3)

@@ -23,6 +23,7 @@ from jaxopt_fo.theory.verdict import recorded
 
 _FIRST_POINTS = 5  # of paths that all diverge, which show how
 _ROWS, _HALVINGS = 21, 7  # of a map of certificates; each halving is a semidefinite program
+_EDGE_HALVINGS = 9  # for the longest step that has one, to about a pixel
 _LEVELS = 4  # of certified rates, beside 1
 
 
@@ -64,10 +65,17 @@ def paths(
     )
     for label, look in looks(runs).items():
         plain = {} if isinstance(runs[label], Result) else {"marker": None, "color": "0.25"}
-        ax.plot(*points[label].T, **(look | {"linewidth": 1, "markersize": 3} | plain))
+        path = _until_gone(points[label], grid[0, 0], grid[-1, -1])
+        ax.plot(*path.T, **(look | {"linewidth": 1, "markersize": 3} | plain))
     ax.set(xlabel="$x_1$", ylabel="$x_2$", xlim=grid[0, [0, -1], 0], ylim=grid[[0, -1], 0, 1])
     legend(ax)
     return ax
+
+
+def _until_gone(path: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """A path up to its first point outside the picture. Its later swings would cover the others."""
+    is_outside = ~np.all((path >= low) & (path <= high), axis=1)
+    return path[: np.argmax(is_outside) + 1] if is_outside.any() else path
 
 
 def _framed(paths: list[np.ndarray], fun: Callable[[np.ndarray], Any]) -> np.ndarray:
@@ -129,22 +137,32 @@ def _outline_certificates(ax: Any, L: float, mu: float, nesterov: bool) -> None:
         A = blocks(step, momentum, 0.0, nesterov)
         return System(A, np.array([-step, 0]), A[0] if nesterov else np.array([1.0, 0]))
 
-    def rate(step: float, momentum: float) -> float:
+    def converges(step: float, momentum: float) -> bool:
         own = system(step, momentum)
-        converges = own.rate_on_quadratics(L, mu) < 1 and is_certified(
-            own._replace(B=L * own.B), mu / L, 1.0
-        )
-        return min(certified_rate(own, L, mu, _HALVINGS).value, 1 - 1e-9) if converges else np.nan
+        scaled = own._replace(B=L * own.B)
+        return own.rate_on_quadratics(L, mu) < 1 and is_certified(scaled, mu / L, 1.0)
 
-    found = np.vectorize(rate)(steps, momenta)
+    def longest_step(momentum: float) -> float:
+        low, high = 0.0, steps.max()
+        for _ in range(_EDGE_HALVINGS):
+            middle = (low + high) / 2
+            low, high = (middle, high) if converges(middle, momentum) else (low, middle)
+        return low
+
+    def rate(step: float, momentum: float, longest: float) -> float:
+        if step > longest:
+            return np.nan
+        return min(certified_rate(system(step, momentum), L, mu, _HALVINGS).value, 1 - 1e-9)
+
+    edge = np.vectorize(longest_step)(momenta[:, :1])
+    ax.plot(edge, momenta[:, 0], color="#D55E00", linewidth=2, label="certified on the whole class")
+    found = np.vectorize(rate)(steps, momenta, edge)
     if np.isnan(found).all():
         return
     look = {"colors": "#D55E00", "linestyles": "-"}
-    ax.contour(steps, momenta, np.isnan(found), [0.5], linewidths=2, **look)
     levels = np.linspace(np.nanmin(found), 1, _LEVELS + 1)[1:-1]
     lines = ax.contour(steps, momenta, found, levels, linewidths=0.7, **look)
     ax.clabel(lines, fontsize="small", fmt="%.3g")
-    ax.plot([], color=look["colors"], linewidth=2, label="certified on the whole class")
 
 
 def armijo(
