@@ -25,7 +25,7 @@ def stored(name, version):
     return pickle.loads((STORED / f"{name}-{version}.pickle").read_bytes())
 
 
-@each_format
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", ["nesterov", "fista", "nesterov_backtracking", "lbfgs_diagonal"])
 def test_a_pickled_method_and_its_state_go_on(name, version):
     method, params, state, following = stored("optimizers", version)[name]
@@ -33,12 +33,37 @@ def test_a_pickled_method_and_its_state_go_on(name, version):
     close(jax.jit(optax_step(method, bowl))(params, state)[0], following)
 
 
+@pytest.mark.parametrize("name", ["fista", "fista in bfloat16", "descent", "heavy ball in float16"])
+def test_a_training_loop_in_format_3_has_its_solution_and_goes_on(name):
+    method, params, state, solution, paused = stored("loops", 3)[name]
+    rounding = 4 * float(jnp.finfo(params.dtype).eps)
+    wide = lambda x: np.asarray(x, float)
+    close(wide(fo.solution(state, params)), wide(solution), rounding)
+
+    x0, step = jnp.asarray(X0, params.dtype), jax.jit(optax_step(method, bowl))
+    resumed = fo.run(bowl, x0, method, 3, state=paused)
+    close(wide(resumed.x), wide(fo.run(bowl, x0, method, 5).x), 4 * rounding)
+    for _ in range(100):
+        params, state = step(params, state)
+    close(wide(fo.solution(state, params)), wide(fo.run(bowl, x0, method, 200).x), 0.05)
+
+
+def test_pickled_sets_and_penalties_in_format_3_still_work():
+    simplex, l1_ball, l2_ball, l1, groups = stored("objects", 3).values()
+    x = jnp.array([3.0, -4.0, 0.0])
+    close(simplex(x), [2, 0, 0])
+    close(l1_ball(x), [0.5, -1.5, 0])
+    close(l2_ball(x), [1.2, -1.6, 0])
+    close(l1(x), [2.5, -3.5, 0])
+    close(groups(x), [1.5, -2, 0])
+
+
 def test_a_state_of_lbfgs_in_format_3_goes_on():
     method, params, state, following = stored("lbfgs", 3)
     close(jax.jit(optax_step(method, bowl))(params, state)[0], following)
 
 
-@each_format
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_pickled_optimizer_state_has_the_present_form(version):
     for name, (_, params, state, _) in stored("optimizers", version).items():
         fresh = jax.eval_shape(METHODS[name](4.0, 1.0).init, params)
