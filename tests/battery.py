@@ -25,6 +25,9 @@ GRADIENT_ONLY = {
     "adaptive_gradient": lambda L, mu: fo.adaptive_gradient(),
     "optimized_gradient": lambda L, mu: fo.optimized_gradient(L=L, mu=mu),
     "triple_momentum": lambda L, mu: fo.triple_momentum(L=L, mu=mu),
+    "heavy_ball_prox": lambda L, mu: fo.heavy_ball(L=L, mu=mu, prox=fo.prox.l1(0.0)),
+    # With so large an `eps`, Adam's step ends at 1/L and needs no decay.
+    "proximal_adam": lambda L, mu: fo.proximal_adam(30.0, fo.prox.l1(0.0), b1=0.2, eps=30 * L),
 }
 SEARCHING = {
     "backtracking": lambda L, mu: fo.gradient_descent(),
