@@ -61,3 +61,14 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
     assert read == ["'=1+1", "'-x", "'1e5", "'March 3", 'β, "tuned"']
     assert pd.DataFrame(grid.table()).method.tolist() == names
     assert np.isnan(grid.exponents["-x"])
+
+
+def test_a_rotation_matters_only_to_a_method_that_scales_each_variable():
+    methods = {"nesterov": lambda p: fo.nesterov(L=p.L, mu=p.mu), "s": fo.lbfgs(scaling="diagonal")}
+    options = {"dimension": 40, "starts": 3, "tol": 1e-2}
+    diagonal, rotated = (
+        fo.condition_sweep(methods, [3000], rotate=rotate, **options).results
+        for rotate in (False, True)
+    )
+    ratio = lambda name: rotated[name].steps.mean() / diagonal[name].steps.mean()
+    assert 0.8 < ratio("nesterov") < 1.25 and ratio("s") > 1.5

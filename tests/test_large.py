@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +90,8 @@ def table(kind):
 def newton(X, y):
     peer = LogisticRegression(C=1e30, solver="newton-cholesky", fit_intercept=False, tol=1e-13)
     sizes = abs(X).max(0)
-    return peer.fit(X / sizes, y).coef_[0] / sizes
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # about `C`
+        return peer.fit(X / sizes, y).coef_[0] / sizes
 
 
 @pytest.mark.parametrize("x64", [True, False])

@@ -377,3 +377,15 @@ def test_the_proofs_follow_the_mu_that_the_run_was_told():
     at_solution = phi.minimum + phi.curvature / 2 * np.sum(phi.center**2, axis=1)
     first = problem(problem.x0) + problem.mu / 2 * problem.x0 @ problem.x0
     assert np.all(at_solution <= shrink ** np.arange(1, 201) * first + 1e-12)
+
+
+@pytest.mark.parametrize("start", [1e-6, 1.0, 1e6])
+def test_a_trajectory_is_accurate_in_any_units(start, single):
+    path = fo.theory.trajectory(lambda x: x**2 / 2, start, [0.0, 5.0])
+    close(path[-1] / start / np.exp(-5), 1.0, 1e-3)
+
+
+def test_a_stiff_variable_hides_no_slope_from_classify(single):
+    f = lambda x: 1e4 * x[0] ** 2 + (x[1] - 3) ** 2
+    assert fo.theory.classify(f, [0.0, 0.0]) == "not stationary"
+    assert fo.theory.classify(f, [0.0, 3.0]) == "minimum"
