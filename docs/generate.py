@@ -90,8 +90,26 @@ def sweep():
     return fo.condition_sweep().plot(axes).figure
 
 
+def rates():
+    return fo.plot.rates("heavy_ball", L=25, mu=1, certified=True).figure
+
+
+def photograph():
+    """From the first example of constraints.md."""
+    page, names = (DOCS / "constraints.md").read_text(encoding="utf-8"), {}
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+    figure = Figure(figsize=(8, 4.3), layout="constrained")
+    pictures = {"noisy": names["noisy"], "denoised": names["denoised"].x}
+    for ax, (title, picture) in zip(figure.subplots(1, 2), pictures.items(), strict=True):
+        ax.imshow(picture, cmap="gray", vmin=0, vmax=1)
+        ax.set_title(title)
+        ax.set_axis_off()
+    return figure
+
+
 if __name__ == "__main__":
     (DOCS / "api.md").write_text(reference(), encoding="utf-8")
+    photograph().savefig(DOCS / "images" / "photograph.jpg", dpi=100)
     jax.config.update("jax_enable_x64", True)
-    for draw in (bounds, sweep):
+    for draw in (bounds, sweep, rates):
         draw().savefig(DOCS / "images" / f"{draw.__name__}.png", dpi=100)
