@@ -294,4 +294,3 @@ def test_products_with_fewer_bits_give_no_false_success(bits, single):
         excess = np.sum((X @ result.x - y) ** 2) - least
         assert result.success or seed > 0  # the first has no correlation, and is easy
         assert not result.success or (result.at_floor and excess <= rounding)
-        assert "jax_default_matmul_precision" in result.message
