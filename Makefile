@@ -13,8 +13,9 @@ PYTEST = -m pytest -n auto
 # What leans hardest on JAX, and needs neither flax, orbax nor equinox.
 CORE = --suite quick $(addprefix tests/test_,$(addsuffix .py,cache checkpoint contract loops meaning programs sweep)) \
 	tests/test_docs.py::test_the_readme
+WHOLE = tests/test_docs.py tests/test_released.py
 
-.PHONY: demo test test-rest test-all test-float32 test-newest test-oldest test-strict
+.PHONY: demo test test-slowest test-rest test-all test-float32 test-newest test-oldest test-strict
 .PHONY: newest oldest lint lock notebooks bench cutest
 
 # Each target builds the environment that it needs, .venv-<extra>, from the locked versions.
@@ -30,13 +31,18 @@ demo: .venv-plot/installed
 test: .venv-dev/installed
 	.venv-dev/bin/python $(PYTEST) --suite quick
 
+# And all cases of what users rely on most: the manual's examples, and what they have stored.
+test-slowest: .venv-dev/installed
+	.venv-dev/bin/python $(PYTEST) --suite slowest $(addprefix --ignore ,$(WHOLE))
+	.venv-dev/bin/python $(PYTEST) --suite rest $(WHOLE)
+
 test-rest: .venv-dev/installed
 	.venv-dev/bin/python $(PYTEST) --suite rest
 
 test-all: test test-rest
 
 test-float32: .venv-dev/installed
-	JAX_ENABLE_X64=0 .venv-dev/bin/python $(PYTEST) --suite sample -m "not own_precision"
+	JAX_ENABLE_X64=0 .venv-dev/bin/python $(PYTEST) --suite quick -m "not own_precision"
 
 newest:
 	$(PYTHON) -m venv .venv-newest

@@ -23,6 +23,7 @@ TESTS = pathlib.Path(__file__).parent
 SUITES = {
     "quick": "one case of each function in slow.txt, none of those in slowest.txt, and all others",
     "rest": "what the quick suite leaves out",
+    "slowest": "one case of each function in slowest.txt",
     "sample": "one case of each function in slow.txt or slowest.txt, and all others",
     "all": "everything",
 }
@@ -76,7 +77,8 @@ def pytest_collection_modifyitems(config, items):
         some = [one] if name in slow | slowest else cases
         sample.update(some)
         quick.update([] if name in slowest else some)
-    suites = {"quick": quick, "rest": set(items) - quick, "sample": sample, "all": set(items)}
+    suites = {"quick": quick, "rest": set(items) - quick, "slowest": sample - quick}
+    suites |= {"sample": sample, "all": set(items)}
     chosen = suites[config.getoption("--suite")]
     config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
     items[:] = [item for item in items if item in chosen]
