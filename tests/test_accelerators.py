@@ -45,12 +45,14 @@ def test_a_verdict_has_full_precision_unless_the_user_has_chosen(driver, chosen)
 def test_products_keep_their_own_precision_and_their_derivatives_get_it_too():
     X = np.ones((5, 3), "float32")
 
-    def precisions(fun):
+    def precisions(fun, platform="cuda"):
         solve = jax.jit(lambda x: fo.minimize(fun, x, DESCENT, tol=1e-3).x)
-        products = re.findall(r"dot_general.*", solve.lower(X[0]).as_text())
+        program = solve.trace(X[0]).lower(lowering_platforms=(platform,))
+        products = re.findall(r"dot_general.*", program.as_text())
         return {"HIGHEST" in line for line in products if "5x3" in line}
 
     assert precisions(lambda w: jnp.sum((X @ w) ** 2)) == {True}
+    assert precisions(lambda w: jnp.sum((X @ w) ** 2), "cpu") == {False}  # which needs no telling
     assert precisions(lambda w: jnp.sum(jnp.matmul(X, w, precision="bfloat16") ** 2)) == {False}
 
 

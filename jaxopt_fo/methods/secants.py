@@ -20,6 +20,7 @@ import numpy as np
 
 from jaxopt_fo.backend import xla
 from jaxopt_fo.backend.memory import require_room
+from jaxopt_fo.backend.precision import in_full
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.methods.scaling import Scaling
@@ -36,7 +37,7 @@ def _products(rows: Tree, v: Tree) -> jax.Array:
         leaf = leaf.astype(stack.dtype).conj()
         if leaf.size <= _SHORT or xla.explicitly_sharded(leaf):
             return jnp.sum(stack * leaf[None], axis=range(1, stack.ndim)).real
-        return jnp.tensordot(stack, leaf, leaf.ndim, precision="highest").real
+        return in_full(lambda own: jnp.tensordot(stack, leaf, leaf.ndim, precision=own)).real
 
     return tree.total(jax.tree.leaves(jax.tree.map(product, rows, v)), v)
 
@@ -50,7 +51,8 @@ def _combination(weights: jax.Array, rows: Tree) -> Tree:
     def combination(stack: jax.Array) -> jax.Array:
         if stack.size <= _SHORT * len(stack):
             return jnp.sum(_times(weights, stack), axis=0)
-        return jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest")
+        factors = weights.astype(stack.dtype)
+        return in_full(lambda own: jnp.tensordot(factors, stack, 1, precision=own))
 
     return jax.tree.map(combination, rows)
 
