@@ -1,5 +1,7 @@
 """Sparse regression: the time to the same objective gap, with no constants given."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import jaxopt
@@ -61,6 +63,7 @@ def compare(name, loss, X, y, estimator):
 
 
 def main():
+    warnings.simplefilter("ignore", FutureWarning)  # about `C` and liblinear, in every fit
     heading("Sparse regression, 1,000 × 5,000, to a share of the first gap")
     X, y = data(1000, 5000)
     lasso = lambda weight, tol: Lasso(weight, fit_intercept=False, tol=tol, max_iter=10**5)
