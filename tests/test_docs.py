@@ -51,8 +51,10 @@ def test_page(page):
         exec(compile(block, page.name, "exec"), names)
 
 
-def test_the_readme():
+def test_the_readme(capsys):
     test_page(ROOT / "README.md")
+    shown = re.findall(r"^print.*\n# (.*)", "".join(blocks(ROOT / "README.md")), re.M)
+    assert shown and capsys.readouterr().out.splitlines() == shown
 
 
 def test_links_lead_somewhere():
