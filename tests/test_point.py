@@ -80,6 +80,15 @@ def test_a_plateau_is_left_or_named(single):
     assert "x['peak'][1] has no effect" in result.message
 
 
+def test_parameters_that_switch_each_other_off(single):
+    """The first step turns both factors of the slope negative, and then neither matters alone."""
+    t = np.linspace(-1, 1, 20)
+    slope = lambda p: jax.nn.relu(p[0]) * jax.nn.relu(p[1])
+    fun = fo.sum_of_squares(lambda p: slope(p) * t + p[2] - (t + 2))
+    result = fo.minimize(fun, [3.0, 4.0, 0.0], fo.gradient_descent(0.02))
+    assert result.status == Status.STALLED and result.diagnosis.cause == Cause.PLATEAU
+
+
 def test_a_parameter_that_is_unused_or_zero_is_on_no_plateau():
     t = np.linspace(-1, 1, 21)
     fun = fo.sum_of_squares(lambda p: p[0] * jnp.exp(p[1] * t) - np.cos(t))

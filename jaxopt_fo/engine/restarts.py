@@ -37,7 +37,7 @@ class Lead(NamedTuple):
         """A valley leads to the end of the Newton step. Where that shows nothing, it mostly leads
         from large values to smaller ones."""
         x, restore = tree.real_form(site.base.x)
-        x0 = tree.real(site.origin[0])
+        x0 = site.start
         has_grown = (x0 != 0) & (abs(x) > abs(x0))
         smaller = jnp.where(_flat(site, probes), jnp.where(has_grown, x0, x) / _SMALLER, x)
         along_valley = site.feasible(

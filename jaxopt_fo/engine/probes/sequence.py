@@ -129,7 +129,7 @@ def _begin(site: Site, plan: Plan, before: Probes) -> Probes:
 def _target(site: Site, probes: Probes) -> Tree:
     """Where to evaluate next."""
     near = jnp.where(probes.stage == _ZERO, zero.target(site), site.x + probes.move)
-    far = probes.survey.target(site.x, newton_step(site, probes))
+    far = probes.survey.target(site.x, site.start, newton_step(site, probes))
     return site.feasible(jnp.where(probes.stage == _SURVEY, far, near))
 
 

@@ -35,6 +35,10 @@ class Site(NamedTuple):
         return tree.real(self.base.x)
 
     @property
+    def start(self) -> jax.Array:
+        return tree.real(self.origin[0])
+
+    @property
     def value(self) -> jax.Array:
         return self.value_at(self.base)
 
@@ -51,7 +55,7 @@ class Site(NamedTuple):
     @property
     def travel(self) -> jax.Array:
         """How far each variable has come."""
-        return abs(self.x - tree.real(self.origin[0]))
+        return abs(self.x - self.start)
 
     def value_at(self, point: Point) -> jax.Array:
         """The value with the penalty, in the dtype of the probes."""

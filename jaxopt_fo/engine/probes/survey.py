@@ -1,12 +1,13 @@
 """The last stage: a look far from the point, where nothing near it can tell.
 
-It has up to five parts:
+It has up to six parts:
 
 - the Newton step, which may reach what a method that has halted cannot;
 - a move of one variable alone, whose slope the rounding of the others may hide;
 - all variables shrunk together, since large terms that cancel leave a value that is all rounding;
 - a fit's variables that a bound holds, off that bound, since they may be switching others off;
-- each variable that has no effect, at other orders of magnitude, since it may be on a plateau.
+- the variables that have no effect, back at their starts, since they may switch each other off;
+- each of them at other orders of magnitude, since it may be on a plateau.
 """
 
 from typing import Any, NamedTuple, Self
@@ -31,9 +32,9 @@ _TURNS = 4  # idle variables that are tried
 # The factors on x are powers of two, by which terms that cancel exactly still do.
 _SHRINKING = 2.0 ** -np.array([4, 12, 24])
 _ORDERS = 2.0 ** np.outer([2, 4, 7, 11, 16, 24, 40], [-1, 1]).ravel()
-_FACTORS = np.concatenate([[1.0, 1.0], _SHRINKING, [1.0], _ORDERS])
-_NEWTON, _ALONE, _SHRUNK, _RELEASED, _ELSEWHERE = range(5)
-_PARTS = np.repeat(np.arange(5, dtype=np.int32), [1, 1, len(_SHRINKING), 1, len(_ORDERS)])
+_FACTORS = np.concatenate([[1.0, 1.0], _SHRINKING, [1.0, 1.0], _ORDERS])
+_NEWTON, _ALONE, _SHRUNK, _RELEASED, _RETURNED, _ELSEWHERE = range(6)
+_PARTS = np.repeat(np.arange(6, dtype=np.int32), [1, 1, len(_SHRINKING), 1, 1, len(_ORDERS)])
 
 
 def lone_move(site: Site, slope: jax.Array, rounding: Rounding, scaling: Scaling) -> jax.Array:
@@ -88,7 +89,8 @@ class Survey(NamedTuple):
     ) -> Self:
         """With the parts that are wanted."""
         releases = jnp.any(idle) & jnp.any(release != 0)
-        parts = jnp.stack([takes_newton, jnp.any(lone_move != 0), shrinks, releases, jnp.any(idle)])
+        moves_alone, has_idle = jnp.any(lone_move != 0), jnp.any(idle)
+        parts = jnp.stack([takes_newton, moves_alone, shrinks, releases, has_idle, has_idle])
         return self._replace(
             pending=parts[_PARTS], lone_move=lone_move, release=release, idle=idle, waiting=idle
         )
@@ -97,13 +99,14 @@ class Survey(NamedTuple):
     def is_done(self) -> jax.Array:
         return ~jnp.any(self.pending)
 
-    def target(self, x: jax.Array, newton: jax.Array) -> jax.Array:
+    def target(self, x: jax.Array, start: jax.Array, newton: jax.Array) -> jax.Array:
         """The next probe."""
         part, factor = self._next(_PARTS), self._next(tree.scalar(_FACTORS, x))
         move = jnp.where(part == _NEWTON, newton, jnp.where(part == _ALONE, self.lone_move, 0.0))
         move = jnp.where(part == _RELEASED, self.release, move)
         elsewhere = jnp.where(tree.only_first(self.waiting), factor * jnp.where(x == 0, 1.0, x), x)
-        return jnp.where(part == _ELSEWHERE, elsewhere, factor * x + move)
+        target = jnp.where(part == _ELSEWHERE, elsewhere, factor * x + move)
+        return jnp.where((part == _RETURNED) & self.idle, start, target)
 
     def measured(self, sample: Sample, slope: jax.Array) -> Self:
         """After a probe of its own. Shrinking goes on only while it lowers the value."""
