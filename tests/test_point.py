@@ -89,6 +89,15 @@ def test_parameters_that_switch_each_other_off(single):
     assert result.status == Status.STALLED and result.diagnosis.cause == Cause.PLATEAU
 
 
+def test_a_leap_onto_a_plateau_is_not_judged_by_the_jacobian_before_it(single):
+    t = np.linspace(0, 1e-3, 30)
+    bump = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2))
+    noise = 3e-11 * rng().normal(size=30)
+    y = bump([1e-9, 5e-4, 2e-4]) + noise
+    result = fo.minimize(fo.sum_of_squares(lambda p: bump(p) - y), np.ones(3))
+    assert result.value <= noise @ noise or not result.success
+
+
 def test_a_parameter_that_is_unused_or_zero_is_on_no_plateau():
     t = np.linspace(-1, 1, 21)
     fun = fo.sum_of_squares(lambda p: p[0] * jnp.exp(p[1] * t) - np.cos(t))

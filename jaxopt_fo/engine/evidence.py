@@ -52,7 +52,7 @@ def scale_of(site: Site, rounding: Rounding, diagonal: jax.Array) -> Scale:
 
 def on_plateau(site: Site, probes: Probes) -> jax.Array:
     """The variables that matter elsewhere, and not here."""
-    diagonal = probes.scaling.diagonal if site.diagonal is None else site.diagonal
+    diagonal = jnp.where(site.has_fresh_model, site.diagonal, probes.scaling.diagonal)
     return probes.survey.on_plateau(diagonal)
 
 

@@ -13,12 +13,11 @@ from jaxopt_fo.core.squares import jacobian
 from jaxopt_fo.engine import evidence
 from jaxopt_fo.engine.probes import survey
 from jaxopt_fo.engine.probes.sequence import Plan, Probes, unprobed
-from jaxopt_fo.engine.probes.site import Site
+from jaxopt_fo.engine.probes.site import FRESH, Site
 from jaxopt_fo.engine.probes.symmetry import symmetric
 from jaxopt_fo.engine.verdict import SETTLED, Evidence
 from jaxopt_fo.methods.orthogonal import orthogonalised
 
-_FRESH = 0.1  # the share of its size, that a variable may have moved since the model was made
 _ELSEWHERE = 2.0 ** np.array([-5, -10, -20, 10])  # factors on x, at which the rank is tried
 _REGULAR = 1e-2  # the sine of each column's angle to those before it, in a Jacobian of clear rank
 
@@ -53,7 +52,7 @@ def of_model(site: Site, newton: Newton, residual: jax.Array) -> tuple[Evidence,
     distance, gain = map(jnp.maximum, _left_by(newton.step, site), _left_by(newton.plain, site))
     found = Evidence(scale, residual, tree.norm(noise, site.norm), distance, gain, has_model=True)
 
-    has_leapt = ~jnp.all(abs(tree.real(newton.since)) <= scale.allows(_FRESH))
+    has_leapt = ~jnp.all(abs(tree.real(newton.since)) <= scale.allows(FRESH))
     may_be_plateau = jnp.any(survey.idle(site, guess.scaling, slope))
     may_be_saddle = jnp.any(symmetric(site, slope, guess.rounding))
     return found, newton.singular | has_leapt | may_be_plateau | may_be_saddle

@@ -12,6 +12,8 @@ from jaxopt_fo.core.rule import Newton
 from jaxopt_fo.engine.stopping import slack
 from jaxopt_fo.engine.walk import Walker
 
+FRESH = 0.1  # the share of its size, that a variable may have moved since the model was made
+
 
 class Sample(NamedTuple):
     """The differences between a probe and the point."""
@@ -43,9 +45,16 @@ class Site(NamedTuple):
         return self.value_at(self.base)
 
     @property
-    def diagonal(self) -> jax.Array | None:
-        """That of the model's Hessian."""
-        return None if self.model is None else tree.real(self.model.diagonal)
+    def diagonal(self) -> jax.Array:
+        """That of the model's Hessian, or zero with no model."""
+        return jnp.zeros_like(self.x) if self.model is None else tree.real(self.model.diagonal)
+
+    @property
+    def has_fresh_model(self) -> jax.Array:
+        """Whether a model was made near here. One from afar may not know of a plateau."""
+        if self.model is None:
+            return jnp.array(False)
+        return jnp.all(abs(tree.real(self.model.since)) <= FRESH * self.sizes)
 
     @property
     def is_coupled(self) -> bool:

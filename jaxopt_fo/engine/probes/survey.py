@@ -49,11 +49,10 @@ def lone_move(site: Site, slope: jax.Array, rounding: Rounding, scaling: Scaling
 
 def idle(site: Site, scaling: Scaling, slope: jax.Array) -> jax.Array:
     """The variables with no effect here. Among many, there are nearly always some: none counts."""
-    if site.diagonal is None:
-        has_stood_still = site.travel < abs(site.x) / 2  # unlike one that has come near to zero
-        has_no_effect = ~scaling.matters | (has_stood_still & (scaling.lengths > abs(site.x) / 4))
-    else:
-        has_no_effect = site.diagonal * site.x * site.x <= _FAINT * abs(site.value)
+    has_stood_still = site.travel < abs(site.x) / 2  # unlike one that has come near to zero
+    by_probes = ~scaling.matters | (has_stood_still & (scaling.lengths > abs(site.x) / 4))
+    by_model = site.diagonal * site.x * site.x <= _FAINT * abs(site.value)
+    has_no_effect = jnp.where(site.has_fresh_model, by_model, by_probes)
     return has_no_effect & ~site.is_held(slope) & (site.x.size <= FEW_COLUMNS)
 
 
@@ -134,10 +133,9 @@ class Survey(NamedTuple):
         only a move counts that its curvature here calls harmless.
         """
         steepness = abs(tree.real(trial.grad)) / jnp.sqrt(abs(site.value_at(trial)))
-        counts = steepness > self.steepest
-        if site.diagonal is not None:
-            move = tree.real(trial.x) - site.x
-            counts &= site.diagonal * move * move <= abs(site.value)
+        move = tree.real(trial.x) - site.x
+        is_harmless = site.diagonal * move * move <= abs(site.value)
+        counts = (steepness > self.steepest) & (is_harmless | ~site.has_fresh_model)
         return self._replace(steepest=jnp.where(counts, steepness, self.steepest))
 
     def on_plateau(self, diagonal: jax.Array) -> jax.Array:
