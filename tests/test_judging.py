@@ -43,6 +43,7 @@ TINY = SCALE._replace(value=jnp.array(1e-20), sizes=1e-10 * ONES)
         ({"penalty": Penalty(value=0.001, slope=1e-9, rest=0.999)}, YES, []),
         ({"is_fit_on_plateau": YES}, YES, ["determined"]),
         ({"is_fit_on_plateau": YES, "x_rounding": 1.0}, YES, []),
+        ({"is_saturated": YES, "x_rounding": 1.0}, YES, ["determined"]),
     ],
 )
 def test_each_finding_fails_its_own_condition(changes, small, failed):

@@ -80,6 +80,24 @@ def test_a_plateau_is_left_or_named(single):
     assert "x['peak'][1] has no effect" in result.message
 
 
+def test_a_point_at_which_nothing_matters_is_no_success(single):
+    t = np.linspace(0, 1e-3, 30)
+    step = lambda p: p[0] * (1 + jnp.tanh((t - p[1]) / p[2]))
+    y = step([1e-9, 5e-4, 2e-4])
+    robust = lambda p: jnp.sum(jnp.hypot(1, (step(p) - y) / 3e-11) - 1)
+    unseen = fo.sum_of_squares(lambda p: p[0] * jnp.exp(-(((t - 77 * p[1]) / p[2]) ** 2)) - 1)
+    for fun, start in (robust, [1.0, 1.0, 1.0]), (unseen, [1.0, 1e15, 1e-15]):
+        result = fo.minimize(fun, start)
+        assert result.value < 0.01 if result.success else result.diagnosis.cause == Cause.PLATEAU
+
+
+def test_a_level_set_of_minimisers_is_a_success(single):
+    hinge = lambda x, level: jnp.sum(jnp.maximum(abs(x) - 1, 0) ** 2) + level
+    for start, level in itertools.product(([0.5, -0.2], [4.0, -7.0]), (0.0, 5.0)):
+        result = fo.minimize(hinge, start, args=(level,))
+        assert result.success and result.value == pytest.approx(level, abs=1e-6)
+
+
 def test_parameters_that_switch_each_other_off(single):
     """The first step turns both factors of the slope negative, and then neither matters alone."""
     t = np.linspace(-1, 1, 20)

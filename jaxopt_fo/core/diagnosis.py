@@ -46,8 +46,8 @@ _WORDS = {
         "The penalty is not felt: its slope is lost beside the residual. Give it more weight."
     ),
     Cause.PLATEAU: (
-        "The fit is not determined: {variable} has no effect of its own here, though it has one "
-        "elsewhere. Start it at about its true size, give it bounds, or drop its term."
+        "The point is not determined: {variable} has no effect of its own here. Start it at about "
+        "its true size, give it bounds, or drop its term."
     ),
     Cause.PRECONDITIONER: (
         "The preconditioner is not positive definite, or only just: it turns the gradient into no "

@@ -1,11 +1,12 @@
 """Where a solve starts again, and in which units."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.diagnosis import Cause
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, Status
 from jaxopt_fo.engine import evidence
@@ -75,7 +76,7 @@ def restarted(
 
     x = tree.where(action.along_valley, lead.along_valley, before.best.x)
     x = tree.where(action.to_start, before.origin[0], x)
-    afar = x, own_sizes(x), _for_attempt(so_far, action, judged.best.value, before.steps)
+    afar = x, own_sizes(x), _for_attempt(so_far, action, judged, before.steps)
     goes_far = action.to_start | action.along_valley | action.to_best
     x, sizes, restarts = tree.where(goes_far, afar, nearby)
 
@@ -95,10 +96,14 @@ def own_sizes(x: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.where(leaf == 0, 1.0, jnp.abs(leaf)), x)
 
 
-def _for_attempt(so_far: Restarts, action: Action, best: Any, steps: jax.Array) -> Restarts:
-    """A success gives way only to a clearly lower value, and a failure to one that is as low."""
-    has_succeeded = action.status == Status.CONVERGED
-    to_beat = jnp.where(has_succeeded, best - SETTLED * abs(best), best + slack(best))
+def _for_attempt(so_far: Restarts, action: Action, judged: Solve, steps: jax.Array) -> Restarts:
+    """A success gives way only to a clearly lower value, and a failure to one that is as low.
+
+    But a value as low as that of a plateau is on the same plateau.
+    """
+    best, is_on_plateau = judged.best.value, judged.diagnosis.cause == Cause.PLATEAU
+    must_fall = (action.status == Status.CONVERGED) | is_on_plateau
+    to_beat = jnp.where(must_fall, best - SETTLED * abs(best), best + slack(best))
     return Restarts.none(best)._replace(
         step=steps,
         to_beat=jnp.where(action.to_best, jnp.inf, to_beat),

@@ -76,6 +76,7 @@ class Evidence(NamedTuple):
     is_undercut: Any = False  # by a probe whose fall no rounding of x explains
     hidden: Any = 0.0  # the largest |sᵀg| of a direction that had to grow
     is_fit_on_plateau: Any = False
+    is_saturated: Any = False  # no variable has any effect, in a fit or without convexity
     penalty: Penalty | None = None
 
 
@@ -132,6 +133,7 @@ def judge(evidence: Evidence, small: Any, stalled: Any, last_chance: Any) -> Ver
         penalty_felt = is_faint | is_certain | (evidence.residual <= _FELT * penalty.slope)
 
     determined = is_exact | ~jnp.asarray(evidence.is_fit_on_plateau)
+    determined &= (value <= scale.negligible) | ~jnp.asarray(evidence.is_saturated)
     halted |= converged & ~determined  # no step leads off a plateau
     return Verdict(
         stationary=small | at_floor,

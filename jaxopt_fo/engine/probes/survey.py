@@ -27,6 +27,7 @@ from jaxopt_fo.engine.verdict import SETTLED
 _FAINT = 1e-6  # the share of the value, by which a variable is idle if its whole size does no more
 _STEEPER = 100  # times its effect here, that a variable on a plateau has elsewhere
 _CLEAR = 16  # times its rounding, from which a fall of the value is no chance
+_FAR = 2.0**-7  # the share of a variable, that not even bfloat16 rounds away
 _TURNS = 4  # idle variables that are tried
 
 # The factors on x are powers of two, by which terms that cancel exactly still do.
@@ -71,12 +72,14 @@ class Survey(NamedTuple):
     waiting: jax.Array  # the idle variables that have not had their turn
     turns: jax.Array
     steepest: jax.Array  # the largest |gᵢ|/√|f| at any probe, which is the root of a curvature
+    unfelt: jax.Array  # the variables that a probe has moved far, with no slope and no rise
+    is_nonconvex: jax.Array  # the tangent at some probe passes clearly above the point
 
     @classmethod
     def unmeasured(cls, x: jax.Array) -> Self:
         zero, none = jnp.zeros_like(x), jnp.zeros_like(x, bool)
-        pending = jnp.zeros(len(_FACTORS), bool)
-        return cls(pending, zero, zero, jnp.array(False), none, none, jnp.int32(0), zero)
+        pending, no = jnp.zeros(len(_FACTORS), bool), jnp.array(False)
+        return cls(pending, zero, zero, no, none, none, jnp.int32(0), zero, none, no)
 
     def begun(
         self,
@@ -132,11 +135,19 @@ class Survey(NamedTuple):
         A variable that is merely near zero looks idle too, and any effect may grow far away. So
         only a move counts that its curvature here calls harmless.
         """
-        steepness = abs(tree.real(trial.grad)) / jnp.sqrt(abs(site.value_at(trial)))
-        move = tree.real(trial.x) - site.x
+        slope, move = tree.real(trial.grad), tree.real(trial.x) - site.x
+        steepness = abs(slope) / jnp.sqrt(abs(site.value_at(trial)))
         is_harmless = site.diagonal * move * move <= abs(site.value)
         counts = (steepness > self.steepest) & (is_harmless | ~site.has_fresh_model)
-        return self._replace(steepest=jnp.where(counts, steepness, self.steepest))
+
+        rise = site.value_at(trial) - site.value
+        is_level = (rise == 0) & jnp.all(slope == 0)
+        is_tangent_above = rise - jnp.sum(slope * move) > SETTLED * (abs(rise) + abs(site.value))
+        return self._replace(
+            steepest=jnp.where(counts, steepness, self.steepest),
+            unfelt=self.unfelt | (is_level & (abs(move) > _FAR * site.sizes)),
+            is_nonconvex=self.is_nonconvex | is_tangent_above,
+        )
 
     def on_plateau(self, diagonal: jax.Array) -> jax.Array:
         """The variables that matter elsewhere, and not here, where they have this curvature."""
