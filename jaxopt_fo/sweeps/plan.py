@@ -14,6 +14,7 @@ from jaxopt_fo.sweeps.survey import Survey
 
 _WATCHED_BATCHES = 16  # for each worker: a kill loses little, the bar moves, and files stay few
 _BUSY_LANES, _BUSY_BYTES = 4096, 2**24  # in flight; either keeps an accelerator at work
+_CPU_LANES = 2**13  # in a batch; with over twice as many, each cheap lane takes twice as long
 
 
 class Platform(NamedTuple):
@@ -86,6 +87,7 @@ def make_plan(
         wanted = max(batch_lanes, busy)
         by_case = min(wanted, starts, fitting_by_case) >= min(wanted, share, fitting_apart)
     else:
+        batch_lanes = min(batch_lanes, _CPU_LANES)
         by_case = starts > 1 and survey.own > survey.together
         wanted = survey.own if by_case else survey.together
     slots = min(wanted, share, fitting_by_case if by_case else fitting_apart)
