@@ -7,7 +7,6 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.engine.probes.rounding import Rounding
 from jaxopt_fo.engine.probes.sequence import Probes
 from jaxopt_fo.engine.probes.site import Site
-from jaxopt_fo.engine.probes.survey import Survey
 from jaxopt_fo.engine.stopping import accuracy, slack
 from jaxopt_fo.engine.verdict import Evidence, Penalty, Scale
 
@@ -34,7 +33,7 @@ def of_probes(site: Site, probes: Probes, residual: jax.Array) -> Evidence:
         fall=scale.value - probes.lowest.value,
         is_undercut=probes.survey.is_undercut | probes.is_saddle,
         hidden=directions.hidden,
-        is_saturated=_is_saturated(site, probes.survey),
+        is_saturated=probes.survey.is_level & probes.survey.is_nonconvex,
         penalty=None if prox is None else _penalty(site),
     )
 
@@ -56,12 +55,6 @@ def on_plateau(site: Site, probes: Probes) -> jax.Array:
     """The variables that matter elsewhere, and not here."""
     diagonal = jnp.where(site.has_fresh_model, site.diagonal, probes.scaling.diagonal)
     return probes.survey.on_plateau(diagonal)
-
-
-def _is_saturated(site: Site, survey: Survey) -> jax.Array:
-    """Whether no variable has any effect. That is no fit, and only convexity makes it a minimum."""
-    is_level = jnp.all(survey.unfelt) & jnp.any(survey.unfelt)
-    return is_level & (survey.is_nonconvex | site.walker.evaluate.is_fit)
 
 
 def _penalty(site: Site) -> Penalty:

@@ -30,7 +30,10 @@ def added(found: Evidence, site: Site, probes: Probes, gained: Any) -> Evidence:
     """
     if site.walker.evaluate.is_fit:
         has_lost_variable = jnp.any(evidence.on_plateau(site, probes))
-        found = found._replace(is_fit_on_plateau=has_lost_variable | _has_lost_rank(site, probes))
+        found = found._replace(
+            is_fit_on_plateau=has_lost_variable | _has_lost_rank(site, probes),
+            is_saturated=probes.survey.is_level,  # even a convex fit must depend on something
+        )
     if (newton := site.model) is None:
         return found
     distance, gain, value = found.distance, found.gain, abs(found.scale.value)

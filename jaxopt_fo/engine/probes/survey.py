@@ -78,8 +78,18 @@ class Survey(NamedTuple):
     @classmethod
     def unmeasured(cls, x: jax.Array) -> Self:
         zero, none = jnp.zeros_like(x), jnp.zeros_like(x, bool)
-        pending, no = jnp.zeros(len(_FACTORS), bool), jnp.array(False)
-        return cls(pending, zero, zero, no, none, none, jnp.int32(0), zero, none, no)
+        return cls(
+            pending=jnp.zeros(len(_FACTORS), bool),
+            lone_move=zero,
+            release=zero,
+            is_undercut=jnp.array(False),
+            idle=none,
+            waiting=none,
+            turns=jnp.int32(0),
+            steepest=zero,
+            unfelt=none,
+            is_nonconvex=jnp.array(False),
+        )
 
     def begun(
         self,
@@ -130,24 +140,35 @@ class Survey(NamedTuple):
         )
 
     def noted(self, site: Site, trial: Point) -> Self:
-        """After a probe of any stage.
+        """After a probe of any stage."""
+        move = tree.real(trial.x) - site.x
+        slope = tree.real(trial.grad)
+        value = site.value_at(trial)
+        rise = value - site.value
 
-        A variable that is merely near zero looks idle too, and any effect may grow far away. So
-        only a move counts that its curvature here calls harmless.
-        """
-        slope, move = tree.real(trial.grad), tree.real(trial.x) - site.x
-        steepness = abs(slope) / jnp.sqrt(abs(site.value_at(trial)))
+        # A variable that is merely near zero looks idle too, and any effect may grow far away. So
+        # a fresh model lets only a move count that its curvature calls harmless.
         is_harmless = site.diagonal * move * move <= abs(site.value)
-        counts = (steepness > self.steepest) & (is_harmless | ~site.has_fresh_model)
+        counts = is_harmless | ~site.has_fresh_model
+        steepness = abs(slope) / jnp.sqrt(abs(value))
+        is_steeper = counts & (steepness > self.steepest)
 
-        rise = site.value_at(trial) - site.value
+        has_gone_far = abs(move) > _FAR * site.sizes
         is_level = (rise == 0) & jnp.all(slope == 0)
-        is_tangent_above = rise - jnp.sum(slope * move) > SETTLED * (abs(rise) + abs(site.value))
+
+        # A convex function lies above each of its tangents.
+        tangent_over_point = rise - jnp.sum(slope * move)
+        defies_convexity = tangent_over_point > SETTLED * (abs(rise) + abs(site.value))
         return self._replace(
-            steepest=jnp.where(counts, steepness, self.steepest),
-            unfelt=self.unfelt | (is_level & (abs(move) > _FAR * site.sizes)),
-            is_nonconvex=self.is_nonconvex | is_tangent_above,
+            steepest=jnp.where(is_steeper, steepness, self.steepest),
+            unfelt=self.unfelt | (has_gone_far & is_level),
+            is_nonconvex=self.is_nonconvex | defies_convexity,
         )
+
+    @property
+    def is_level(self) -> jax.Array:
+        """Whether there are variables, and none of them has any effect."""
+        return jnp.all(self.unfelt) & (self.unfelt.size > 0)
 
     def on_plateau(self, diagonal: jax.Array) -> jax.Array:
         """The variables that matter elsewhere, and not here, where they have this curvature."""
