@@ -27,6 +27,7 @@ NAMES = [
     "images",
     "worst_case",
     "verdicts",
+    "minima",
 ]
 FOR_ACCELERATORS = ["accelerator", "kernels"]
 CHOICES = ", ".join(NAMES + FOR_ACCELERATORS)

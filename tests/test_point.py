@@ -10,7 +10,7 @@ import scipy.optimize
 from battery import close
 
 import jaxopt_fo as fo
-from benchmarks import verdicts
+from benchmarks import minima, verdicts
 from jaxopt_fo import Cause, Status
 
 
@@ -31,6 +31,13 @@ def rng(seed=0):
 def test_no_success_is_false_in_a_sample_of_the_family(curve, form, dtype, least_right):
     counts = verdicts.tally(verdicts.CURVES[curve], form, dtype)
     assert counts["false"] == 0 and counts["right"] >= least_right * counts.total()
+
+
+@pytest.mark.own_precision
+@pytest.mark.parametrize("name", ["Weibull", "logit", "crate"])
+def test_no_success_is_false_in_a_sample_of_other_minima(name):
+    counts = minima.tally(minima.PROBLEMS[name], "float32")
+    assert counts["false"] == 0 and counts["right"] >= 0.9 * counts.total()
 
 
 @pytest.mark.parametrize(
