@@ -123,6 +123,17 @@ def test_a_leap_onto_a_plateau_is_not_judged_by_the_jacobian_before_it(single):
     assert result.value <= noise @ noise or not result.success
 
 
+def test_a_step_that_is_far_wider_than_the_data_has_lost_rank(single):
+    t, widths = np.linspace(0, 1e-3, 30), np.geomspace(1e3, 1e6, 40)
+    step = lambda p, xp=jnp: p[0] * (1 + xp.tanh((t - p[1]) / p[2]))
+    noise = 0.03 * rng().normal(size=30)
+    y = step([1, 5e-4, 2e-4], np) + noise
+    starts = np.column_stack([np.ones(40), -widths / 3, widths])
+    lanes = fo.sweep(fo.sum_of_squares(lambda p: step(p) - y), starts)
+    is_fitted = lanes.success & (lanes.value <= noise @ noise)
+    assert np.mean(is_fitted | (lanes.diagnosis.cause == Cause.PLATEAU)) >= 0.9
+
+
 def test_a_parameter_that_is_unused_or_zero_is_on_no_plateau():
     t = np.linspace(-1, 1, 21)
     fun = fo.sum_of_squares(lambda p: p[0] * jnp.exp(p[1] * t) - np.cos(t))

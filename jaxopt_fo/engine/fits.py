@@ -18,7 +18,11 @@ from jaxopt_fo.engine.probes.symmetry import symmetric
 from jaxopt_fo.engine.verdict import SETTLED, Evidence
 from jaxopt_fo.methods.orthogonal import orthogonalised
 
-_ELSEWHERE = 2.0 ** np.array([-5, -10, -20, 10])  # factors on x, at which the rank is tried
+# The rank is tried at x times two to these powers, one for its even entries and one for the odd.
+# A curve shows its shape over about two decades of a width, which sets the step. Unequal factors
+# change the ratio of a position to its width, which equal ones cannot.
+_EQUAL_POWERS = [(power, power) for power in (*range(-5, -45, -6), 10)]
+_ELSEWHERE = 2.0 ** np.array([*_EQUAL_POWERS, (5, 0), (0, 5), (10, 0), (0, 10)])
 _REGULAR = 1e-2  # the sine of each column's angle to those before it, in a Jacobian of clear rank
 
 
@@ -67,8 +71,11 @@ def _has_lost_rank(site: Site, probes: Probes) -> Any:
     if site.model is None or residuals is None:
         return False
 
+    parity = np.arange(site.x.size).reshape(site.x.shape) % 2
+    factors = tree.scalar(_ELSEWHERE[:, parity], site.x)
+
     def look(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        factor = jnp.take(tree.scalar(_ELSEWHERE, site.x), carry[0], mode="clip")
+        factor = jnp.take(factors, carry[0], axis=0, mode="clip")
         columns = jacobian(residuals, site.feasible(factor * site.x))
         units = tree.ratio(columns, jnp.max(abs(columns), axis=1, keepdims=True))
         pivots = jnp.diagonal(orthogonalised(units)[1])
