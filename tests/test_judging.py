@@ -39,6 +39,8 @@ TINY = SCALE._replace(value=jnp.array(1e-20), sizes=1e-10 * ONES)
         ({"is_undercut": YES, "x_rounding": 9.0}, YES, ["lowest"]),
         ({"hidden": 2e-3}, YES, ["resolved"]),
         ({"hidden": 2e-3, "has_model": True}, YES, []),
+        ({"beyond_turn": 2e-3}, YES, ["resolved"]),
+        ({"beyond_turn": 5e-4}, YES, []),
         ({"penalty": Penalty(value=0.5, slope=1e-9, rest=0.5)}, YES, ["penalty_felt"]),
         ({"penalty": Penalty(value=0.001, slope=1e-9, rest=0.999)}, YES, []),
         ({"is_fit_on_plateau": YES}, YES, ["determined"]),

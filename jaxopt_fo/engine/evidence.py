@@ -33,6 +33,7 @@ def of_probes(site: Site, probes: Probes, residual: jax.Array) -> Evidence:
         fall=scale.value - probes.lowest.value,
         is_undercut=probes.survey.is_undercut | probes.is_saddle,
         hidden=directions.hidden,
+        beyond_turn=directions.beyond_turn,
         is_saturated=probes.survey.is_level & probes.survey.is_nonconvex,
         penalty=None if prox is None else _penalty(site),
     )

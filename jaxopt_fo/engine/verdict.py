@@ -75,6 +75,7 @@ class Evidence(NamedTuple):
     fall: Any = 0.0  # to the lowest of them
     is_undercut: Any = False  # by a probe whose fall no rounding of x explains
     hidden: Any = 0.0  # the largest |sᵀg| of a direction that had to grow
+    beyond_turn: Any = 0.0  # |sᵀg| / max|sᵢ/xᵢ|, for one that the turn of a valley cut short
     is_fit_on_plateau: Any = False
     is_saturated: Any = False  # no variable has any effect, in a fit or without convexity
     penalty: Penalty | None = None
@@ -123,8 +124,10 @@ def judge(evidence: Evidence, small: Any, stalled: Any, last_chance: Any) -> Ver
     lowest = is_foreseen & (is_slight | is_exact) & ~jnp.asarray(evidence.is_undercut)
 
     nothing_hidden = evidence.hidden <= SETTLED * value + _NOISY * margin
+    nothing_beyond = is_exact | (evidence.beyond_turn <= SETTLED * value + margin)
     on_its_way_to_zero = jnp.where(small | last_chance, _VANISHING * gain, 0)
-    resolved = evidence.has_model | nothing_hidden | (value <= allowance + on_its_way_to_zero)
+    has_little_to_lose = value <= allowance + on_its_way_to_zero
+    resolved = evidence.has_model | (nothing_hidden & nothing_beyond) | has_little_to_lose
 
     penalty_felt: Any = True
     if (penalty := evidence.penalty) is not None:

@@ -56,7 +56,8 @@ class Directions(NamedTuple):
     newton: jax.Array  # d
     gain: jax.Array  # G
     hidden: jax.Array  # the most that the slope could gain along a lengthened direction
-    reach: jax.Array  # the share of each variable that one has moved it by, and shown no curvature
+    beyond_turn: jax.Array  # and along one that was cut short, over the whole size of a variable
+    reach: jax.Array  # the share of each variable, over which one has found no curvature of its own
     has_null: jax.Array  # one has had next to none of the curvature that its variables have alone
 
     @classmethod
@@ -66,18 +67,19 @@ class Directions(NamedTuple):
         kept = max(min(slope.size - 1, _MOST, fitting), 1)
         rows = jnp.broadcast_to(none, (kept, *slope.shape))
         return cls(
-            budget,
-            none != 0,
-            jnp.int32(0),
-            rows,
-            rows,
-            slope,
-            none,
-            none,
-            zero,
-            zero,
-            none,
-            jnp.array(False),
+            budget=budget,
+            symmetric=none != 0,
+            taken=jnp.int32(0),
+            moves=rows,
+            changes=rows,
+            slope=slope,
+            tilt=none,
+            newton=none,
+            gain=zero,
+            hidden=zero,
+            beyond_turn=zero,
+            reach=none,
+            has_null=jnp.array(False),
         )
 
     @property
@@ -100,8 +102,15 @@ class Directions(NamedTuple):
         s = sample.move
         is_null = abs(bend.curvature) < _NULL * jnp.sum(scaling.diagonal * s * s)
         is_near_zero = scaling.lengths > abs(site.x) / 16
-        reach = jnp.where(~bend.is_curved & ~is_near_zero, abs(s / site.x), 0.0)
-        return self._replace(reach=jnp.maximum(self.reach, reach), has_null=self.has_null | is_null)
+        shares = jnp.where(is_near_zero, 0.0, abs(s / site.x))
+        reach = jnp.where(~bend.is_curved | bend.is_cut_short, shares, 0.0)
+        over_whole_size = tree.ratio(abs(bend.slope), jnp.max(shares, initial=0))
+        beyond_turn = jnp.where(bend.is_cut_short, over_whole_size, 0.0)
+        return self._replace(
+            beyond_turn=jnp.maximum(self.beyond_turn, beyond_turn),
+            reach=jnp.maximum(self.reach, reach),
+            has_null=self.has_null | is_null,
+        )
 
     def lengthened(self, bend: Bend, is_last: Any) -> Self:
         """After a move that had to grow. If that `is_last` and flat, the slope leads no more."""

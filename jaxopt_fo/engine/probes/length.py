@@ -13,6 +13,7 @@ DOMINANT = 8  # times the slope, that a probe must change it by. A kink gives at
 LONGER = 32  # the factor on a probe that has shown no curvature at all
 TRIES = 14  # lengths of a probe, which then spans the digits of any dtype
 _UNDERFLOW = 256  # times the least normal number, that a slope may have been flushed from
+_SUDDEN = 8  # times the curvature that is wanted; `next_length` gives a quadratic 4 at most
 _STEEP = 1e4  # times the curvature that is wanted, from which a rise is a wall
 
 
@@ -23,6 +24,7 @@ class Bend(NamedTuple):
     slope: jax.Array  # sᵀg
     doubt: jax.Array  # |sᵀg| + |sᵀν|, which a kink or noise could pass off as curvature
     is_wall: jax.Array  # the move has left the domain, or gone far up
+    is_cut_short: jax.Array  # it has grown until it met the side of a valley that turns
     value_rounding: jax.Array  # where the move has shown any
 
     @classmethod
@@ -36,12 +38,14 @@ class Bend(NamedTuple):
         doubt += _UNDERFLOW * float(jnp.finfo(s.dtype).tiny)
         is_steep = ~is_first & (rise > abs(site.value) + _STEEP * DOMINANT * doubt)
         is_wall = ~jnp.isfinite(curvature + rise) | is_steep
+        is_cut_short = ~is_first & (curvature > _SUDDEN * DOMINANT * doubt)
 
         # Only rounding makes the value of a short move differ from what the gradients say.
         miss = abs(rise - slope - curvature / 2)
         is_unexplained = miss > DOMINANT * doubt + abs(curvature)
         is_rounding = is_first & is_unexplained & (miss <= noise(site.base))
-        return cls(curvature, slope, doubt, is_wall, jnp.where(is_rounding, miss, 0.0))
+        value_rounding = jnp.where(is_rounding, miss, 0.0)
+        return cls(curvature, slope, doubt, is_wall, is_cut_short, value_rounding)
 
     @property
     def wanted(self) -> jax.Array:
