@@ -1,5 +1,6 @@
 """A success belongs to the point, and a failure says which condition has failed."""
 
+import collections
 import itertools
 
 import jax
@@ -31,6 +32,15 @@ def rng(seed=0):
 def test_no_success_is_false_in_a_sample_of_the_family(curve, form, dtype, least_right):
     counts = verdicts.tally(verdicts.CURVES[curve], form, dtype)
     assert counts["false"] == 0 and counts["right"] >= least_right * counts.total()
+
+
+@pytest.mark.own_precision
+def test_a_bent_valley_leads_to_a_second_attempt():
+    """A height that starts far off drags the shape into one."""
+    curve, form = verdicts.CURVES["step"], "a plain sum of squares"
+    tallies = (verdicts.tally(curve, form, "float32", seed) for seed in range(3))
+    counts = sum(tallies, collections.Counter())
+    assert counts["false"] <= 0.02 * counts.total() and counts["right"] >= 0.7 * counts.total()
 
 
 @pytest.mark.own_precision

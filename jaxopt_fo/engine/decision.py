@@ -39,7 +39,7 @@ class Situation(NamedTuple):
 class Suspicion(NamedTuple):
     """Why the end of a solve may be worth a second attempt, even if it passes."""
 
-    has_strayed: Any = False  # the method has itself gone where some move has no effect
+    has_strayed: Any = False  # the method has itself gone where some move has next to no effect
     is_flat: Any = False  # it lies on a plateau or in a valley, along which the method cannot go
 
 
@@ -49,7 +49,7 @@ class Action(NamedTuple):
     status: jax.Array
     restart: Any  # by default from where it stands, in the units that the probes have found
     to_probe: Any  # from the lowest probe
-    to_start: Any = False
+    to_start: Any = False  # or nearly
     along_valley: Any = False  # far along what is flat
     to_best: Any = False
 

@@ -26,34 +26,53 @@ class Lead(NamedTuple):
     """What the probes leave for the next move."""
 
     lowest: Tree  # the best of their points
-    along_valley: Tree  # the start of a second attempt
+    near_start: Tree  # the starts of the second attempts
+    along_valley: Tree
     sizes: Tree  # of the variables
 
     @classmethod
     def without_probes(cls, x: Tree) -> "Lead":
-        return cls(x, x, own_sizes(x))
+        return cls(x, x, x, own_sizes(x))
 
     @classmethod
     def of(cls, site: Site, probes: Probes, verdict: Verdict) -> "Lead":
-        """A valley leads to the end of the Newton step. Where that shows nothing, it mostly leads
-        from large values to smaller ones."""
-        x, restore = tree.real_form(site.base.x)
-        x0 = site.start
-        has_grown = (x0 != 0) & (abs(x) > abs(x0))
-        smaller = jnp.where(_flat(site, probes), jnp.where(has_grown, x0, x) / _SMALLER, x)
-        along_valley = site.feasible(
-            jnp.where(verdict.converged, smaller, x + newton_step(site, probes))
-        )
+        restore = tree.real_form(site.base.x)[1]
         sizes = restore(probes.scaling.lengths / scaling.share(site.base.x))
-        return cls(restore(probes.lowest.x), along_valley, jax.tree.map(jnp.abs, sizes))
+        return cls(
+            lowest=restore(probes.lowest.x),
+            near_start=site.feasible(_near_start(site, probes)),
+            along_valley=site.feasible(_along_valley(site, probes, verdict)),
+            sizes=jax.tree.map(jnp.abs, sizes),
+        )
+
+
+def _near_start(site: Site, probes: Probes) -> jax.Array:
+    """The start, but for the variable whose size matters most.
+
+    If that began far off, as a height in the wrong unit does, its slope has dragged the others
+    along, and would do so again.
+    """
+    weight = probes.scaling.diagonal * site.x * site.x
+    is_heaviest = tree.only_first(weight == jnp.max(weight, initial=0))
+    return jnp.where(is_heaviest & (site.x.size > 1), site.x, site.start)
+
+
+def _along_valley(site: Site, probes: Probes, verdict: Verdict) -> jax.Array:
+    """A valley leads to the end of the Newton step. Where that shows nothing, it mostly leads from
+    large values to smaller ones."""
+    x, x0 = site.x, site.start
+    has_grown = (x0 != 0) & (abs(x) > abs(x0))
+    smaller = jnp.where(_flat(site, probes), jnp.where(has_grown, x0, x) / _SMALLER, x)
+    return jnp.where(verdict.converged, smaller, x + newton_step(site, probes))
 
 
 def suspicion(site: Site, probes: Probes, verdict: Verdict) -> Suspicion:
     has_ceased_to_matter = probes.survey.idle & probes.scaling.is_mute & (site.travel > 0)
     is_singular = site.model is not None and site.model.singular
     is_out_of_reach = verdict.stationary & ~verdict.converged
+    is_in_valley = jnp.any(probes.directions.in_valley) & ~verdict.is_exact
     return Suspicion(
-        has_strayed=jnp.any(has_ceased_to_matter) | is_singular,
+        has_strayed=jnp.any(has_ceased_to_matter) | is_singular | is_in_valley,
         is_flat=jnp.any(_flat(site, probes)) | is_out_of_reach,
     )
 
@@ -75,7 +94,7 @@ def restarted(
     )
 
     x = tree.where(action.along_valley, lead.along_valley, before.best.x)
-    x = tree.where(action.to_start, before.origin[0], x)
+    x = tree.where(action.to_start, lead.near_start, x)
     afar = x, own_sizes(x), _for_attempt(so_far, action, judged, before.steps)
     goes_far = action.to_start | action.along_valley | action.to_best
     x, sizes, restarts = tree.where(goes_far, afar, nearby)
@@ -102,12 +121,14 @@ def _for_attempt(so_far: Restarts, action: Action, judged: Solve, steps: jax.Arr
     But a value as low as that of a plateau is on the same plateau.
     """
     best, is_on_plateau = judged.best.value, judged.diagnosis.cause == Cause.PLATEAU
-    must_fall = (action.status == Status.CONVERGED) | is_on_plateau
+    has_passed = action.status == Status.CONVERGED
+    must_fall = has_passed | is_on_plateau
     to_beat = jnp.where(must_fall, best - SETTLED * abs(best), best + slack(best))
+    is_long_shot = action.along_valley | (action.to_start & has_passed)
     return Restarts.none(best)._replace(
         step=steps,
         to_beat=jnp.where(action.to_best, jnp.inf, to_beat),
-        deadline=jnp.where(action.along_valley, 2 * steps + _GRACE, NEVER),
+        deadline=jnp.where(is_long_shot, 2 * steps + _GRACE, NEVER),
         has_gone_to_start=so_far.has_gone_to_start | action.to_start,
         has_gone_along=so_far.has_gone_along | action.along_valley,
     )
