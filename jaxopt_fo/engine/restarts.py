@@ -40,21 +40,22 @@ class Lead(NamedTuple):
         sizes = restore(probes.scaling.lengths / scaling.share(site.base.x))
         return cls(
             lowest=restore(probes.lowest.x),
-            near_start=site.feasible(_near_start(site, probes)),
+            near_start=site.feasible(_near_start(site, probes, verdict)),
             along_valley=site.feasible(_along_valley(site, probes, verdict)),
             sizes=jax.tree.map(jnp.abs, sizes),
         )
 
 
-def _near_start(site: Site, probes: Probes) -> jax.Array:
+def _near_start(site: Site, probes: Probes, verdict: Verdict) -> jax.Array:
     """The start, but for the variable whose size matters most.
 
     If that began far off, as a height in the wrong unit does, its slope has dragged the others
-    along, and would do so again.
+    along, and would do so again. A solve that has stuck on its way has found no such size.
     """
     weight = probes.scaling.diagonal * site.x * site.x
     is_heaviest = tree.only_first(weight == jnp.max(weight, initial=0))
-    return jnp.where(is_heaviest & (site.x.size > 1), site.x, site.start)
+    has_settled = verdict.stationary & verdict.converged
+    return jnp.where(is_heaviest & has_settled & (site.x.size > 1), site.x, site.start)
 
 
 def _along_valley(site: Site, probes: Probes, verdict: Verdict) -> jax.Array:
