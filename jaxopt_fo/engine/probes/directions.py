@@ -22,6 +22,7 @@ _LEVELLED = 1e-3  # of a tilt whose entries were near 1. Along negative curvatur
 _LOST = 32  # times eps: a share so small is only rounding
 _NULL = 1e-5  # of the curvature by the diagonal, below which a direction has as good as none
 _FLAT = 1 / 256  # the share of a variable, over which a valley that shows no curvature is flat
+_ALONG = _FLAT / 4  # the share by which it moves a second one: about as far as a first probe does
 
 
 def budget(site: Site, steps: jax.Array, small: Any) -> jax.Array:
@@ -93,9 +94,13 @@ class Directions(NamedTuple):
 
     @property
     def in_valley(self) -> jax.Array:
-        """The variables that a flat valley moves. With many, nearly any solve has one."""
+        """The variables that a flat valley moves. With many, nearly any solve has one.
+
+        One alone makes no valley. If it is near zero, noise hides its curvature over a large share.
+        """
         longest = jnp.max(self.reach, initial=0)
-        return (self.reach > _FLAT * longest) & (longest > _FLAT) & (self.reach.size <= _MOST)
+        is_valley = (longest > _FLAT) & (jnp.sum(self.reach > _ALONG) > 1)
+        return is_valley & (self.reach > _FLAT * longest) & (self.reach.size <= _MOST)
 
     def tried(self, site: Site, scaling: Scaling, sample: Sample, bend: Bend) -> Self:
         """After any move that the slope leads."""
