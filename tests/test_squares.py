@@ -306,7 +306,8 @@ def test_standard_errors_have_the_certified_digits():
 
 @pytest.mark.parametrize("x64", [True, False])
 def test_undetermined_parameters_get_infinity_and_the_others_keep_their_errors(x64):
-    fun = fo.sum_of_squares(lambda p: p[0] * p[1] + p[2] * T - Y)
+    t, y = T.copy(), Y.copy()  # JAX reuses an array that it still holds, in any precision
+    fun = fo.sum_of_squares(lambda p: p[0] * p[1] + p[2] * t - y)
     (slope, level), known = np.polyfit(T, Y, 1, cov=True)
     with enable_x64(x64):
         errors = fo.standard_errors(fun, [3.0, level / 3, slope, 1.0])
