@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-import jaxopt_fo as fo
-from jaxopt_fo.backend.versions import enable_x64
+from benchmarks.verdicts import count_outcomes
 
 UNITS, WEIGHTS = 10.0 ** np.arange(-9, 10, 3), (1e-9, 1.0, 1e9)
 ROWS, GAP = 60, 0.01
@@ -126,20 +125,10 @@ def outcome(problem, case, x, dtype):
     return "right" if value(x / case["near"]) <= rounded + GAP else "false"
 
 
-def solved(problem, dtype, seed):
-    """Each case, its answer, and what that is."""
-    rows = list(cases(problem, dtype, seed))
-    stacked = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    fun = lambda p, case: case["weight"] * problem.fun(p, case["data"], jnp)
-    with enable_x64(dtype == "float64"):
-        lanes = fo.sweep(fun, lambda case: case["start"][None], cases=stacked)
-        found = zip(rows, np.asarray(lanes.x, float)[:, 0], np.ravel(lanes.success), strict=True)
-    with np.errstate(all="ignore"):
-        return [(c, x, outcome(problem, c, x, dtype) if ok else "failed") for c, x, ok in found]
-
-
 def tally(problem, dtype, seed=0):
-    return collections.Counter(word for _, _, word in solved(problem, dtype, seed))
+    fun = lambda p, case: case["weight"] * problem.fun(p, case["data"], jnp)
+    judge = lambda case, x: outcome(problem, case, x, dtype)
+    return count_outcomes(fun, list(cases(problem, dtype, seed)), dtype, judge)
 
 
 def main():

@@ -137,18 +137,22 @@ def outcome(objective, case, x, dtype, is_declared):
     return "false" if is_beaten_from(x) else "local"
 
 
-def tally(curve, form, dtype, seed=0):
-    objective, rows = FORMS[form](curve), list(cases(curve, dtype, seed))
+def count_outcomes(fun, rows, dtype, judge):
+    """Solve each case from its start. `judge(case, x)` says what a success at x is."""
     stacked = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     with enable_x64(dtype == "float64"):
-        lanes = fo.sweep(objective.fun, lambda case: case["start"][None], cases=stacked)
+        lanes = fo.sweep(fun, lambda case: case["start"][None], cases=stacked)
         found = zip(rows, np.asarray(lanes.x, float)[:, 0], np.ravel(lanes.success), strict=True)
-    is_declared = form == "`sum_of_squares`"
     with np.errstate(all="ignore"):
         return collections.Counter(
-            outcome(objective, case, x, dtype, is_declared) if success else "failed"
-            for case, x, success in found
+            judge(case, x) if success else "failed" for case, x, success in found
         )
+
+
+def tally(curve, form, dtype, seed=0):
+    objective, is_declared = FORMS[form](curve), form == "`sum_of_squares`"
+    judge = lambda case, x: outcome(objective, case, x, dtype, is_declared)
+    return count_outcomes(objective.fun, list(cases(curve, dtype, seed)), dtype, judge)
 
 
 def main():
