@@ -55,7 +55,8 @@ def _near_start(site: Site, probes: Probes, verdict: Verdict) -> jax.Array:
     weight = probes.scaling.diagonal * site.x * site.x
     is_heaviest = tree.only_first(weight == jnp.max(weight, initial=0))
     has_settled = verdict.stationary & verdict.converged
-    return jnp.where(is_heaviest & has_settled & (site.x.size > 1), site.x, site.start)
+    has_others = site.x.size > 1  # or the attempt would begin where this one has ended
+    return jnp.where(is_heaviest & has_settled & has_others, site.x, site.start)
 
 
 def _along_valley(site: Site, probes: Probes, verdict: Verdict) -> jax.Array:

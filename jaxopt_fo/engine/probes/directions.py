@@ -108,9 +108,13 @@ class Directions(NamedTuple):
         is_null = abs(bend.curvature) < _NULL * jnp.sum(scaling.diagonal * s * s)
         is_near_zero = scaling.lengths > abs(site.x) / 16
         shares = jnp.where(is_near_zero, 0.0, abs(s / site.x))
-        reach = jnp.where(~bend.is_curved | bend.is_cut_short, shares, 0.0)
-        over_whole_size = tree.ratio(abs(bend.slope), jnp.max(shares, initial=0))
-        beyond_turn = jnp.where(bend.is_cut_short, over_whole_size, 0.0)
+        has_own_curvature = bend.is_curved & ~bend.is_cut_short
+        reach = jnp.where(has_own_curvature, 0.0, shares)
+
+        # What the slope would gain, if the move went on until a variable had changed by its size.
+        largest_share = jnp.max(shares, initial=0)
+        whole_gain = tree.ratio(abs(bend.slope), largest_share)
+        beyond_turn = jnp.where(bend.is_cut_short, whole_gain, 0.0)
         return self._replace(
             beyond_turn=jnp.maximum(self.beyond_turn, beyond_turn),
             reach=jnp.maximum(self.reach, reach),

@@ -36,13 +36,14 @@ class Bend(NamedTuple):
         curvature, slope = jnp.sum(s * y), jnp.sum(s * g)
         doubt = abs(slope) + abs(jnp.sum(s * rounding.gradient))
         doubt += _UNDERFLOW * float(jnp.finfo(s.dtype).tiny)
-        is_steep = ~is_first & (rise > abs(site.value) + _STEEP * DOMINANT * doubt)
+        wanted = DOMINANT * doubt
+        is_steep = ~is_first & (rise > abs(site.value) + _STEEP * wanted)
         is_wall = ~jnp.isfinite(curvature + rise) | is_steep
-        is_cut_short = ~is_first & (curvature > _SUDDEN * DOMINANT * doubt)
+        is_cut_short = ~is_first & (curvature > _SUDDEN * wanted)
 
         # Only rounding makes the value of a short move differ from what the gradients say.
         miss = abs(rise - slope - curvature / 2)
-        is_unexplained = miss > DOMINANT * doubt + abs(curvature)
+        is_unexplained = miss > wanted + abs(curvature)
         is_rounding = is_first & is_unexplained & (miss <= noise(site.base))
         value_rounding = jnp.where(is_rounding, miss, 0.0)
         return cls(curvature, slope, doubt, is_wall, is_cut_short, value_rounding)
