@@ -22,7 +22,7 @@ class Bend(NamedTuple):
 
     curvature: jax.Array  # sᵀy
     slope: jax.Array  # sᵀg
-    doubt: jax.Array  # |sᵀg| + |sᵀν|, which a kink or noise could pass off as curvature
+    wanted: jax.Array  # the curvature that neither a kink nor noise could account for
     is_wall: jax.Array  # the move has left the domain, or gone far up
     is_cut_short: jax.Array  # it has grown until it met the side of a valley that turns
     value_rounding: jax.Array  # where the move has shown any
@@ -34,9 +34,12 @@ class Bend(NamedTuple):
         """`is_first` says that the move has not been lengthened."""
         s, y, rise = sample
         curvature, slope = jnp.sum(s * y), jnp.sum(s * g)
+
+        # A kink or noise could pass off |sᵀg| + |sᵀν| as curvature.
         doubt = abs(slope) + abs(jnp.sum(s * rounding.gradient))
         doubt += _UNDERFLOW * float(jnp.finfo(s.dtype).tiny)
         wanted = DOMINANT * doubt
+
         is_steep = ~is_first & (rise > abs(site.value) + _STEEP * wanted)
         is_wall = ~jnp.isfinite(curvature + rise) | is_steep
         is_cut_short = ~is_first & (curvature > _SUDDEN * wanted)
@@ -46,11 +49,7 @@ class Bend(NamedTuple):
         is_unexplained = miss > wanted + abs(curvature)
         is_rounding = is_first & is_unexplained & (miss <= noise(site.base))
         value_rounding = jnp.where(is_rounding, miss, 0.0)
-        return cls(curvature, slope, doubt, is_wall, is_cut_short, value_rounding)
-
-    @property
-    def wanted(self) -> jax.Array:
-        return DOMINANT * self.doubt
+        return cls(curvature, slope, wanted, is_wall, is_cut_short, value_rounding)
 
     @property
     def is_curved(self) -> jax.Array:
