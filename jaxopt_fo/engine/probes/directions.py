@@ -23,6 +23,7 @@ _LOST = 32  # times eps: a share so small is only rounding
 _NULL = 1e-5  # of the curvature by the diagonal, below which a direction has as good as none
 _FLAT = 1 / 256  # the share of a variable, over which a valley that shows no curvature is flat
 _ALONG = _FLAT / 4  # the share by which it moves a second one: about as far as a first probe does
+_NEAR_ZERO = 1 / 16  # the share of |x|, past which a probe's length shows that |x| is no scale
 
 
 def budget(site: Site, steps: jax.Array, small: Any) -> jax.Array:
@@ -106,7 +107,9 @@ class Directions(NamedTuple):
         """After any move that the slope leads."""
         s = sample.move
         is_null = abs(bend.curvature) < _NULL * jnp.sum(scaling.diagonal * s * s)
-        is_near_zero = scaling.lengths > abs(site.x) / 16
+
+        # The share of its own size, by which the move has changed each variable that has a size.
+        is_near_zero = scaling.lengths > _NEAR_ZERO * abs(site.x)
         shares = jnp.where(is_near_zero, 0.0, abs(s / site.x))
         has_own_curvature = bend.is_curved & ~bend.is_cut_short
         reach = jnp.where(has_own_curvature, 0.0, shares)
