@@ -1,5 +1,7 @@
 """What users stored with a release still opens, and goes on."""
 
+import gzip
+import operator
 import pathlib
 import pickle
 
@@ -7,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
 from battery import METHODS, bowl, close, optax_step
 
@@ -19,20 +22,35 @@ STORED = pathlib.Path(__file__).parent / "stored"
 X0 = np.array([3.0, -2.0, 0.5])
 pytestmark = pytest.mark.x64
 each_format = pytest.mark.parametrize("version", [1, 2])
+FIT = fo.sum_of_squares(lambda x: jnp.sinh(x - 1))
+OPTIMIZERS = METHODS | {
+    "levenberg_marquardt": lambda L, mu: fo.levenberg_marquardt(),
+    "primal_dual": lambda L, mu: fo.primal_dual(constraints=fo.Constraint(operator.neg, lower=0)),
+    "preconditioned": lambda L, mu: fo.lbfgs(preconditioner=np.eye(3) / L),
+    "silver": lambda L, mu: fo.gradient_descent(fo.silver_schedule(L=L)),
+}
 
 
 def stored(name, version):
-    return pickle.loads((STORED / f"{name}-{version}.pickle").read_bytes())
+    (path,) = STORED.glob(f"{name}-{version}.pickle*")
+    return pickle.loads(
+        gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    )
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
-@pytest.mark.parametrize("name", ["nesterov", "fista", "nesterov_backtracking", "lbfgs_diagonal"])
-def test_a_pickled_method_and_its_state_go_on(name, version):
-    method, params, state, following = stored("optimizers", version)[name]
-    assert repr(method) == repr(METHODS[name](4.0, 1.0))
-    close(jax.jit(optax_step(method, bowl))(params, state)[0], following)
+@pytest.mark.slow_cases
+@pytest.mark.parametrize("version", [4, 3, 2, 1])
+def test_each_pickled_method_and_its_state_take_the_same_next_step(version):
+    for name, (method, params, state, following) in stored("optimizers", version).items():
+        today = OPTIMIZERS[name](4.0, 1.0)
+        assert jax.eval_shape(lambda: state) == jax.eval_shape(today.init, params), name
+        assert jax.tree.structure(method) == jax.tree.structure(today), name
+        close(method, today)
+        fun = FIT if name == "levenberg_marquardt" else bowl
+        close(jax.jit(optax_step(method, fun))(params, state)[0], following, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fista", "fista in bfloat16", "descent", "heavy ball in float16"])
 def test_a_training_loop_in_format_3_has_its_solution_and_goes_on(name):
     method, params, state, solution, paused = stored("loops", 3)[name]
@@ -63,18 +81,12 @@ def test_a_state_of_lbfgs_in_format_3_goes_on():
     close(jax.jit(optax_step(method, bowl))(params, state)[0], following)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
-def test_every_pickled_optimizer_state_has_the_present_form(version):
-    for name, (_, params, state, _) in stored("optimizers", version).items():
-        fresh = jax.eval_shape(METHODS[name](4.0, 1.0).init, params)
-        assert jax.eval_shape(lambda: state) == fresh, name
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_pickled_results_are_whole_and_go_on(version):
     results = stored("results", version)
     for result in results.values():
-        assert result.status == fo.Status.MAX_STEPS and "step limit" in repr(result)
+        assert result.status == fo.Status.MAX_STEPS and "step limit" in result.message
     plain, constrained, trace = (results[name] for name in ("plain", "constrained", "run"))
     close(plain.value, bowl(plain.x))
     close(trace.history.value[0], bowl(X0))
@@ -91,6 +103,7 @@ def test_pickled_results_are_whole_and_go_on(version):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "solution"),
     [
@@ -107,6 +120,7 @@ def test_pickled_solves_of_each_kind_go_on(name, options, solution):
         close(result.x, solution, 1e-7)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     ("name", "n", "method", "steps"),
     [
@@ -163,6 +177,7 @@ def test_pickled_proxes_and_problems_still_work(version):
     close(things["problem"](jnp.array([-1.0, 1.0])), 4.0)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("few", [0, 99])
 def test_no_tuning_decides_whether_a_memory_can_be_read(few, monkeypatch):
     fun = lambda x: jnp.sum(np.linspace(1, 20, 40) * (x - 1) ** 2)
@@ -171,3 +186,66 @@ def test_no_tuning_decides_whether_a_memory_can_be_read(few, monkeypatch):
     state, whole = run(5).state, run(9).x
     monkeypatch.setattr(lbfgs, "_FEW", 99 - few)
     close(run(4, state=state).x, whole, 1e-9)
+
+
+WAVE = np.sin(np.arange(4097.0) ** 2)
+ROWS = np.sin(np.arange(8000.0) ** 2).reshape(2000, 4)
+LOSS = fo.mean_loss(lambda w, rows: jnp.cosh(rows[:, :3] @ w - rows[:, 3] - 1), ROWS)
+PLANE = fo.Constraint(lambda x: x.sum(), upper=0.0)
+JUMPS = fo.Penalty(jnp.diff, fo.prox.l1(0.5))
+
+
+def solve(fun, x0, *method, **options):
+    return lambda steps, **state: fo.minimize(fun, x0, *method, max_steps=steps, **options, **state)
+
+
+def run(fun, method, **options):
+    return lambda steps, **state: fo.run(fun, X0, method, steps, **options, **state)
+
+
+def noisy(x, key):
+    return bowl(x + jax.random.normal(key, (3,)))
+
+
+SOLVES = {
+    "default": solve(lambda x: jnp.sum(jnp.cosh(x - 1)), X0),
+    "fit": solve(FIT, X0),
+    "constrained": solve(bowl, X0, constraints=PLANE),
+    "primal_dual": solve(bowl, X0, fo.primal_dual(), constraints=PLANE),
+    "large variation": solve(lambda x: jnp.sum((x - WAVE) ** 2) / 2, WAVE, penalties=JUMPS),
+    "large variation, not quadratic": solve(
+        lambda x: jnp.sum(jnp.cosh(x - WAVE)), WAVE, penalties=JUMPS
+    ),
+    "mean_loss": solve(LOSS, X0),
+    "mean_loss with a prox": solve(LOSS, X0, prox=fo.prox.l1(0.01)),
+    "chain": solve(bowl, X0, optax.chain(optax.clip(1.0), fo.nesterov(L=4.0))),
+    "noisy": run(noisy, fo.heavy_ball(0.1, 0.5), key=jax.random.key(0)),
+    "batches": run(LOSS, fo.proximal_adam(0.1), key=jax.random.key(0), batch_size=32),
+}
+
+
+@pytest.mark.slow_cases
+@pytest.mark.parametrize("name", SOLVES)
+def test_each_kind_of_solve_in_format_4_takes_the_same_next_step(name, tmp_path):
+    """As it was pickled, and as orbax restores it into the shapes of today's state."""
+    paused, following = stored("solves", 4)[name]
+    resumed = SOLVES[name](1, state=paused.state)
+    close(resumed.state.params, following, 1e-8)
+    with ocp.StandardCheckpointer() as saver:
+        saver.save(tmp_path / "state", paused.state)
+        saver.wait_until_finished()
+        restored = saver.restore(tmp_path / "state", optax.tree.zeros_like(resumed.state))
+    close(SOLVES[name](1, state=restored).state.params, following, 1e-8)
+
+
+@pytest.mark.slow
+def test_each_set_penalty_and_objective_in_format_4_gives_what_it_gave():
+    for thing, x, output in stored("objects", 4).values():
+        close(thing(x), output)
+
+
+def test_terms_and_an_experiment_in_format_4_are_whole():
+    constraint, penalty, grid, steps = stored("experiment", 4)
+    result = fo.minimize(bowl, X0, constraints=constraint, penalties=penalty, tol=1e-9)
+    close(result.x, [0.5, 0.75, 0.75], 1e-7)
+    assert grid.table()["steps"].tolist() == steps
