@@ -19,6 +19,7 @@ from jaxopt_fo.backend.versions import enable_x64
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))
+WITHOUT_EXAMPLES = {"api.md", "limits.md", "migrating.md"}
 MODULES = [
     importlib.import_module(m.name) for m in pkgutil.walk_packages(fo.__path__, "jaxopt_fo.")
 ]
@@ -33,6 +34,7 @@ def defaults(tmp_path, monkeypatch):
         yield
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_docstring(example):
     example.globs = {"fo": fo, "jax": jax, "jnp": jnp, "optax": optax, "dataclasses": dataclasses}
@@ -43,9 +45,14 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
-    assert blocks(page)
+    """A fence that is spelt otherwise would hide its example, so each must be of a known kind."""
+    fences = re.findall(r"^\s*```(.*)", page.read_text(encoding="utf-8"), re.M)
+    assert set(fences[::2]) <= {"python", "pycon", "sh", ""}
+    assert len(blocks(page)) == fences.count("python")
+    assert bool(blocks(page)) == (page.name not in WITHOUT_EXAMPLES)
     names = {"__name__": __name__}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), names)
@@ -63,6 +70,7 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page, target)
 
 
+@pytest.mark.slow
 def test_each_call_in_the_tables_of_migrating_md_finds_the_minimum():
     def r(x, data=0.0):
         return x - jnp.array([0.25, 0.75]) + data
