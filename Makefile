@@ -10,12 +10,14 @@ INSTALL = -m pip install --quiet --no-compile
 COMPILE = .venv-lock/bin/uv pip compile pyproject.toml --python-version 3.11 --upgrade \
 	--quiet --no-annotate --custom-compile-command "make lock"
 PYTEST = -m pytest -n auto
+QUICK = not slow or default_method
+files = $(addprefix tests/test_,$(addsuffix .py,$(1)))
 # What leans hardest on JAX, and needs neither flax, orbax nor equinox.
-CORE = --suite quick $(addprefix tests/test_,$(addsuffix .py,cache checkpoint contract loops meaning programs sweep)) \
+CORE = -m "$(QUICK)" $(call files,cache checkpoint contract loops meaning programs sweep) \
 	tests/test_docs.py::test_the_readme
-WHOLE = tests/test_docs.py tests/test_released.py
+VERDICTS = $(call files,point primal_dual squares success verdicts)
 
-.PHONY: demo test test-slowest test-rest test-all test-float32 test-newest test-oldest test-strict
+.PHONY: demo test test-rest test-all test-float32 test-rounding test-newest test-oldest test-strict
 .PHONY: newest oldest lint lock notebooks bench cutest
 
 # Each target builds the environment that it needs, .venv-<extra>, from the locked versions.
@@ -29,20 +31,19 @@ demo: .venv-plot/installed
 	.venv-plot/bin/python -m jaxopt_fo
 
 test: .venv-dev/installed
-	.venv-dev/bin/python $(PYTEST) --suite quick
-
-# And all cases of what users rely on most: the manual's examples, and what they have stored.
-test-slowest: .venv-dev/installed
-	.venv-dev/bin/python $(PYTEST) --suite slowest $(addprefix --ignore ,$(WHOLE))
-	.venv-dev/bin/python $(PYTEST) --suite rest $(WHOLE)
+	.venv-dev/bin/python $(PYTEST) -m "$(QUICK)"
 
 test-rest: .venv-dev/installed
-	.venv-dev/bin/python $(PYTEST) --suite rest
+	.venv-dev/bin/python $(PYTEST) -m "not ($(QUICK))"
 
 test-all: test test-rest
 
 test-float32: .venv-dev/installed
-	JAX_ENABLE_X64=0 .venv-dev/bin/python $(PYTEST) --suite quick -m "not own_precision"
+	JAX_ENABLE_X64=0 .venv-dev/bin/python $(PYTEST) -m "($(QUICK)) and not own_precision"
+
+# Without fused multiply-adds and wide vectors, the same code rounds as on another CPU.
+test-rounding: .venv-dev/installed
+	XLA_FLAGS=--xla_cpu_max_isa=SSE4_2 .venv-dev/bin/python $(PYTEST) $(VERDICTS)
 
 newest:
 	$(PYTHON) -m venv .venv-newest
@@ -59,7 +60,7 @@ test-newest test-oldest: test-%: %
 	.venv-$*/bin/python $(PYTEST) $(CORE)
 
 test-strict: .venv-dev/installed
-	JAX_ENABLE_X64=0 JAX_CHECK_TRACER_LEAKS=1 .venv-dev/bin/python $(PYTEST) --suite sample
+	JAX_ENABLE_X64=0 JAX_CHECK_TRACER_LEAKS=1 .venv-dev/bin/python $(PYTEST) -m "$(QUICK)"
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .

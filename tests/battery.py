@@ -43,7 +43,15 @@ METHODS = GRADIENT_ONLY | SEARCHING
 
 
 def each(makers):
-    return pytest.mark.parametrize("make", makers.values(), ids=makers.keys())
+    """A case for each method. That which is nearest to the default of `minimize` is marked so."""
+    default = next(
+        (name for name in ("default", "lbfgs_diagonal", "lbfgs") if name in makers), None
+    )
+    cases = [
+        pytest.param(make, id=name, marks=[pytest.mark.default_method] * (name == default))
+        for name, make in makers.items()
+    ]
+    return pytest.mark.parametrize("make", cases)
 
 
 def bowl(x, scale=1.0):

@@ -3,11 +3,11 @@
 Nearly all its time is the compiler's, so it is divided by how many programs a test compiles.
 """
 
+import collections
 import gc
 import os
 import pathlib
 import sys
-import zlib
 
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -20,12 +20,12 @@ import pytest
 from jaxopt_fo.backend.versions import enable_x64
 
 TESTS = pathlib.Path(__file__).parent
-SUITES = {
-    "quick": "one case of each function in slow.txt, none of those in slowest.txt, and all others",
-    "rest": "what the quick suite leaves out",
-    "slowest": "one case of each function in slowest.txt",
-    "sample": "one case of each function in slow.txt or slowest.txt, and all others",
-    "all": "everything",
+MARKERS = {
+    "slow": "it takes some seconds a case, and `make test` leaves it out",
+    "slow_cases": "each case compiles a program, and `make test` runs only one",
+    "default_method": "a case of the default method, which `make test` runs however slow",
+    "x64": "needs float64, and turns it on",
+    "own_precision": "it is the same whatever JAX_ENABLE_X64 is",
 }
 # These are about rounding or about compiled code, and keep LLVM's optimisation as users have it.
 OPTIMISED = {"squares", "sweep", "verdicts"}
@@ -38,14 +38,9 @@ jax.config.update("jax_compilation_cache_dir", str(TESTS.parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def pytest_addoption(parser):
-    described = "; ".join(f"{name}: {words}" for name, words in SUITES.items())
-    parser.addoption("--suite", choices=SUITES, default="all", help=described)
-
-
 def pytest_configure(config):
-    config.addinivalue_line("markers", "x64: needs float64, and turns it on")
-    config.addinivalue_line("markers", "own_precision: it is the same whatever JAX_ENABLE_X64 is")
+    for name, meaning in MARKERS.items():
+        config.addinivalue_line("markers", f"{name}: {meaning}")
 
 
 def pytest_sessionstart(session):
@@ -57,31 +52,21 @@ def pytest_sessionstart(session):
         os.nice(19)
 
 
-def listed(name):
-    lines = (TESTS / name).read_text().splitlines()
-    return {line for line in lines if line and not line.startswith("#")}
-
-
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
-    slow, slowest, functions = listed("slow.txt"), listed("slowest.txt"), {}
+def pytest_collection_modifyitems(items):
+    sampled = collections.defaultdict(list)
     for item in items:
-        functions.setdefault(f"{item.path.name}::{item.originalname}", []).append(item)
         if item.get_closest_marker("x64") or {"single", "x64"} & set(item.fixturenames):
             item.add_marker("own_precision")
+        if hasattr(item, "callspec") and item.callspec.params.get("method", "") is None:
+            item.add_marker("default_method")
+        if item.get_closest_marker("slow_cases"):
+            sampled[item.function].append(item)
 
-    sample, quick = set(), set()
-    for name, cases in functions.items():
-        # Each function takes another case, so that together they cover the methods.
-        one = cases[zlib.crc32(name.encode()) % len(cases)]
-        some = [one] if name in slow | slowest else cases
-        sample.update(some)
-        quick.update([] if name in slowest else some)
-    suites = {"quick": quick, "rest": set(items) - quick, "slowest": sample - quick}
-    suites |= {"sample": sample, "all": set(items)}
-    chosen = suites[config.getoption("--suite")]
-    config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
-    items[:] = [item for item in items if item in chosen]
+    for cases in sampled.values():
+        has_default = any(case.get_closest_marker("default_method") for case in cases)
+        for case in cases if has_default else cases[1:]:
+            case.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

@@ -162,6 +162,7 @@ print(int(result.success.sum()))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.own_precision
 def test_subnormal_numbers_change_no_verdict():
     settings = os.environ | {"XLA_FLAGS": "--xla_cpu_ftz=false", "JAX_ENABLE_X64": "0"}

@@ -40,6 +40,7 @@ DRIVERS = {
 }
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_rebound_global_is_seen(driver, monkeypatch):
     assert DRIVERS[driver](from_globals) == 1
@@ -74,6 +75,7 @@ def test_attributes_are_seen_and_those_never_read_compile_nothing(solve):
         minimize(*solve(model))
 
 
+@pytest.mark.slow
 def test_closure_variables_of_every_function_are_seen():
     limit = matrix = 1.0
     below = fo.prox.projection(lambda x: jnp.minimum(x, limit))
@@ -83,6 +85,7 @@ def test_closure_variables_of_every_function_are_seen():
         assert fo.linear_cg(apply, 1.0).x == 1 / matrix
 
 
+@pytest.mark.slow
 def test_a_projection_is_freed_with_its_function():
     data = jnp.arange(3.0)
     below, witness = fo.prox.projection(functools.partial(jnp.minimum, data)), weakref.ref(data)
@@ -114,6 +117,7 @@ def ruled(x):
 ruled.defvjp(lambda x: (0 * x, x), lambda x, dy: (2 * dy * (x - TARGET),))
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("call", [(lambda x, data: data.loss(x), Data(1.0)), (ruled,)])
 def test_a_global_is_seen_in_a_method_and_in_a_derivative_rule(driver, call, monkeypatch):
@@ -123,6 +127,7 @@ def test_a_global_is_seen_in_a_method_and_in_a_derivative_rule(driver, call, mon
         assert DRIVERS[driver](*call).item() == 2
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_large_array_is_seen_to_change_in_place(driver):
     y = np.zeros(50_000, jnp.result_type(float))
@@ -144,6 +149,7 @@ def test_no_stored_loop_keeps_a_change_in_place_from_being_seen(shape, single):
         close(fo.run(fun, 0.0, DESCENT, 1).x, t)
 
 
+@pytest.mark.slow
 def test_a_result_shares_no_memory_with_the_start():
     x0, start = np.ones(4096, jnp.result_type(float)), jnp.ones(3)
     results = fo.run(jnp.sum, x0, DESCENT, 0), fo.minimize(jnp.sum, x0, DESCENT, max_steps=0)
@@ -217,6 +223,7 @@ FRESH = {
 }
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("name", FRESH)
 def test_fresh_functions_are_read_and_compile_nothing(name):
     answers = [FRESH[name](1.0), FRESH[name](2.0)]
@@ -237,6 +244,7 @@ def test_a_rule_may_close_over_arguments_under_a_transformation():
     close(jax.vmap(fit)(jnp.array([1.0, 2.0])), [1, 2])
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("name", ["minimize", "run", "sweep"])
 def test_no_data_outlives_its_call(name):
     data, held = jnp.arange(3.0), np.arange(3.0)
@@ -309,6 +317,7 @@ print(sum("cache_misses" in event for event in events))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.own_precision
 def test_a_script_compiles_once_leaves_standard_error_alone_and_then_only_traces(tmp_path):
     command = [sys.executable, "-c", SCRIPT, str(tmp_path)]

@@ -57,6 +57,7 @@ def test_format_1_opens_and_nothing_is_computed_again(saved):
     assert stamps(saved) == before
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_later_formats_open_and_nothing_is_computed_again(tmp_path, version):
     folder = shutil.copytree(STORED.with_name(f"sweep-format-{version}"), tmp_path / "saved")
@@ -65,6 +66,7 @@ def test_later_formats_open_and_nothing_is_computed_again(tmp_path, version):
     identical(result.x, np.ones((4, 3, 2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", [0, 1])
 def test_format_1_of_the_default_method_opens_and_resumes(tmp_path, lost):
     folder = shutil.copytree(STORED.with_name("sweep-format-1-default"), tmp_path / "saved")
@@ -78,6 +80,7 @@ def test_format_1_of_the_default_method_opens_and_resumes(tmp_path, lost):
     close(result.x, np.ones((4, 3, 2)), 1e-6)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     "damage",
     [
@@ -130,6 +133,7 @@ def with_object(entry):
     return {"fun": lambda x, case, data: fun(x, case, data.y[1233:1235]), "args": (data,)}
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("upgraded", [False, True])
 @pytest.mark.parametrize(
     "pair",
@@ -149,6 +153,7 @@ def test_a_checkpoint_belongs_to_one_sweep_with_any_jax(pair, upgraded, tmp_path
     assert stamps(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_format_3_of_an_optax_method_opens_and_serves_no_other(tmp_path):
     folder = shutil.copytree(STORED.with_name("sweep-format-3-optax"), tmp_path / "saved")
     solve = lambda folder, step: sweep(folder, method=optax.sgd(step), max_steps=50)
@@ -165,6 +170,7 @@ def with_cg(entry):
     return jax.jit(lambda x: (x - jax.scipy.sparse.linalg.cg(A, jnp.ones(2))[0][1]) ** 2)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("upgraded", [False, True])
 @pytest.mark.parametrize(
     ("pair", "answers"),
@@ -190,6 +196,7 @@ def test_the_least_change_never_gets_the_old_answer(pair, answers, upgraded, tmp
             assert "another sweep" in str(error)
 
 
+@pytest.mark.slow
 def test_what_a_callback_computes_is_checked(tmp_path):
     settings = {"far slope": 2.0, "hole": np.nan}
 
@@ -245,6 +252,7 @@ def test_dtypes_that_numpy_lacks_survive(tmp_path):
     identical(*(jax.tree.map(lambda a: a.astype(float), (r.x, r.aux)) for r in (first, second)))
 
 
+@pytest.mark.slow
 def test_the_command_line_resumes_after_ctrl_c_and_kill(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "programs"))
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -12,6 +12,7 @@ from jaxopt_fo.__main__ import main
 pytestmark = pytest.mark.x64
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_flags_as_people_type_them(tmp_path, capsys):
     flags = [
         "--methods",
@@ -63,6 +64,7 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
     assert np.isnan(grid.exponents["-x"])
 
 
+@pytest.mark.slow
 def test_a_rotation_matters_only_to_a_method_that_scales_each_variable():
     methods = {"nesterov": lambda p: fo.nesterov(L=p.L, mu=p.mu), "s": fo.lbfgs(scaling="diagonal")}
     options = {"dimension": 40, "starts": 3, "tol": 1e-2}

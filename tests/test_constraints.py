@@ -25,6 +25,7 @@ X, Y = load_diabetes(return_X_y=True)
 Y = Y - Y.mean()
 
 
+@pytest.mark.slow_cases
 @pytest.mark.x64
 @each(PROXIMAL)
 def test_lasso_and_elastic_net_match_scikit_learn(make):
@@ -42,6 +43,7 @@ def test_lasso_and_elastic_net_match_scikit_learn(make):
         )
 
 
+@pytest.mark.slow_cases
 @pytest.mark.x64
 @each(BOXED)
 def test_bounded_least_squares_match_scipy(make):
@@ -55,6 +57,7 @@ def test_bounded_least_squares_match_scipy(make):
         close(result.x, peer, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_lasso_path_through_sweep():
     alphas, peer, _ = lasso_path(X, Y, alphas=np.geomspace(2, 0.005, 50), tol=1e-14, max_iter=10**5)
@@ -71,6 +74,7 @@ def edge(x, linear):
     return jax.lax.cond(linear, lambda: -2 * x[0], lambda: jnp.sum(x**1.5 + x))
 
 
+@pytest.mark.slow_cases
 @each(BOXED)
 def test_solutions_on_the_boundary(make):
     solve = lambda x0, linear, *box: fo.minimize(
@@ -82,6 +86,7 @@ def test_solutions_on_the_boundary(make):
     assert power.success and power.x.tolist() == [0, 0]
 
 
+@pytest.mark.slow_cases
 @each(BOXED)
 @pytest.mark.parametrize("dtype", ["float32", float])
 def test_a_box_at_any_scale(make, dtype):
@@ -93,6 +98,7 @@ def test_a_box_at_any_scale(make, dtype):
         close(result.x, [0.5, 1, 1], 1e-4)
 
 
+@pytest.mark.slow
 def test_the_default_method_never_leaves_the_box():
     spy = Spy(lambda x: jnp.sum(x**1.5) + x[0] + jnp.sum(jnp.cos(x[1:]) * x[:-1]))
     assert fo.minimize(spy, [3.0, 9.0, 1.0, 0.2], bounds=(0, 4)).success
@@ -106,6 +112,7 @@ def test_projected_backtracking_by_hand():
     close(trace.x, 0.9)
 
 
+@pytest.mark.slow_cases
 @each(BOXED)
 def test_the_solution_of_a_training_loop_is_exactly_feasible(make):
     params, state = train(
@@ -118,6 +125,7 @@ def hs71(x):
     return x[0] * x[3] * jnp.sum(x[:3]) + x[2]
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_hock_schittkowski_71():
     constraints = [Constraint(jnp.prod, 25), Constraint(lambda x: x @ x, 40, 40)]
@@ -134,6 +142,7 @@ def test_hock_schittkowski_71():
     close(rest.x, result.x)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     "method",
     [
@@ -152,6 +161,7 @@ def test_a_circle_with_any_method_inside(method):
     close((result.x, result.multipliers), (-np.ones(2), 0.5), 1e-3)
 
 
+@pytest.mark.slow
 def test_two_sided_constraints_and_infeasible_lanes_under_vmap():
     def solve(least):
         rows = Constraint(lambda x: jnp.array([x[0], x[0] + x[1]]), -9, [1, 0])
@@ -168,6 +178,7 @@ def test_two_sided_constraints_and_infeasible_lanes_under_vmap():
     close(result.violation[1], 0.5, 1e-2)
 
 
+@pytest.mark.slow
 def test_a_constraint_that_the_bounds_forbid_is_infeasible():
     result = fo.minimize(jnp.square, -3.0, bounds=(None, 0), constraints=Constraint(lambda x: x, 1))
     assert (result.status, result.x, result.violation) == (Status.INFEASIBLE, 0, 1)

@@ -53,6 +53,7 @@ def test_is_an_optax_transformation_and_a_pytree_of_numbers(make):
     assert repr(pickle.loads(pickle.dumps(method))) == repr(method)
 
 
+@pytest.mark.slow_cases
 @each(ALL)
 def test_a_chain_with_injected_numbers_takes_the_steps_of_run(make, bowl):
     tx = optax.chain(optax.identity(), optax.inject_hyperparams(make)(L=4.0, mu=1.0))
@@ -62,6 +63,7 @@ def test_a_chain_with_injected_numbers_takes_the_steps_of_run(make, bowl):
     close(fo.solution(state, params), trace.x)
 
 
+@pytest.mark.slow
 @each(ALL)
 def test_solves_a_mixed_tree_and_keeps_its_dtypes(make, bowl):
     x0 = {
@@ -81,6 +83,7 @@ def test_solves_a_mixed_tree_and_keeps_its_dtypes(make, bowl):
     assert jax.tree.map(jnp.result_type, result.x) == jax.tree.map(jnp.result_type, x0)
 
 
+@pytest.mark.slow_cases
 @each(METHODS)
 def test_counts_its_evaluations_repeats_none_resumes_and_compiles_once(make, bowl):
     spy = Spy(bowl)
@@ -101,6 +104,7 @@ def test_counts_its_evaluations_repeats_none_resumes_and_compiles_once(make, bow
     close(rest.x, whole.x)
 
 
+@pytest.mark.slow_cases
 @each(ALL)
 def test_lowers_for_accelerators_without_callbacks(make, bowl):
     solve = jax.jit(lambda x, L: fo.minimize(bowl, x, make(L, 1.0)).x)
@@ -110,6 +114,7 @@ def test_lowers_for_accelerators_without_callbacks(make, bowl):
     assert text.count("dot_general %") == text.count("precision = [HIGHEST, HIGHEST]")
 
 
+@pytest.mark.slow_cases
 @each(ALL)
 def test_stays_at_an_optimal_start(make, bowl):
     params, state = train(make(4.0, 1.0), bowl, jnp.ones(5), 40)
@@ -123,6 +128,7 @@ def test_names_the_extras_that_it_lacks(make):
         tx.update(start(), tx.init(start()), start())
 
 
+@pytest.mark.slow_cases
 @each(SEARCHING | FITTING)
 def test_eager_updates_compile_once_and_forward_only_known_extras(make, bowl):
     tx = make(4.0, 1.0)
@@ -140,6 +146,7 @@ def test_eager_updates_compile_once_and_forward_only_known_extras(make, bowl):
     assert bowl(carry[0]) < bowl(start()) / 100
 
 
+@pytest.mark.slow_cases
 @each(ALL)
 def test_traces_under_strict_dtype_promotion(make):
     solve = lambda x: fo.minimize(fo.sum_of_squares(jnp.sin), x, make(4.0, 1.0)).value

@@ -47,6 +47,7 @@ def test_a_logit_on_raw_columns_in_float32(single):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("form", ["squares", "likelihood", "normal equations"])
 def test_an_intercept_and_both_dummies_on_many_rows(form, x64):
@@ -82,6 +83,7 @@ def test_an_error_whose_square_is_out_of_range(single):
     np.testing.assert_allclose(fo.standard_errors(LINE, x, args=(y,)), np.diag(known) ** 0.5, 1e-4)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(("loss", "outlier"), [("cauchy", 0), ("huber", 0), ("soft_l1", 999)])
 def test_robust_errors_are_about_the_spread_over_new_samples(loss, outlier):
     scale = 0.1  # twice the noise

@@ -30,12 +30,14 @@ def agrees_with_differences(solve, theta):
     close(both(theta)[0], change, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_value_that_the_objective_closes_over(x64):
     with enable_x64(x64):
         close(jax.grad(lambda t: fo.minimize(lambda x: (x - 2 * t) ** 2, 0.0).x)(0.7), 2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_first_and_second_derivatives_of_x_value_and_aux(outer, inner):
@@ -56,6 +58,7 @@ def ridge_matrix(w):
     return X.T @ X + w * np.eye(5)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     "solve",
     [
@@ -70,6 +73,7 @@ def test_ridge_and_linear_cg_have_the_closed_form(solve):
     close(jax.jit(jax.jacrev(lambda w, y: solve(w, y).x, (0, 1)))(2.0, Y), expected, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prox",
     [
@@ -87,6 +91,7 @@ def test_the_numbers_of_a_prox(prox):
     agrees_with_differences(solve, 1.5)
 
 
+@pytest.mark.slow
 def test_bounds_and_general_constraints():
     def solve(t):
         rows = lambda x: jnp.array([x @ x + t * x[0], jnp.sum(x), x[1]])
@@ -99,6 +104,7 @@ def test_bounds_and_general_constraints():
     agrees_with_differences(solve, 0.4)
 
 
+@pytest.mark.slow
 def test_complex_parameters():
     solve = lambda t: (
         fo.minimize(lambda z: jnp.abs((1 + 1j) * z - 2j * t) ** 2, 0j, fo.gradient_descent(0.2)).x
@@ -106,6 +112,7 @@ def test_complex_parameters():
     close(jax.grad(lambda t: ((3 - 1j) * solve(t)).real)(1.0), 4.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_an_untrustworthy_derivative_is_nan(mode):
     method = fo.gradient_descent(0.1)
@@ -132,6 +139,7 @@ def test_run_differentiates_through_a_quasi_newton_memory():
     agrees_with_differences(lambda shift: fo.run(shifted, x0, method, 4, args=(shift,)).value, 0.5)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(("x64", "soft"), [(False, 1e-6), (True, 1e-14)])
 def test_a_soft_variable_gets_its_derivative(x64, soft):
     fun = lambda x, t: (x[0] - t) ** 2 + soft * (x[1] - t) ** 2
@@ -143,6 +151,7 @@ def test_a_soft_variable_gets_its_derivative(x64, soft):
 AROUND = pytest.mark.parametrize("around", [jax.jit, lambda f: f], ids=["jit", "bare"])
 
 
+@pytest.mark.slow
 @AROUND
 def test_a_fit_whose_objective_has_no_forward_mode(around):
     """y′ = −cky from a must reach d at time 1, so k = log(a/d)/c."""
@@ -177,6 +186,7 @@ def columns(kind, rng):
     return Q @ (np.eye(6) + R * kept.get(kind, 1)) * 10 ** rng.uniform(-1, 1, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x64", "mode", "around"),  # each two of the three choices meet in every way
     [
@@ -203,6 +213,7 @@ def test_a_search_in_run_has_forward_mode_and_says_so():
         jax.grad(final)(1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_the_way_to_a_solution_has_no_derivative_and_spoils_none(mode):
     def solve(t, x0, **options):
@@ -233,6 +244,7 @@ def test_the_derivative_through_adaptive_steps_outlasts_their_noise():
         close(slopes(c), [1, 0.3, -2.1], 1e-2)
 
 
+@pytest.mark.slow
 def test_of_many_derivatives_that_of_least_norm_is_given():
     solve = lambda b, a: fo.minimize(lambda x: (a @ x - b) ** 2, np.zeros(2), tol=1e-2).x
     slopes = jax.jit(jax.jacfwd(solve))
@@ -240,6 +252,7 @@ def test_of_many_derivatives_that_of_least_norm_is_given():
         np.testing.assert_allclose(slopes(1.0, a), a / (a @ a), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_faint_ridge_beside_a_free_intercept(single):
     X, y = load_digits(return_X_y=True)
 

@@ -42,6 +42,7 @@ def test_run_counts_the_calls_that_it_makes(method):
     assert fo.run(spy, X0, method, 5).evaluations == len(spy.points) == len(set(spy.points))
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("method", [fo.nesterov(L=4), fo.nesterov(), optax.adam(0.1)])
 def test_a_run_goes_on_from_its_state(method):
     first = fo.run(bowl, X0, method, 4)
@@ -54,6 +55,7 @@ def test_optax_optimizers_take_their_own_steps():
     close(fo.run(bowl, X0, optax.adam(0.1), 9).x, train(optax.adam(0.1), bowl, X0, 9)[0])
 
 
+@pytest.mark.slow_cases
 @pytest.mark.x64
 @pytest.mark.parametrize("method", [optax.lbfgs(), optax.lbfgs(linesearch=fo.wolfe())])
 def test_a_search_in_a_chain_is_counted_and_its_gradient_reused(method):
@@ -80,6 +82,7 @@ def test_target_and_norm():
     assert steps == [8, 10, 12]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("method", [None, fo.nesterov(restart="gradient", prox=fo.prox.l1(0.1))])
 def test_sharded_parameters_stay_sharded(axis_type, method):
@@ -97,6 +100,7 @@ def test_sharded_parameters_stay_sharded(axis_type, method):
             assert leaf.addressable_shards[0].data.shape[-2:] == (2, 3)
 
 
+@pytest.mark.slow
 def test_a_matrix_may_be_split_by_columns():
     mesh = jax.make_mesh((4,), ("columns",), (AxisType.Explicit,))
     x0 = jax.device_put(np.zeros((3, 8)), NamedSharding(mesh, PartitionSpec(None, "columns")))
@@ -116,6 +120,7 @@ def test_results_read_well():
     assert frame.steps.tolist() == [5, 6, 6]
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     ("drive", "shown"),
     [
@@ -131,6 +136,7 @@ def test_progress_is_shown_throttled_on_each_call(drive, shown, capsys):
         assert shown in printed and printed.count("\r") < 100
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("drive", [fo.minimize, lambda *args, **o: fo.run(*args, 40, **o)])
 def test_a_batch_has_one_bar(drive, capsys):
     one = lambda x: drive(jnp.square, x, fo.gradient_descent(0.3), progress=True).x
@@ -182,6 +188,7 @@ def test_linear_cg_does_not_believe_its_updated_residual():
     assert result.status == Status.STALLED and result.residual < 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, sparse.BCOO.fromdense], ids=["dense", "sparse"])
 def test_linear_cg_judges_each_column_in_the_units_of_the_diagonal(form, single):
     soft = fo.linear_cg(form(np.diag([1, 1e-6])), [1, 1e-6])

@@ -35,6 +35,7 @@ def params():
     return {"w": jnp.array([3.0, -2.0, 0.5]), "b": jnp.array([7.0, 0.0])}
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     "tx", [fo.nesterov(0.2, restart="gradient"), fo.lbfgs(), fo.nesterov(prox=fo.prox.box(-9, 9))]
 )
@@ -58,6 +59,7 @@ def test_nnx_optimizer(tx):
     close(best["bias"], [4], 1e-3)
 
 
+@pytest.mark.slow
 def test_an_equinox_model_with_none_leaves():
     model = eqx.nn.MLP(3, "scalar", 6, 1, jnp.tanh, key=jax.random.key(0))
     weights, rest = eqx.partition(model, eqx.is_array)
@@ -69,6 +71,7 @@ def test_an_equinox_model_with_none_leaves():
     )
 
 
+@pytest.mark.slow_cases
 @each(GRADIENT_ONLY)
 def test_multi_steps_and_masks(make):
     tx = make(4.0, 1.0)
@@ -110,6 +113,7 @@ def test_injected_hyperparameters_follow_a_schedule():
     ).success
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("search", [fo.backtracking(), fo.wolfe(), fo.exact_line_search()])
 def test_a_search_after_any_direction_never_lets_the_value_rise(search):
     tx = optax.chain(optax.rmsprop(5.0), search)
@@ -141,10 +145,11 @@ def stored_form(method):
     ).state
 
 
+@pytest.mark.slow_cases
 @pytest.mark.x64
-@pytest.mark.parametrize("name", METHODS)
-def test_saved_states_go_on(name, tmp_path):
-    method = METHODS[name](4.0, 1.0)
+@each(METHODS)
+def test_saved_states_go_on(make, tmp_path, request):
+    method, name = make(4.0, 1.0), request.node.callspec.id
     current = stored_form(method)
     with ocp.StandardCheckpointer() as saver:
         saver.save(tmp_path / "state", current)
@@ -181,6 +186,7 @@ def test_a_failed_search_of_optax_leaves_no_value_of_its_trial():
         close((result.value, result.residual), (fun(2.0), 5e4))
 
 
+@pytest.mark.slow_cases
 @each(GRADIENT_ONLY)
 def test_trains_in_flax_without_extras(make):
     state = TrainState.create(

@@ -40,6 +40,7 @@ def solve(method, name, x0, a=1.0, dtype=float, **options):
     return fo.minimize(scalar, np.array(x0, dtype), method, args=args, **options)
 
 
+@pytest.mark.slow_cases
 @each(METHODS)
 def test_statuses(make):
     for name, x0 in (("nan", 1), ("square", np.inf)):
@@ -54,6 +55,7 @@ def test_statuses(make):
     close(solve(make(4.0, 2.0), "exp", 0).x, -0.351734, 1e-5)
 
 
+@pytest.mark.slow_cases
 @each(METHODS)
 @pytest.mark.parametrize("dtype", ["float32", float])
 def test_the_default_tolerance_suits_every_scale(make, dtype):
@@ -63,6 +65,7 @@ def test_the_default_tolerance_suits_every_scale(make, dtype):
         close(result.x, 1.0, 2e-5)
 
 
+@pytest.mark.slow_cases
 @each(SEARCHING)
 def test_searches_recover_from_nan_and_distrust_a_wrong_gradient(make):
     barrier = solve(make(0, 0), "barrier", 1)
@@ -74,6 +77,7 @@ def test_searches_recover_from_nan_and_distrust_a_wrong_gradient(make):
     assert "Check the gradient" in wrong.message
 
 
+@pytest.mark.slow_cases
 @pytest.mark.x64
 @each(SEARCHING)
 def test_slopes_take_over_where_values_cancel(make):
@@ -81,6 +85,7 @@ def test_slopes_take_over_where_values_cancel(make):
     assert result.success and abs(2 * result.x + np.exp(result.x)) <= 1e-10
 
 
+@pytest.mark.slow_cases
 @each(METHODS)
 def test_only_the_unbounded_lane_fails(make, capfd):
     one = lambda a: fo.minimize(
@@ -94,6 +99,7 @@ def test_only_the_unbounded_lane_fails(make, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow_cases
 @each({name: SEARCHING[name] for name in ("nesterov_backtracking", "conjugate_gradient")} | DEFAULT)
 @pytest.mark.parametrize("dtype", ["float32", float])
 def test_rosenbrock(make, dtype):
@@ -103,6 +109,7 @@ def test_rosenbrock(make, dtype):
         close(result.x, [1, 1], 2e-3 if result.x.dtype == "float32" else 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "seed"),  # each method in both precisions; the seed is also the rank of a leaf
     [(name, 0) for name in ("nesterov", "nesterov_backtracking", "default")]
@@ -152,6 +159,7 @@ def test_a_diverged_solve_returns_its_best_point():
     assert (result.status, result.x, result.value) == (Status.NONFINITE, 1, 1)
 
 
+@pytest.mark.slow_cases
 @each(
     {name: METHODS[name] for name in ("nesterov", "backtracking", "conjugate_gradient")} | DEFAULT
 )
@@ -161,6 +169,7 @@ def test_bfloat16_parameters_with_a_float32_loss(make):
     close(result.x.astype(float), [1, 1, 1], 0.03)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("x0", [[0, 0], [0, 0.0], np.zeros(2, int), (0, 0), 0])
 def test_integer_starts(x0):
     close(
@@ -176,6 +185,7 @@ def test_complex_gradients_are_conjugated():
         close(fo.run(fun, 0j, method, 1).x, 1 + 2j)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("method", [fo.gradient_descent(0.25), fo.nesterov(0.25), optax.sgd(0.25)])
 def test_value_and_aux_belong_to_the_returned_point(method):
     fun = lambda x: ((x - 3) ** 2, x)
@@ -236,6 +246,7 @@ def test_misuse_names_the_argument(call, words):
         call()
 
 
+@pytest.mark.slow
 def test_other_data_and_bounds_compile_nothing():
     class Model:
         def loss(self, x, scale):

@@ -22,6 +22,7 @@ def near_five(x):
     return jnp.sum((x - 5) ** 2)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     ("bounds", "expected"),
     [
@@ -123,6 +124,7 @@ def test_a_fit_with_no_residuals_says_so():
         fo.minimize(fo.sum_of_squares(lambda p: p[0] * np.zeros(0)), [1.0])
 
 
+@pytest.mark.slow
 def test_lists_of_bounds_may_hold_tracers():
     solve = lambda t: (
         fo.minimize(near_five, [0, 0], DESCENT, bounds=([0, 2 * t], [t, None]), tol=1e-5).x
@@ -131,12 +133,14 @@ def test_lists_of_bounds_may_hold_tracers():
     close(jax.jacfwd(solve)(3.0), [1, 2])
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("method", [fo.lbfgs(), fo.nesterov(L=2), fo.adaptive_gradient()])
 def test_bounds_and_a_prox_go_into_a_method(method):
     assert fo.minimize(near_five, [0.0], method, bounds=(0, 2), tol=1e-4).x == 2
     close(fo.minimize(near_five, [0.0], method, prox=fo.prox.l1(2.0), tol=1e-4).x, [4], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_value_of_shape_one_and_a_sparse_matrix():
     assert fo.minimize(lambda x: (x - 1) ** 2, [0.0], DESCENT).x == 1
     A = 3 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
@@ -158,6 +162,7 @@ def test_multi_steps_keep_their_prox(wrap):
     close((result.x, result.value), (1.5, 1.75), 1e-4)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     "make",
     [fo.heavy_ball, fo.nesterov, lambda a, b: fo.nesterov(a, b, restart=3, prox=fo.prox.l1(0.1))],
@@ -172,6 +177,7 @@ def test_momentum_follows_a_schedule(make):
     )
 
 
+@pytest.mark.slow
 def test_keys_as_cases_and_in_a_checkpoint(tmp_path):
     keys = jax.random.split(jax.random.key(0), 3)
     fun = lambda x, key, other: (x - jax.random.normal(key) - jax.random.normal(other)) ** 2

@@ -35,6 +35,7 @@ def quadratic(x):
     return x @ H @ x / 2 - B @ x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRECONDITIONED)
 def test_a_preconditioner_leaves_as_many_steps_as_it_leaves_eigenvalues(name):
     M = 1e3 * (np.linalg.inv(H) + np.outer(B, B) * 1e4)
@@ -94,6 +95,7 @@ def newton(X, y):
         return peer.fit(X / sizes, y).coef_[0] / sizes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_the_default_needs_few_passes_and_ends_at_the_minimum_of_all_rows(x64):
     for kind in ("correlated", "sorted", "rare dummies", "raw units"):
@@ -104,6 +106,7 @@ def test_the_default_needs_few_passes_and_ends_at_the_minimum_of_all_rows(x64):
         close(X @ np.asarray(result.x), X @ newton(X, y), 1e-5 if x64 else 3e-3)
 
 
+@pytest.mark.slow
 def test_separable_classes_and_a_loss_that_is_not_convex():
     X, _ = table("correlated")
     y = 1.0 * (X[:, 1] > 0)
@@ -120,6 +123,7 @@ def test_separable_classes_and_a_loss_that_is_not_convex():
     close(result.x, [2, 1.3], 1e-6)
 
 
+@pytest.mark.slow
 def test_l1_and_bounds_keep_the_gain():
     X, y = table("correlated")
     fun = fo.mean_loss(lambda w, r: (r[0] @ w - r[1]) ** 2 / 2, (X, y))
@@ -138,6 +142,7 @@ def ridge(w, weight):
     return weight * w @ w / 2
 
 
+@pytest.mark.slow
 def test_sweeps_derivatives_constraints_and_errors():
     X, y = table("correlated")
     fun = fo.mean_loss(lambda w, r, _: (r[0] @ w - r[1]) ** 2 / 2, (X, y), regularizer=ridge)
@@ -153,6 +158,7 @@ def test_sweeps_derivatives_constraints_and_errors():
     close(fo.covariance(fun, best(0.1), args=(0.1,)), inverse(0.1) / N, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_in_context", [False, True])
 def test_sharded_rows_stay_on_their_devices(is_in_context):
     X, y = table("sorted")

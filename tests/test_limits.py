@@ -59,6 +59,7 @@ def test_too_much_is_refused(call, words):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs ulimit -v")
 @pytest.mark.own_precision
 def test_the_command_line_heeds_a_cap_on_memory(tmp_path):

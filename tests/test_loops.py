@@ -32,6 +32,7 @@ def test_the_program_holds_the_objective_twice(name):
     assert copies(dce_jaxpr(program.jaxpr, [True])[0]) == 2  # for the steps and for the probes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEARCHING)
 def test_side_by_side_no_lane_waits_for_the_search_of_another(name):
     calls = []
@@ -54,6 +55,7 @@ def lowered(method, platform):
     return export.export(solve, platforms=[platform])(np.ones((77, 2), "float32")).mlir_module()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, fo.nesterov(L=1e3, mu=1.0)])
 def test_a_batch_takes_the_form_of_the_platform_that_it_is_compiled_for(method):
     def lanes_vote(platform):
@@ -62,6 +64,7 @@ def test_a_batch_takes_the_form_of_the_platform_that_it_is_compiled_for(method):
     assert lanes_vote("cuda") and lanes_vote("tpu") and not lanes_vote("cpu")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, fo.nesterov(L=1.0)])
 @pytest.mark.parametrize("rows", [8, 800])
 def test_lanes_in_turn_and_side_by_side_give_the_answers_of_one(method, rows):

@@ -98,6 +98,7 @@ def objective(names, data):
     return lambda x: sum(jnp.sum(jnp.sin(TERMS[name](x, jnp.asarray(data)))) for name in names)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("names", DRAWS, ids="+".join)
 def test_a_step_is_that_of_jit_and_new_data_compile_nothing(names):
     x, first, second = np.random.default_rng(1).normal(size=(3, 3, 3))
@@ -243,6 +244,7 @@ def parabola(x, c=2.0):
     return jnp.sum((x - c) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting",
     [lambda: jax.numpy_dtype_promotion("strict"), lambda: jax.transfer_guard("disallow")],
@@ -283,6 +285,7 @@ def test_a_matrix_that_two_functions_close_over_is_moved_once():
     assert len(moved) == 2 and moved[0] is moved[1]
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(("spread", "axis"), [(False, None), (False, "rows"), (True, "rows")])
 def test_a_sweep_within_a_mesh(spread, axis, monkeypatch):
     monkeypatch.setattr(devices, "CPU", ACCELERATOR)
@@ -294,6 +297,7 @@ def test_a_sweep_within_a_mesh(spread, axis, monkeypatch):
     close(result.x[:, 0], [3.5, 7], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_fit_on_sharded_data():
     t = np.linspace(0, 1, 8)
     y = 2 * t + 1 + np.sin(9 * t) / 9

@@ -58,6 +58,7 @@ def rho_form(steps):
         yield rho * last**2
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("form", [gamma_form, lambda_form, rho_form])
 def test_the_three_forms_of_the_convex_schedule_give_our_iterates(form):
     betas = list(form(100))
@@ -69,6 +70,7 @@ def test_the_three_forms_of_the_convex_schedule_give_our_iterates(form):
     close(iterates(fo.nesterov(fo.backtracking(grow=1)), 100), expected)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     ("method", "alphas", "beta", "nesterov"),
     [
@@ -99,6 +101,7 @@ def test_a_periodic_restart_is_a_fresh_start():
     close(xs[7:], iterates(fo.nesterov(L=1), 7, x0=xs[7]))
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("restart", ["gradient", "function"])
 @pytest.mark.parametrize("L", [1.0, None])
 def test_restart_finds_the_linear_rate_without_mu(restart, L):
@@ -151,6 +154,7 @@ def scipy_cg(steps):
     return np.array(xs)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("rule", [*RULES, "lbfgs"])
 def test_exact_searches_on_a_quadratic_are_linear_cg(rule):
     search = fo.exact_line_search()
@@ -160,6 +164,7 @@ def test_exact_searches_on_a_quadratic_are_linear_cg(rule):
     close(xs[8], np.zeros(8), 1e-5)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("rule", RULES)
 def test_each_cg_rule_has_its_own_beta(rule):
     g0 = D * X0
@@ -176,6 +181,7 @@ def test_each_cg_rule_has_its_own_beta(rule):
     close((xs[2] - xs[1]) / 1.25, -g1 + beta * p)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("n", [5, 50])
 def test_lbfgs_is_scipys_two_loop_recursion_after_the_ring_wraps(n):
     fun = lambda x: jnp.sum(np.linspace(0.2, 2, n) * jnp.sqrt(1 + x**2) + 0.1 * x**2)
@@ -210,6 +216,7 @@ def test_the_wolfe_conditions_hold_at_every_step(search, flatness):
         assert abs(after) <= flatness * -before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "mean", "deviation", "share"),
     [

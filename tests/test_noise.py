@@ -26,6 +26,7 @@ def draws(count):
     return np.array([jax.random.normal(jax.random.fold_in(KEY, k), (2,)) for k in range(count)])
 
 
+@pytest.mark.slow
 def test_step_k_has_its_own_key_and_a_resumed_run_goes_on_counting():
     method, targets, path = fo.gradient_descent(0.5), draws(7), [X0]
     for target in targets[:-1]:
@@ -76,6 +77,7 @@ def test_misuse_is_named(call, words):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["cpu", "accelerator", "mesh"])
 @pytest.mark.parametrize("make", [lambda a: fo.nesterov(a, 0.5, prox=fo.prox.l1(0.1)), optax.sgd])
 def test_a_lane_is_what_run_gives_and_one_that_diverges_is_a_status(make, where, monkeypatch):
@@ -98,6 +100,7 @@ def test_a_budget_without_noise_takes_a_search():
     close((lane.x, lane.evaluations), (alone.x, alone.evaluations))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_knows_its_key(tmp_path, monkeypatch):
     sweep = lambda key: fo.sweep(
         noisy, STARTS, optax.adam, RATES[:2], steps=5, key=key, checkpoint=tmp_path
@@ -132,6 +135,7 @@ def test_a_shuffle_is_even():
         assert np.all(abs(counts - counts.mean()) < 5 * counts.mean() ** 0.5)
 
 
+@pytest.mark.slow
 def test_each_pass_takes_every_row_once_and_the_result_is_of_all_rows():
     rows = 2.0 ** np.arange(12)
     fun = fo.mean_loss(lambda x, y: x * y, rows, regularizer=lambda x: 0 * x)

@@ -20,6 +20,7 @@ def distance(x, centre):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prox", ["box", "l1"])
 def test_each_leaf_keeps_its_shape_and_its_own_bound_or_weight(prox):
     if prox == "box":
@@ -39,6 +40,7 @@ def test_each_leaf_keeps_its_shape_and_its_own_bound_or_weight(prox):
     assert shapes[0] == shapes[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("squares", [False, True])
 def test_a_constraint_sees_the_leaves(squares):
     centre = {"a": np.array([3.0, 1.0]), "b": 2.0}

@@ -32,6 +32,7 @@ def near(x, y):
     return jnp.sum((x - y) ** 2) / 2
 
 
+@pytest.mark.slow
 def test_the_lasso_on_raw_data_matches_scikit_learn():
     fun = lambda p: jnp.mean(errors(p) ** 2) / 2
     for alpha in (1.0, 10.0, 100.0):
@@ -42,6 +43,7 @@ def test_the_lasso_on_raw_data_matches_scikit_learn():
         identical(result.x["w"] == 0, peer.coef_ == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "operator", [prox.simplex(), prox.group_lasso(0.3, [0, 1, 2]), prox.nuclear_norm(0.1)]
 )
@@ -51,6 +53,7 @@ def test_other_proxes_reach_a_fixed_point_in_few_evaluations(operator):
     close(operator(result.x - jax.grad(squares)(result.x)), result.x, 1e-7)
 
 
+@pytest.mark.slow
 def test_float32_reaches_the_same_point():
     expected = fo.minimize(squares, np.zeros(9), fo.nesterov(L=50), prox=prox.l1_ball(), tol=1e-9).x
     with enable_x64(False):
@@ -69,6 +72,7 @@ def opaque(x):
 opaque.defvjp(lambda x: (opaque(x), None), lambda _, g: (g,))
 
 
+@pytest.mark.slow
 def test_a_prox_with_no_derivative_or_no_convexity_still_descends():
     result = fo.minimize(squares, np.zeros(9), prox=prox.projection(opaque), tol=1e-8)
     close(result.x, scipy.optimize.nnls(A, B)[0], 1e-6)
@@ -78,6 +82,7 @@ def test_a_prox_with_no_derivative_or_no_convexity_still_descends():
     assert trace.value < squares(np.zeros(9))
 
 
+@pytest.mark.slow
 def test_a_lasso_in_a_training_loop_and_its_derivative():
     peer = Lasso(0.3 / 12, fit_intercept=False, tol=1e-14).fit(A, B).coef_
     params, state = train(fo.lbfgs(prox=prox.l1(0.3)), squares, jnp.zeros(9), 40)
@@ -89,6 +94,7 @@ def test_a_lasso_in_a_training_loop_and_its_derivative():
     close(slope[free], -np.linalg.solve((A.T @ A)[free][:, free], np.sign(peer[free])), 1e-7)
 
 
+@pytest.mark.slow
 def test_total_variation_matches_its_dual():
     rng = np.random.default_rng(0)
     y, D = (
@@ -109,6 +115,7 @@ def test_total_variation_matches_its_dual():
     close((result.value, slope), (near(x, y) + abs(D @ x).sum(), abs(D @ x).sum()), 1e-6)
 
 
+@pytest.mark.slow
 def test_total_variation_of_an_image():
     rng = np.random.default_rng(0)
     y = np.kron(rng.normal(size=(4, 4)), np.ones((8, 8))) + 0.3 * rng.normal(size=(32, 32))
@@ -121,6 +128,7 @@ def test_total_variation_of_an_image():
     close(result.value, np.vdot(pulled, y) - np.vdot(pulled, pulled) / 2, 1e-7)
 
 
+@pytest.mark.slow
 def test_median_regression_matches_scikit_learn():
     peer = QuantileRegressor(alpha=0).fit(X, Y)
     result = fo.minimize(lambda p: 0.0, START, penalties=Penalty(errors, prox.l1()))
@@ -128,6 +136,7 @@ def test_median_regression_matches_scikit_learn():
     close(result.x, {"w": peer.coef_, "b": peer.intercept_}, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_semidefinite_constraint_beside_all_else():
     """The least t ≥ 0 with tI − M ⪰ 0 is the largest eigenvalue; the other entry is a lasso's."""
     M = A.T @ A
@@ -143,6 +152,7 @@ def test_a_semidefinite_constraint_beside_all_else():
     close((result.multipliers[0], np.trace(result.multipliers[1][0])), (3.0, -2.0), 1e-5)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("self_scaled", [False, True])
 def test_bfgs_follows_its_formula(self_scaled):
     trace = fo.run(rosenbrock, [-1.2, 1.0], fo.bfgs(self_scaled=self_scaled), 12, record="x")

@@ -19,6 +19,7 @@ def rng(seed=0):
     return np.random.default_rng(seed)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.own_precision
 @pytest.mark.parametrize(
     ("curve", "form", "dtype", "least_right"),
@@ -43,6 +44,7 @@ def test_a_bent_valley_leads_to_a_second_attempt():
     assert counts["false"] <= 0.02 * counts.total() and counts["right"] >= 0.7 * counts.total()
 
 
+@pytest.mark.slow_cases
 @pytest.mark.own_precision
 @pytest.mark.parametrize("name", ["Weibull", "logit", "crate"])
 def test_no_success_is_false_in_a_sample_of_other_minima(name):
@@ -50,6 +52,7 @@ def test_no_success_is_false_in_a_sample_of_other_minima(name):
     assert counts["false"] == 0 and counts["right"] >= 0.9 * counts.total()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"bounds": (0, 9)}, {"constraints": fo.Constraint(jnp.sum, upper=9)}]
 )
@@ -62,6 +65,7 @@ def test_small_units_are_solved_from_ones_and_stay_put(options):
         np.testing.assert_allclose(result.x, [2 * unit, 0.3], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_minimiser_of_zero_is_cheap_and_one_beside_it_is_found():
     fun = lambda x, c: jnp.sum(np.geomspace(1, 100, 20) * (x - c) ** 2)
     start, tol = rng().normal(size=20), 1e-8 if jax.config.jax_enable_x64 else 6e-6
@@ -71,6 +75,7 @@ def test_a_minimiser_of_zero_is_cheap_and_one_beside_it_is_found():
     np.testing.assert_allclose(tiny.x, 1e-13, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_line_through_an_hour_of_time_stamps(single):
     t, line = 1.7e9 + np.linspace(0, 3600, 60), fo.sum_of_squares(lambda p, y: p[0] * t + p[1] - y)
     for seed in range(5):
@@ -79,6 +84,7 @@ def test_a_line_through_an_hour_of_time_stamps(single):
         assert result.success and result.x[0] == pytest.approx(1 / 720, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_plateau_is_left_or_named(single):
     t = np.linspace(50, 1000, 40)
     decay = fo.sum_of_squares(lambda p, t, h: p[0] * jnp.exp(-p[1] * t) - h * jnp.exp(-t / 250))
@@ -97,6 +103,7 @@ def test_a_plateau_is_left_or_named(single):
     assert "x['peak'][1] has no effect" in result.message
 
 
+@pytest.mark.slow
 def test_a_point_at_which_nothing_matters_is_no_success(single):
     t = np.linspace(0, 1e-3, 30)
     step = lambda p: p[0] * (1 + jnp.tanh((t - p[1]) / p[2]))
@@ -108,6 +115,7 @@ def test_a_point_at_which_nothing_matters_is_no_success(single):
         assert result.value < 0.01 if result.success else result.diagnosis.cause == Cause.PLATEAU
 
 
+@pytest.mark.slow
 def test_a_level_set_of_minimisers_is_a_success(single):
     hinge = lambda x, level: jnp.sum(jnp.maximum(abs(x) - 1, 0) ** 2) + level
     for start, level in itertools.product(([0.5, -0.2], [4.0, -7.0]), (0.0, 5.0)):
@@ -115,6 +123,7 @@ def test_a_level_set_of_minimisers_is_a_success(single):
         assert result.success and result.value == pytest.approx(level, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_parameters_that_switch_each_other_off(single):
     """The first step turns both factors of the slope negative, and then neither matters alone."""
     t = np.linspace(-1, 1, 20)
@@ -124,6 +133,7 @@ def test_parameters_that_switch_each_other_off(single):
     assert result.status == Status.STALLED and result.diagnosis.cause == Cause.PLATEAU
 
 
+@pytest.mark.slow
 def test_a_leap_onto_a_plateau_is_not_judged_by_the_jacobian_before_it(single):
     t = np.linspace(0, 1e-3, 30)
     bump = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2))
@@ -144,6 +154,7 @@ def test_a_step_that_is_far_wider_than_the_data_has_lost_rank(single):
     assert np.mean(is_fitted | (lanes.diagnosis.cause == Cause.PLATEAU)) >= 0.9
 
 
+@pytest.mark.slow
 def test_a_parameter_that_is_unused_or_zero_is_on_no_plateau():
     t = np.linspace(-1, 1, 21)
     fun = fo.sum_of_squares(lambda p: p[0] * jnp.exp(p[1] * t) - np.cos(t))
@@ -152,6 +163,7 @@ def test_a_parameter_that_is_unused_or_zero_is_on_no_plateau():
     close(result.x, [np.cos(t).mean(), 0, 7], 1e-4)
 
 
+@pytest.mark.slow
 def test_the_floor_of_some_variables_hides_no_slope_of_another():
     """Rubin's eight schools, whose joint density has no maximum."""
     y, sigma = np.array([[28.0, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
@@ -164,12 +176,14 @@ def test_the_floor_of_some_variables_hides_no_slope_of_another():
         assert not fo.minimize(funnel, start).success
 
 
+@pytest.mark.slow
 def test_equal_weights_on_a_simplex_are_left_downhill():
     result = fo.minimize(lambda w: -w @ w, np.ones(50) / 50, prox=fo.prox.simplex())
     assert result.success
     close(result.value, -1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [np.linspace, np.geomspace])
 def test_a_start_on_a_large_saddle_goes_downhill(spread):
     Q = np.linalg.qr(rng().normal(size=(200, 200)))[0]
@@ -178,6 +192,7 @@ def test_a_start_on_a_large_saddle_goes_downhill(spread):
     assert result.value == pytest.approx(-(0.1**2) / 16, rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"prox": fo.prox.simplex()}, {"constraints": fo.Constraint(lambda x, *_: x.sum(), 1, 1)}],
@@ -193,6 +208,7 @@ def test_a_least_value_of_zero_is_like_any_other(options):
         close(result.x, solution, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 @pytest.mark.parametrize("is_declared", [False, True])
 def test_a_cast_to_float32_sets_the_floor(is_declared):
@@ -205,6 +221,7 @@ def test_a_cast_to_float32_sets_the_floor(is_declared):
         np.testing.assert_allclose(result.x, np.linalg.lstsq(A, y[:, 0])[0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_total_variation_in_float32(single):
     D = np.diff(np.eye(60), axis=0)
     for weight in 0.1, 1.0, 10.0, 100.0:
@@ -227,6 +244,7 @@ def logistic(p, t, xp):
 DOSES = np.r_[0, np.geomspace(0.01, 100, 11)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("curve", "t", "truth", "start"),
     [

@@ -24,6 +24,7 @@ def program(c, A, lower, upper, **options):
     )
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("x64", [True, False])
 def test_linear_programs_in_any_units(x64):
     for seed in range(6):
@@ -90,6 +91,7 @@ def test_states_records_and_a_given_tolerance():
     )
 
 
+@pytest.mark.slow
 def test_sweeps_vmap_and_derivatives():
     weights = np.array([0.3, 1.0])
     expected = np.array([fused(weight)[0] for weight in weights])
@@ -101,6 +103,7 @@ def test_sweeps_vmap_and_derivatives():
     close(dx[1], (fused(1.001)[0] - fused(0.999)[0]) / 0.002, 1e-5)
 
 
+@pytest.mark.slow
 def test_with_its_terms_it_is_an_optax_transformation():
     tx, x = fo.primal_dual(penalties=jumps(1.0)), jnp.zeros(40)
     state = tx.init(x)
@@ -136,6 +139,7 @@ def edges(u):
     return jnp.stack([jnp.diff(u, axis=0, append=u[-1:]), jnp.diff(u, append=u[:, -1:])])
 
 
+@pytest.mark.slow
 def test_the_default_denoises_a_photograph_in_float32_and_any_units():
     photo = load_sample_image("china.jpg").mean(2)[100:164, 100:164] / 255
     noisy = photo + 0.1 * np.random.default_rng(0).normal(size=photo.shape)
@@ -154,6 +158,7 @@ def test_the_default_denoises_a_photograph_in_float32_and_any_units():
         close(float(result.value) / share / bound, 1.0, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_default_leaves_an_objective_that_is_not_quadratic_to_the_lagrangian_method():
     y = np.random.default_rng(0).normal(size=4096)
     fun, term = (lambda x: jnp.sum(jnp.cosh(x - y))), fo.Penalty(lambda x: x, fo.prox.l1(0.5))

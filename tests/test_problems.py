@@ -25,6 +25,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("name", FAMILIES)
 def test_constants_and_solution(name):
     problem = FAMILIES[name](1.0)

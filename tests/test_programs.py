@@ -61,6 +61,7 @@ TWINS = {
 }
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("name", TWINS)
 def test_twins_keep_their_own_answers(name):
     x = jnp.asarray(X)
@@ -70,6 +71,7 @@ def test_twins_keep_their_own_answers(name):
         close(compiled(lambda x: TWINS[name](x, k), x)(x), expected[k])
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("seed", range(4))
 def test_chains_that_differ_in_one_link_keep_their_own_answers(seed):
     rng = np.random.default_rng(seed)

@@ -57,6 +57,7 @@ every = pytest.mark.parametrize("name", CASES)
 
 
 @every
+@pytest.mark.slow_cases
 def test_nan_stays_nan(name):
     operator, x = CASES[name][0](1.5), jnp.zeros((3, 3))
     both = jax.jit(lambda g: (operator(g), operator.gradient_mapping(operator.project(x), g)))
@@ -65,6 +66,7 @@ def test_nan_stays_nan(name):
 
 
 @every
+@pytest.mark.slow_cases
 def test_defining_properties(name):
     make, distance, penalty = CASES[name]
     operator, rng, step = make(1.5), np.random.default_rng(0), 0.7
@@ -92,6 +94,7 @@ def test_defining_properties(name):
 
 @pytest.mark.x64
 @every
+@pytest.mark.slow_cases
 def test_derivatives_are_right_and_finite_at_ties(name):
     apply = jax.jit(lambda x, r: CASES[name][0](r)(x, 0.7))
     weights, x, dx = np.random.default_rng(1).normal(size=(3, 3, 3))
@@ -105,6 +108,7 @@ def test_derivatives_are_right_and_finite_at_ties(name):
         assert jax.eval_shape(apply, jnp.zeros((3, 3), dtype), 1.5).dtype == dtype
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("name", ["simplex", "l1_ball", "l2_ball", "subspace", "cone", "l1"])
 def test_a_pytree_counts_as_one_vector(name):
     operator, x = jax.jit(lambda x: CASES[name][0](1.5)(x)), np.cos(np.arange(9.0))
@@ -156,6 +160,7 @@ def test_weights_phases_and_parts():
     assert parts.value(x) == 8
 
 
+@pytest.mark.slow
 def test_a_projection_of_optax_serves_a_method():
     ball = prox.projection(optax.projections.projection_linf_ball, 0.25)
     assert fo.minimize(lambda x: (x - 1) ** 2, 0.0, fo.gradient_descent(0.1, prox=ball)).x == 0.25

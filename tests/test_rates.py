@@ -13,6 +13,7 @@ pytestmark = pytest.mark.own_precision
 CONVEX = Constants(1, distance=1)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     ("method", "kappa", "expected"),
     [
@@ -45,6 +46,7 @@ def test_no_rate_rests_on_the_word_of_the_solver(monkeypatch):
     assert rate(optax.sgd(0.1), Constants(10, 1)).value == np.inf
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     ("method", "words"),
     [
@@ -59,6 +61,7 @@ def test_a_method_whose_coefficients_change_is_refused(method, words):
         rate(method, Constants(10, 1))
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("steps", [1, 3, 5])
 def test_worst_cases_over_all_penalties(steps):
     fista = [0.25, 0.125, 0.0761788, 0.0516733, 0.0375116][steps - 1]

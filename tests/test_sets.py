@@ -51,6 +51,7 @@ def test_each_slice_is_projected_as_a_general_solver_does(name):
         make(axis=2)(V)
 
 
+@pytest.mark.slow
 def test_bounds_with_a_simplex_or_a_penalty():
     limits, plane = list(zip(LOWER.clip(0), UPPER, strict=True)), {"type": "eq", "fun": sums_to_one}
     expected = np.array([nearest(v, bounds=limits, constraints=plane) for v in V])
@@ -94,6 +95,7 @@ NEW = {
 }
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("name", NEW)
 def test_derivatives_are_those_of_differences_and_nan_stays_nan(name):
     operator = jax.jit(NEW[name]())
@@ -105,6 +107,7 @@ def test_derivatives_are_those_of_differences_and_nan_stays_nan(name):
     assert np.isnan(broken[2, 0]) and (name == "stiefel" or np.isfinite(broken[:, 1:]).all())
 
 
+@pytest.mark.slow
 def test_groups_along_axes_are_those_of_any_other_labels():
     x, labels = (
         {"a": RNG.normal(size=(5, 3, 2)), "b": RNG.normal(size=(3, 1))},
@@ -116,6 +119,7 @@ def test_groups_along_axes_are_those_of_any_other_labels():
     close((quick(x), quick.value(x)), (general(x), general.value(x)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_the_least_eigenvalues_of_a_matrix(x64):
     turn, d = np.linalg.qr(RNG.normal(size=(30, 30)))[0], np.linspace(5, 20, 30)
@@ -128,6 +132,7 @@ def test_the_least_eigenvalues_of_a_matrix(x64):
             close(result.value, d[:columns].sum(), 1e-10 if x64 else 1e-5)
 
 
+@pytest.mark.slow
 def test_32_charges_on_a_sphere_as_quickly_as_by_normalising():
     i, j = np.triu_indices(32, 1)
     energy = lambda x: jnp.sum(1 / jnp.linalg.norm(x[i] - x[j], axis=1))
@@ -140,6 +145,7 @@ def test_32_charges_on_a_sphere_as_quickly_as_by_normalising():
     assert ours.evaluations.mean() < 1.3 * theirs.evaluations.mean()
 
 
+@pytest.mark.slow
 def test_the_derivative_of_an_eigenvector_and_a_start_on_a_saddle():
     A, E = np.diag([100.0, 101, 103]), np.ones((3, 3))
     solve = lambda t, x0: fo.minimize(lambda x: x @ (A + t * E) @ x, x0, prox=prox.sphere())

@@ -31,6 +31,7 @@ FIT = fo.sum_of_squares(lambda p, y=Y: decay(p) - y)
 BEST, COVARIANCE = scipy.optimize.curve_fit(lambda _, *p: decay(p, np), T, Y, X0, **TIGHT)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("loss", ["linear", "huber", "soft_l1", "cauchy", "arctan"])
 @pytest.mark.parametrize("upper", [np.inf, 1.2])
 def test_losses_and_bounds_agree_with_scipy(loss, upper):
@@ -55,6 +56,7 @@ def test_it_counts_its_evaluations_resumes_records_and_compiles_once():
     assert fo.minimize(FIT, X0, state=part.state, **options).steps == whole.steps - 2
 
 
+@pytest.mark.slow
 def test_the_last_steps_need_no_new_jacobian():
     spy = Spy(FIT.residuals)
     result = fo.minimize(fo.sum_of_squares(spy), X0)
@@ -62,6 +64,7 @@ def test_the_last_steps_need_no_new_jacobian():
     close(result.x, BEST, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_an_evident_success_costs_no_probe_in_a_plain_call_or_under_jit(x64):
     with enable_x64(x64):
@@ -74,6 +77,7 @@ def test_an_evident_success_costs_no_probe_in_a_plain_call_or_under_jit(x64):
     close((plain.x, traced.x), (BEST, BEST), 1e-7 if x64 else 1e-5)
 
 
+@pytest.mark.slow
 def test_a_plateau_a_saddle_and_a_start_at_the_end_are_left_to_the_probes():
     saturation = fo.sum_of_squares(lambda b: jnp.exp(-b[0] * T[5:]) - np.exp(-0.5 * T[5:]))
     twins = fo.sum_of_squares(lambda b: jnp.exp(-jnp.outer(T, b)).sum(1) - decay([1, 3, 1], np))
@@ -85,6 +89,7 @@ def test_a_plateau_a_saddle_and_a_start_at_the_end_are_left_to_the_probes():
     assert again.success and again.evaluations > again.steps + 1
 
 
+@pytest.mark.slow
 def test_it_finds_the_residuals_in_a_chain_a_partial_and_the_extras():
     trace = fo.run(FIT, X0, LM, 3, record="x")
     close(fo.run(FIT, X0, optax.chain(optax.identity(), LM), 3).x, trace.x)
@@ -107,6 +112,7 @@ def test_it_lowers_for_accelerators():
     assert "custom_call" not in text and "dot_general" in text
 
 
+@pytest.mark.slow
 def test_it_stays_in_its_box_and_backs_off_from_nan():
     spy = Spy(lambda x: jnp.log(x) - np.log([1e-3, 5]))
     boxed = fo.minimize(fo.sum_of_squares(spy), [1.0, 1.0], bounds=(1e-4, 2))
@@ -116,6 +122,7 @@ def test_it_stays_in_its_box_and_backs_off_from_nan():
     close((boxed.x, free.x), (np.array([1e-3, 2]), np.array([1e-3, 5])), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize(
     ("residuals", "x0", "least"),
@@ -135,6 +142,7 @@ def test_redundant_underdetermined_and_exact_fits_succeed_and_a_saddle_is_left(
         assert abs(result.value - least) <= 1e-5 * least + 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_no_units_or_origin_change_the_outcome(x64):
     rng = np.random.default_rng(0)
@@ -148,6 +156,7 @@ def test_no_units_or_origin_change_the_outcome(x64):
         close((np.asarray(result.x, float) - origin) / units, BEST, 1e-6 if x64 else 5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_an_amplitude_of_one_does_no_harm_to_a_fit_of_picoamperes(x64):
     line = fo.sum_of_squares(lambda p, y: p[0] * T + p[1] - y)
@@ -160,6 +169,7 @@ def test_an_amplitude_of_one_does_no_harm_to_a_fit_of_picoamperes(x64):
         np.testing.assert_allclose(straight.x, unit * np.polyfit(T, Y, 1), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_fit_whose_terms_all_vanish_succeeds_in_any_units(power, x64):
@@ -169,6 +179,7 @@ def test_a_fit_whose_terms_all_vanish_succeeds_in_any_units(power, x64):
         assert result.success and result.steps < 60 and np.abs(result.x).max() < 2e-3
 
 
+@pytest.mark.slow
 def test_large_residuals_do_not_make_it_crawl():
     """Brown and Dennis's function, on which plain Levenberg-Marquardt takes hundreds of steps."""
     t = np.arange(1, 21) / 5
@@ -180,6 +191,7 @@ def test_large_residuals_do_not_make_it_crawl():
     close(result.value, 85822.2, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_close_fit_in_float32_goes_on_while_its_steps_still_gain():
     """Lanczos's three decays, which fit to a millionth with parameters that are 1 % off."""
     t, truth = np.arange(24) / 20, np.array([0.0951, 1, 0.8607, 3, 1.5576, 5])
@@ -190,6 +202,7 @@ def test_a_close_fit_in_float32_goes_on_while_its_steps_still_gain():
     assert fits.success.all() and np.abs(np.asarray(fits.x) / truth - 1).max() < 2e-3
 
 
+@pytest.mark.slow
 def test_two_decays_from_far_starts_seldom_crawl_or_end_where_they_cancel():
     t, rng = np.arange(0, 330, 10), np.random.default_rng(0)
     model = lambda b, xp=jnp: b[0] + b[1] * xp.exp(-t * b[3]) + b[2] * xp.exp(-t * b[4])
@@ -203,6 +216,7 @@ def test_two_decays_from_far_starts_seldom_crawl_or_end_where_they_cancel():
     assert found.mean() > 0.98 and np.median(fits.steps) < 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_long_bent_valley_is_mostly_avoided_and_never_taken_for_its_end(x64):
     """Meyer's thermistor, from about his own far start. Uncurbed, half take 9,000 steps."""
@@ -216,6 +230,7 @@ def test_a_long_bent_valley_is_mostly_avoided_and_never_taken_for_its_end(x64):
     np.testing.assert_allclose(x[success] / truth, 1, 0.02)
 
 
+@pytest.mark.slow
 def test_large_residuals_with_a_singular_jacobian_succeed_in_float32():
     """Jennrich and Sampson's function, whose two rates are equal at its minimum."""
     k, starts = np.arange(1, 11), np.random.default_rng(0).uniform(0.2, 0.5, (200, 2))
@@ -234,6 +249,7 @@ def backwards(p):
 backwards.defvjp(lambda p: (decay(p), p), lambda p, dy: jax.vjp(decay, p)[1](dy))
 
 
+@pytest.mark.slow
 def test_the_default_is_chosen_by_the_jacobian():
     def method_of(fun, x0, **options):
         state = jax.eval_shape(lambda: fo.minimize(fun, x0, **options).state)
@@ -251,6 +267,7 @@ def looped(value):
     return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, -c[1]), (0, value))[1]
 
 
+@pytest.mark.slow
 def test_few_variables_need_no_reverse_mode_even_if_they_are_complex():
     fun = lambda x: (jnp.sum(abs(looped(x["z"]) - (1 + 2j)) ** 2) + (x["a"] - 3) ** 2, 2 * x["a"])
     result = fo.minimize(fun, {"a": 0.0, "z": np.zeros(2, complex)}, has_aux=True, tol=1e-9)
@@ -259,6 +276,7 @@ def test_few_variables_need_no_reverse_mode_even_if_they_are_complex():
         fo.minimize(lambda x: looped(x) @ x, np.ones(65))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method"), [(backwards, None), (backwards, LM), (lambda p: looped(decay(p)), None)]
 )
@@ -270,6 +288,7 @@ def test_residuals_with_only_one_mode(model, method):
     close(fo.covariance(fun, result.x), COVARIANCE, 1e-6)
 
 
+@pytest.mark.slow
 def test_many_variables_and_a_constraint():
     A = np.random.default_rng(0).normal(size=(50, 20))
     fun = fo.sum_of_squares(lambda x: A @ x - 1)
@@ -279,6 +298,7 @@ def test_many_variables_and_a_constraint():
     close(result.x, np.linalg.solve(system, np.append(2 * A.sum(0), 5))[:20], 1e-7)
 
 
+@pytest.mark.slow
 def test_a_sweep_with_a_checkpoint_and_its_errors_under_vmap(tmp_path):
     data = np.array([Y, 2 * Y])
     first, second = (fo.sweep(FIT, X0[None], None, data, checkpoint=tmp_path) for _ in range(2))
@@ -288,6 +308,7 @@ def test_a_sweep_with_a_checkpoint_and_its_errors_under_vmap(tmp_path):
     close((first.x[:, 0], errors), (factors * BEST, factors * np.diag(COVARIANCE) ** 0.5), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_fitted_line():
     A = np.column_stack([T, np.ones(30)])
     line = fo.sum_of_squares(lambda p, y: A @ p - y)
@@ -295,6 +316,7 @@ def test_the_derivative_of_a_fitted_line():
     close(jax.jit(jax.grad(slope))(Y), np.linalg.pinv(A)[0], 1e-7)
 
 
+@pytest.mark.slow
 def test_standard_errors_have_the_certified_digits():
     """NIST's data set DanWood, from Daniel and Wood (1980)."""
     x = np.array([1.309, 1.471, 1.490, 1.565, 1.611, 1.680])
@@ -328,6 +350,7 @@ def test_a_covariance_has_a_derivative_where_its_columns_are_orthogonal():
     close(slope(0.0), np.array([[0, -1], [-1, 0]]))
 
 
+@pytest.mark.slow
 def test_misuse_is_named():
     with pytest.warns(UserWarning, match="one number"):
         fo.sum_of_squares(lambda x: jnp.sum(x**2))(X0)

@@ -52,6 +52,7 @@ def test_drivers_know_no_method_but_the_defaults():
     }
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_loads_no_extra():
     program = """
 import sys, jax, optax

@@ -22,6 +22,7 @@ def right_or_honest(result, least):
         assert "float64" in result.message and "centring" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_polynomial_in_years(x64):
     t = np.arange(1990.0, 2025)
@@ -35,6 +36,7 @@ def test_a_polynomial_in_years(x64):
         assert centred.success and centred.value == pytest.approx(least, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_poisson_regression_on_raw_columns(x64):
     fun = lambda w, X, y: jnp.mean(jnp.exp(X @ w) - y * (X @ w))
@@ -54,6 +56,7 @@ def test_poisson_regression_on_raw_columns(x64):
         assert centred.success and np.allclose(np.asarray(centred.x)[1:], w[1:], rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_saturating_curve_in_raw_units(single):
     t = np.linspace(75, 760, 14)
     curve = lambda b, np=jnp: b[0] * (1 - np.exp(-b[1] * t))
@@ -66,6 +69,7 @@ def test_a_saturating_curve_in_raw_units(single):
         np.testing.assert_allclose(result.x, peer, 2e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_written_as_a_correction(single):
     t, rng = np.linspace(-5, 15, 100), np.random.default_rng(0)
     peak = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2)
@@ -77,6 +81,7 @@ def test_a_fit_written_as_a_correction(single):
         assert result.success and result.value <= 1.02 * fun(0.0, truth, y) + 1e-8, size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [(45, -43, 1, 1), (60, -58, 1, 1)])
 @pytest.mark.x64
 def test_a_far_start_neither_loosens_nor_spoils_the_test(x0):
@@ -87,12 +92,14 @@ def test_a_far_start_neither_loosens_nor_spoils_the_test(x0):
     close(result.x[0], 0.787729, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_plateau_is_a_success_and_a_kink_is_none():
     assert fo.minimize(lambda x: jnp.exp(-x), 0.0).success
     kink = fo.minimize(lambda x: jnp.abs(x - 0.3) + x**2 / 9, 2.0, optax.lbfgs())
     assert kink.status == Status.STALLED and kink.evaluations < 2000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, fo.gradient_descent()])
 def test_a_slope_that_is_not_finite_on_a_bound(method):
     result = fo.minimize(lambda x: xlogy(x, x) + x, 0.5, method, bounds=(0, 1))
@@ -101,6 +108,7 @@ def test_a_slope_that_is_not_finite_on_a_bound(method):
     assert fo.minimize(jnp.sqrt, 0.5, method, bounds=(0, 1)).x == 0
 
 
+@pytest.mark.slow
 def test_an_easy_solve_pays_little_for_its_probes():
     tol = 1e-8 if jax.config.jax_enable_x64 else 6e-6
     fun = lambda x: jnp.sum(jnp.cosh(np.linspace(1, 2, 20) * (x - 0.5)))
@@ -108,6 +116,7 @@ def test_an_easy_solve_pays_little_for_its_probes():
     assert default.success and default.evaluations <= given.evaluations + 5
 
 
+@pytest.mark.slow
 def test_a_state_carries_no_verdict_into_another_problem(single):
     fun = lambda x, a, t: a * jnp.sum(jnp.cosh(x * np.array([1, 3]) - t) + x / 10)
     first = fo.minimize(fun, np.zeros(2), args=(1e7, 1.1))
@@ -116,6 +125,7 @@ def test_a_state_carries_no_verdict_into_another_problem(single):
     close(second.x[0], 1.900166, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_state_enters_a_new_box():
     fun = lambda x: jnp.sum((x - np.array([1, 2])) ** 2)
     state = fo.minimize(fun, np.zeros(2), bounds=(0, 5)).state
@@ -123,6 +133,7 @@ def test_a_state_enters_a_new_box():
     assert result.success and result.x.tolist() == [0.5, 0.5]
 
 
+@pytest.mark.slow
 def test_warm_starts_on_a_circle_do_not_slow_down():
     fun, circle = (lambda x, t: jnp.sum((x - t) ** 2)), Constraint(lambda x, t: x @ x, 1, 1)
     solve = lambda t, state: fo.minimize(
@@ -140,6 +151,7 @@ def test_warm_starts_on_a_circle_do_not_slow_down():
     close(warm.x, target / np.linalg.norm(target), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_stiff_variable_beside_a_constraint(single):
     fun = lambda x: 1e6 * (x[0] - 1) ** 2 + (x[1] - 1.1) ** 2 + (x[2] - 1) ** 2
     result = fo.minimize(fun, np.full(3, 0.5), constraints=Constraint(lambda x: x[1] ** 2, upper=1))
@@ -147,6 +159,7 @@ def test_a_stiff_variable_beside_a_constraint(single):
     close((result.x, result.multipliers), (np.ones(3), 0.1), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_constraint_in_small_units(x64):
     disc = Constraint(lambda x, s: s * (x @ x - 1), upper=0)
@@ -159,6 +172,7 @@ def test_a_constraint_in_small_units(x64):
                 close(result.x, [0.6, 0.8], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_feasible_problem_is_never_called_infeasible(x64):
     area = lambda x: x[0] * x[1] + x[1] * x[2] + x[0] * x[2]
@@ -169,6 +183,7 @@ def test_a_feasible_problem_is_never_called_infeasible(x64):
             close(result.x, [10, 10, 10], 1e-3)
 
 
+@pytest.mark.slow
 def test_constraints_that_are_far_or_tiny(single):
     far = fo.minimize(lambda x: 1e4 * x @ x, np.zeros(2), constraints=Constraint(jnp.sum, 1e4))
     assert far.success
@@ -193,6 +208,7 @@ def normal(x, case):
     return case["size"] * (case["row"] @ (x / case["units"] - case["centre"]) - case["level"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize("x64", [True, False])
 def test_no_choice_of_units_makes_a_wrong_success(x64, constrained):

@@ -52,6 +52,7 @@ def same_as_minimize(result, starts, method, cases, **options):
         close(getattr(result, name), getattr(expected, name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("platform", "shape"),
     [
@@ -70,6 +71,7 @@ def test_every_schedule_keeps_each_lane_exact(platform, shape, monkeypatch):
     assert len(np.unique(result.status)) == (3 if shape != (1, 1) else 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [
@@ -88,6 +90,7 @@ def test_every_kind_of_method_and_goal(method, options, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [
@@ -115,6 +118,7 @@ def test_other_numbers_compile_nothing():
         fo.sweep(fun, 2 * starts, tuned, cases, tol=1e-3, max_steps=50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(7, 5), (2, 9)])
 def test_a_mesh_changes_nothing(shape):
     starts, cases = grid(*shape)
@@ -148,6 +152,7 @@ with jax.set_mesh(mesh):
 """
 
 
+@pytest.mark.slow
 def test_two_hosts_each_get_the_whole_result(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -169,6 +174,7 @@ def test_two_hosts_each_get_the_whole_result(tmp_path):
     assert all(f"shared {steps} {steps + 1} 999" in output for output in outputs)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:'C' was deprecated")  # older releases have nothing else
 def test_logistic_regression_matches_scikit_learn():
     X, y = load_breast_cancer(return_X_y=True)

@@ -20,6 +20,7 @@ T = np.linspace(0, 10, 40)
 DESCENT = fo.gradient_descent(0.25)
 
 
+@pytest.mark.slow
 def test_a_multistart_and_its_best_lane():
     wells = lambda x: (x**2 - 1) ** 2 + x / 4
     result = fo.sweep(wells, [0.9, np.nan, -0.5, 1.2], fo.gradient_descent(0.05))
@@ -34,6 +35,7 @@ def peak(p, np=jnp):
     return p[0] * np.exp(-(((T - p[1]) / p[2]) ** 2) / 2) + p[3]
 
 
+@pytest.mark.slow
 def test_fits_with_their_own_data_starts_and_bounds(tmp_path):
     rng = np.random.default_rng(0)
     y = (
@@ -59,6 +61,7 @@ def test_fits_with_their_own_data_starts_and_bounds(tmp_path):
         close(x, peer.x, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_path_with_constraints_on_a_mesh():
     weights, fun = np.array([0.0, 1, 3]), lambda x, w: jnp.sum((x - np.array([4, 2])) ** 2) / 2
     result = fo.sweep(
@@ -76,6 +79,7 @@ def test_a_path_with_constraints_on_a_mesh():
     close(result.multipliers[:, 1], [2, 1, 0], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_grid_of_tunings_with_its_curves_table_and_plots():
     step, momentum = (a.ravel() for a in np.meshgrid([0.001, 0.2, 9.0], [0.0, 0.5]))
     tune, x0 = (lambda case: fo.heavy_ball(case["step"], case["momentum"])), np.zeros((1, 3))
@@ -105,6 +109,7 @@ def test_a_lane_stops_at_a_value_that_is_nan_as_minimize_does():
     close(lane.x, alone.x)
 
 
+@pytest.mark.slow
 def test_threads_have_the_settings_of_the_caller():
     fun = lambda x, seed: (x - jax.random.normal(jax.random.key(seed))) ** 2
     with jax.default_prng_impl("rbg"):
@@ -123,6 +128,7 @@ def test_two_writers_both_finish(tmp_path):
     assert {path.suffix for path in tmp_path.iterdir()} == {".npz"}
 
 
+@pytest.mark.slow
 def test_a_checkpoint_knows_where_each_bound_stands(tmp_path):
     fun = lambda x: jnp.sum((x - 20) ** 2)
     method = lambda upper: fo.gradient_descent(0.01, prox=fo.prox.box(0, upper))
@@ -137,6 +143,7 @@ def test_a_label_with_a_semicolon_stays_one_cell(tmp_path):
     assert (tmp_path / "steps.csv").read_text().splitlines()[1].startswith('"a;=1+1",')
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", [plan.CPU, ACCELERATOR])
 def test_no_point_is_evaluated_that_no_lane_asked_for(platform, monkeypatch):
     monkeypatch.setattr(devices, "CPU", platform)
@@ -145,6 +152,7 @@ def test_no_point_is_evaluated_that_no_lane_asked_for(platform, monkeypatch):
     assert result.success.all() and np.min(spy.points) >= 0.5
 
 
+@pytest.mark.slow
 def test_the_best_of_lanes_that_all_fail_a_constraint_violates_it_least():
     wells = fo.Constraint(lambda x: (x**2 - 1) ** 2 + 1 - x / 4, upper=0)
     result = fo.sweep(lambda x: x / 9, [-1.0, 1.0], constraints=wells)
@@ -152,6 +160,7 @@ def test_the_best_of_lanes_that_all_fail_a_constraint_violates_it_least():
     assert result.best().violation == result.violation[1] < result.violation[0]
 
 
+@pytest.mark.slow
 def test_the_best_success_warns_of_a_lower_failure():
     fun = lambda x: jnp.where(x < 0, abs(x + 1.3) + 0.005, (x - 2) ** 2 + 5)
     result = fo.sweep(fun, [-2.0, 2.5])

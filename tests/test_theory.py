@@ -68,6 +68,7 @@ def quantities(result, problem):
     }
 
 
+@pytest.mark.slow_cases
 @each(BOUNDED)
 def test_every_bound_holds_on_random_functions_of_its_class(make):
     tested = 0
@@ -91,6 +92,7 @@ def test_every_bound_holds_on_random_functions_of_its_class(make):
     assert tested >= 12
 
 
+@pytest.mark.slow_cases
 @each(BOUNDED)
 def test_no_method_beats_a_lower_bound(make):
     for problem in (
@@ -103,6 +105,7 @@ def test_no_method_beats_a_lower_bound(make):
             assert np.all(seen[bound.quantity] >= bound.values * (1 - 1e-9) - 1e-14), str(bound)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     "make",
     [
@@ -142,6 +145,7 @@ def tightest(method, problem, steps, quantity="gap"):
     )
 
 
+@pytest.mark.slow
 def test_tight_bounds_are_attained():
     descent, ogm = fo.gradient_descent(L=1), fo.optimized_gradient(L=1)
     for k, theta in ((1, 2.0), (2, 2.8422356793), (5, 5.1864127202)):
@@ -213,6 +217,7 @@ def test_steps_needed():
         theory.steps_needed(fo.lbfgs(), strong, 1e-6)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("make", [fo.gradient_descent, fo.nesterov])
 def test_the_check_catches_an_l_that_is_too_small(make):
     problem = problems.quadratic(100, 20, L=3.0)
@@ -235,6 +240,7 @@ def test_the_check_allows_for_rounding_and_blames_mu():
     assert verdict.step > 0 and "mu is too large" in verdict.message
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(("make", "rate"), [(fo.heavy_ball, 4 / 6), (fo.nesterov, 4 / 5)])
 def test_iteration_matrices_and_their_certificates(make, rate):
     close(theory.spectral_radius(make(L=1, mu=0.04), L=1, mu=0.04), rate, 1e-7)
@@ -257,6 +263,7 @@ def test_iteration_matrices_and_their_certificates(make, rate):
         theory.lyapunov_matrix(method, problem.args[0], radius - 0.01)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("strong", [0, 1])
 def test_the_lyapunov_function_falls_as_proved(strong):
     for seed in range(5):
@@ -281,6 +288,7 @@ def test_the_estimate_sequence_is_squeezed():
         )
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     ("mass", "differences", "order"), [(0, "forward", 1), (1, "forward", 1), (1, "central", 2)]
 )
@@ -296,6 +304,7 @@ def test_iterates_follow_the_ode_to_their_order(mass, differences, order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.1)
 
 
+@pytest.mark.slow
 def test_local_estimates():
     problem = problems.quadratic(1e3, 60, L=5.0, dense=True)
     local = theory.curvature(problem, problem.x0)
@@ -345,6 +354,7 @@ def test_rounding_that_hides_everything_is_no_pass():
     assert not verdict and "Undecided" in verdict.message
 
 
+@pytest.mark.slow
 def test_the_check_names_a_resumed_run_and_a_set_that_is_not_convex():
     problem, method = problems.quadratic(1e3, 5), fo.nesterov(L=1, mu=1e-3)
     start = fo.run(problem, 100 * problem.x0, method, 30).state

@@ -55,6 +55,7 @@ def loop(tx, gradient, params, steps, state=None):
     return jax.lax.scan(step, carry, length=steps - 1)[0]
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_each_wrapper_does_with_our_methods_what_it_does_with_their_twins(wrapper, dtype):
@@ -83,6 +84,7 @@ def test_each_wrapper_does_with_our_methods_what_it_does_with_their_twins(wrappe
         )
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     "wrapper", ["chain", "apply_if_finite", "flatten", "with_extra_args_support"]
 )
@@ -97,6 +99,7 @@ def test_a_search_solves_within_each_wrapper_that_passes_it_the_extras(wrapper, 
         close(found, optax.tree.ones_like(found), 2e-2)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("step", [1e-3, 3e-3])
 def test_an_idle_box_changes_nothing_in_bfloat16(step):
     one, ends = jnp.ones((), "bfloat16"), []
@@ -108,6 +111,7 @@ def test_an_idle_box_changes_nothing_in_bfloat16(step):
     close(ends, 4 * [3 - 2**-7 / (10 * step)], 0.06)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", TWINS)
 def test_zeros_and_bounds_are_exact_at_every_step(name, dtype):
@@ -130,6 +134,7 @@ def test_a_velocity_does_not_underflow_in_float16():
     close(float(w) / 2e-7, -90.0, 0.15)
 
 
+@pytest.mark.slow_cases
 @each(METHODS)
 def test_training_starts_from_weights_that_are_loaded_after_init(make):
     best = jnp.ones(2)
@@ -147,6 +152,7 @@ def test_training_starts_from_weights_that_are_loaded_after_init(make):
         close((params, fo.solution(state, params)), (best, best))
 
 
+@pytest.mark.slow_cases
 @each(SEARCHING)
 def test_the_documented_loop_of_optax_lbfgs_reuses_each_evaluation(make):
     tx, x = make(4.0, 1.0), jnp.array([-1.2, 1.0])
@@ -211,6 +217,7 @@ def test_a_search_passes_an_integer_leaf_to_the_objective():
     close(params, {"w": np.full(2, 7.0), "count": 7})
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("name", TWINS)
 def test_wide_gradients_of_narrow_weights(name):
     wide = lambda params: jax.grad(bowl)(optax.tree.cast(params, "float32"))
@@ -252,6 +259,7 @@ PROXES = {
 }
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("name", PROXES)
 def test_the_fixed_point_is_the_solution_of_the_problem(name):
     fun, prox = (lambda x: jnp.mean((A @ x.ravel() - B) ** 2) / 2), PROXES[name]

@@ -61,18 +61,21 @@ AROUND = {
 }
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("around", AROUND)
 def test_each_driver_works_inside_each_transformation(driver, around):
     close(AROUND[around](DRIVERS[driver]), C, 1e-4)
 
 
+@pytest.mark.slow_cases
 @each(METHODS | {"optax": lambda L, mu: optax.sgd(0.2, 0.3)})
 def test_each_method_and_its_derivative_have_the_types_of_shard_map(make):
     solve = lambda c: fo.minimize(shifted, X0, make(4.0, 1.0), args=(c,)).x[0]
     assert jax.eval_shape(on_devices(jax.grad(solve)), C).shape == (2,)
 
 
+@pytest.mark.slow
 def test_devices_may_share_the_data_of_one_solve_but_not_its_variables():
     def solve(x0, y):
         return fo.minimize(lambda x: jax.lax.psum(jnp.sum((x - y) ** 2), "i"), x0).x

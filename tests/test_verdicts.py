@@ -48,6 +48,7 @@ def family(kind, seed, dtype, n=5):
     return solve, origin + units * rng.normal(size=n), natural, both[:n] - both[n:], scale
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["free", "bounds", "prox"])
 def test_no_units_or_origin_change_the_outcome_and_a_success_stays_put(kind, dtype):
     accuracy, failures = 3e-3 if dtype == "float32" else 1e-5, []
@@ -65,6 +66,7 @@ def test_no_units_or_origin_change_the_outcome_and_a_success_stays_put(kind, dty
     assert len(failures) <= (3 if dtype == "float32" else 0)  # there about one in fifty stalls
 
 
+@pytest.mark.slow
 def test_a_lasso_in_raw_units_costs_little_more(dtype):
     for seed in range(8):
         rng = np.random.default_rng(seed)
@@ -80,6 +82,7 @@ def test_a_lasso_in_raw_units_costs_little_more(dtype):
         close(np.asarray(result.x) / units, peer, 1e-5 if dtype == "float64" else 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_constant_in_the_value_hides_no_soft_variable():
     result = fo.minimize(lambda x: 1e4 + (x[0] - 1) ** 2 + 1e-10 * (x[1] - 1) ** 2, [0.0, 0.0])
@@ -87,6 +90,7 @@ def test_a_constant_in_the_value_hides_no_soft_variable():
     close(result.x, [1, 1], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_peak_far_from_the_origin(dtype):
     t = np.linspace(-10, 10, 81)
     peak = lambda p, t, xp=jnp: p[0] * xp.exp(-(((t - p[1]) / p[2]) ** 2) / 2)
@@ -99,6 +103,7 @@ def test_a_peak_far_from_the_origin(dtype):
             close(np.asarray(result.x, float) - [0, t0, 0], peer, 3e-4)
 
 
+@pytest.mark.slow
 def test_a_warm_lasso_path(single):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 500)) + rng.normal(size=(200, 1))
@@ -112,6 +117,7 @@ def test_a_warm_lasso_path(single):
         assert np.abs(x - peer.set_params(alpha=weight).fit(X, y).coef_).max() <= 3e-4, weight
 
 
+@pytest.mark.slow
 def test_a_faint_penalty_is_not_overlooked(dtype):
     X = np.random.default_rng(0).normal(size=(40, 100))
     fun = lambda w: jnp.mean((X @ w - X[:, :4].sum(1)) ** 2) / 2
@@ -127,6 +133,7 @@ def test_a_faint_penalty_is_not_overlooked(dtype):
         close(patient.x, [1] * 4 + [0] * 96, 1e-4)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("method", [None, fo.gradient_descent(0.02), optax.sgd(0.02)])
 def test_a_saddle_is_left_downhill(method, dtype):
     for x0 in ([0.0, 0.0], [3.0, 0.0]):
@@ -135,6 +142,7 @@ def test_a_saddle_is_left_downhill(method, dtype):
         close(abs(result.x), [1, 1], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 4, 30])
 def test_a_saddle_with_one_way_down(n, dtype):
     for seed in range(20):
@@ -146,6 +154,7 @@ def test_a_saddle_with_one_way_down(n, dtype):
         assert np.linalg.eigvalsh(A + np.diag(12 * result.x**2))[0] > 0, seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("squares", [True, False])
 def test_parts_that_begin_alike_come_apart(squares, dtype):
     t = np.linspace(0, 5, 60)
@@ -158,6 +167,7 @@ def test_parts_that_begin_alike_come_apart(squares, dtype):
         close(np.sort(result.x[1::2]), [slow, fast], 2e-3)
 
 
+@pytest.mark.slow
 def test_a_saddle_with_a_flat_direction_is_left(dtype):
     """Where two Gaussians coincide, their weights do not matter; and x[3] never does."""
 
@@ -175,6 +185,7 @@ def test_a_saddle_with_a_flat_direction_is_left(dtype):
         assert result.success and result.value < 1e-6 * a**2
 
 
+@pytest.mark.slow
 def test_a_first_step_onto_a_plateau_is_taken_back(single):
     """NIST's data set BoxBOD, from Box, Hunter and Hunter (1978), and its certified fit."""
     t, y = np.array([1.0, 2, 3, 5, 7, 10]), np.array([109.0, 149, 149, 191, 213, 224])
@@ -184,6 +195,7 @@ def test_a_first_step_onto_a_plateau_is_taken_back(single):
         close(result.x, [213.80940889, 0.54723748542], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_factorisation_from_zeros(dtype):
     M = np.random.default_rng(0).normal(size=(6, 4))
     fun = lambda p: jnp.sum((jnp.outer(*p) - M) ** 2)
@@ -192,6 +204,7 @@ def test_a_factorisation_from_zeros(dtype):
     close(result.value, np.sum(np.linalg.svd(M)[1][1:] ** 2), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [2, 3])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_no_slope_is_no_success_where_the_value_falls_nearby(sign, power, dtype):
@@ -201,6 +214,7 @@ def test_no_slope_is_no_success_where_the_value_falls_nearby(sign, power, dtype)
     assert not unbounded.success and unbounded.value < 0
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_membrane_under_an_obstacle_is_accepted_at_once():
     """A smooth probe changes the gradient of a Laplacian by next to nothing in many entries."""
@@ -218,12 +232,14 @@ def test_a_membrane_under_an_obstacle_is_accepted_at_once():
     close(result.x, given.x, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_solution_near_the_edge_of_the_domain(dtype):
     result = fo.minimize(lambda x: 1e6 * x - jnp.log(x), 1.0)
     assert result.success
     close(1e6 * result.x, 1.0, 1e-3)
 
 
+@pytest.mark.slow
 def test_redundant_and_unused_variables(dtype):
     t = np.linspace(0, 1, 30)
     fun = lambda p: jnp.sum((p[0] + 3 * p[1] + p[2] * t - np.cos(t)) ** 2)
@@ -232,6 +248,7 @@ def test_redundant_and_unused_variables(dtype):
     close(result.value, np.polyfit(t, np.cos(t), 1, full=True)[1][0], 1e-4)
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("scale", [1e-25, 1e20])
 def test_a_scale_whose_square_is_out_of_range(scale, single):
     result = fo.minimize(lambda x: scale * rosenbrock(x), [-1.2, 1.0])
@@ -239,6 +256,7 @@ def test_a_scale_whose_square_is_out_of_range(scale, single):
     close(result.x, [1, 1], 1e-3)
 
 
+@pytest.mark.slow
 def test_the_tolerance_at_a_floor_is_near_the_residual(single):
     X, y = load_digits(return_X_y=True)
     losses = lambda w: optax.softmax_cross_entropy_with_integer_labels(X / 16 @ w, y)
@@ -247,6 +265,7 @@ def test_the_tolerance_at_a_floor_is_near_the_residual(single):
     assert result.residual <= result.tol <= 100 * result.residual
 
 
+@pytest.mark.slow
 def test_a_solve_at_its_floor_ends_soon():
     def likelihood(p, t, y):
         K = jnp.exp(p[0] - (t[:, None] - t[None, :]) ** 2 / jnp.exp(2 * p[1]) / 2)
@@ -269,6 +288,7 @@ def test_a_solve_at_its_floor_ends_soon():
     assert np.mean(ratios) <= 3
 
 
+@pytest.mark.slow
 def test_probes_are_counted_and_stay_in_the_box():
     spy = Spy(lambda x: jnp.sum((x - np.array([2, 0.5, 0])) ** 2))
     result = fo.minimize(spy, np.array([0.3, 0.9, 0.0]), bounds=(0, 1))
@@ -276,6 +296,7 @@ def test_probes_are_counted_and_stay_in_the_box():
     assert np.min(spy.points) >= 0 and np.max(spy.points) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [7, 10])
 def test_products_with_fewer_bits_give_no_false_success(bits, single):
     """A TPU rounds the factors of a product to 7 bits, and a recent GPU to 10."""

@@ -22,6 +22,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_callback_sees_each_step_changes_none_and_can_stop(name):
     options, seen = PROBLEMS[name] | {"record": ("value", "x")}, []
@@ -77,6 +78,7 @@ def test_errors_reach_the_caller(call, error, words):
         call()
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     "drive",
     [
@@ -97,6 +99,7 @@ def test_each_solve_finds_its_own_pace(drive, monkeypatch):
         assert next(filter(None, calls)) == 1 and max(calls) > 1
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize(
     "drive",
     [

@@ -27,6 +27,7 @@ def attained(worst, method, steps, quantity="gap"):
     ]
 
 
+@pytest.mark.slow_cases
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize(
     ("method", "constants", "values"),
@@ -55,6 +56,7 @@ def test_other_quantities(quantity, value):
     close((worst.value, attained(worst, method, 4, quantity)), (value, value), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kappa", "steps"), [(1.2, 6), (2, 10), (4, 20)])
 def test_a_worst_case_may_be_tiny(kappa, steps):
     """The exact rates of descent, after Taylor, Hendrickx and Glineur (2018)."""
@@ -78,6 +80,7 @@ def test_the_hessian_of_a_worst_function_is_the_change_of_its_gradient():
     close(jax.hessian(problem)(x), np.array(differences), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 @pytest.mark.parametrize("seed", range(6))
 def test_no_bound_lies_below_the_worst_case(seed):
