@@ -274,3 +274,12 @@ def test_the_command_line_resumes_after_ctrl_c_and_kill(tmp_path, monkeypatch):
         subprocess.run(arguments, check=True, cwd=tmp_path)
         tables.append((tmp_path / "condition_sweep.csv").read_text())
     assert tables[0] == tables[1]
+
+
+def test_files_that_no_sweep_has_written_are_left_alone(tmp_path):
+    (tmp_path / "part-00001.tmp").write_text("mine")
+    (tmp_path / "part-2.npz").write_text("mine too")
+    np.savez(tmp_path / "part-00000.npz", table=np.ones(3))
+    before = stamps(tmp_path)
+    for _ in range(2):
+        assert sweep(tmp_path).success.all() and stamps(tmp_path).items() > before.items()

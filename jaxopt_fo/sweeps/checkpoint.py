@@ -3,6 +3,7 @@
 import json
 import os
 import pathlib
+import re
 import uuid
 import warnings
 import zipfile
@@ -14,6 +15,7 @@ import numpy as np
 from jaxopt_fo.core import migrations
 
 FORMAT = 5
+_OWN_NAME = re.compile(r"part-\d{12}-\d+(-[0-9a-z]+)?")  # formats 1 to 3 name no run
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
 
 
@@ -43,7 +45,7 @@ class Checkpoint:
 
     def parts(self) -> Iterator[Part]:
         """Each sound part."""
-        for path in sorted(self.folder.glob("part-*.npz")):
+        for path in self._own(".npz"):
             try:
                 yield _read(path)
             except _LaterFormat as error:
@@ -56,8 +58,13 @@ class Checkpoint:
         """Set damaged parts aside, and delete what killed writers have left."""
         for path in self._damaged:
             path.replace(path.with_suffix(".damaged"))
-        for path in self.folder.glob("part-*.tmp"):
+        for path in self._own(".tmp"):
             path.unlink(missing_ok=True)
+
+    def _own(self, suffix: str) -> list[pathlib.Path]:
+        """The files whose names show that a sweep has written them. All others are the user's."""
+        paths = self.folder.glob(f"part-*{suffix}")
+        return sorted(path for path in paths if _OWN_NAME.fullmatch(path.stem) and path.is_file())
 
     def save(self, lanes: np.ndarray, columns: dict[str, np.ndarray]) -> None:
         """Write a part. It appears under its name whole, or not at all."""
