@@ -283,3 +283,26 @@ def test_files_that_no_sweep_has_written_are_left_alone(tmp_path):
     before = stamps(tmp_path)
     for _ in range(2):
         assert sweep(tmp_path).success.all() and stamps(tmp_path).items() > before.items()
+
+
+@pytest.mark.slow_cases
+@pytest.mark.parametrize("is_in_data", [True, False])
+def test_rows_in_another_order_never_get_the_old_answer(is_in_data, tmp_path, monkeypatch):
+    def solve(y, folder):
+        loss = (
+            (lambda m, y: (m - y) ** 2) if is_in_data else lambda m, i: (m - jnp.asarray(y)[i]) ** 2
+        )
+        fun = fo.mean_loss(loss, y if is_in_data else np.arange(64))
+        return fo.sweep(
+            fun, [0.0], fo.gradient_descent(1e-3), steps=20, batch_size=8, checkpoint=folder
+        )
+
+    y = 100 + np.sin(np.arange(64.0))
+    solve(y, tmp_path)
+    upgrade(monkeypatch)
+    y[[3, 40]] = y[[40, 3]]
+    if is_in_data:
+        with pytest.raises(ValueError, match="`data`"):
+            solve(y, tmp_path)
+    else:
+        identical(solve(y, tmp_path).x, solve(y, None).x)

@@ -128,10 +128,14 @@ def solves_alike(work: Work, result: Result, lanes: np.ndarray, precision: float
     batches = [Batch(row, column, 1) for row, column in zip(rows, columns, strict=True)]
     single = work._replace(plan=Plan(work.grid.shape, rows=1, columns=1, slots=1), workers=1)
 
+    # The last point of a run is an answer only by the way to it, and so must agree to rounding.
+    is_run = work.grid.job.task.fixed is not None
+    share = _ULPS * precision**1.5 if is_run else precision**0.5
+
     def is_alike(batch: Batch, new: Result) -> bool:
         old = _rows(result, single.plan.lanes(batch))
         same_end = (new.steps == old.steps) & (new.status == old.status)
-        return bool(np.all(same_end & (old.success | _agree(new.x, old.x, precision**0.5, 1))))
+        return bool(np.all(same_end & (old.success | _agree(new.x, old.x, share, 1))))
 
     with contextlib.closing(on_threads(single, batches)) as solved:
         return all(is_alike(*lane) for lane in solved)

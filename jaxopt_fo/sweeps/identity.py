@@ -20,6 +20,7 @@ import optax
 from jaxopt_fo.backend.fingerprint import fingerprint
 from jaxopt_fo.backend.traces import is_data
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.mean_loss import MeanLoss
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
@@ -137,6 +138,8 @@ def identify(grid: Grid, solvers: Solvers, result: Result, columns: dict[str, An
         description[name] = "by case" if getattr(grid.job, name) else description[name]
     if task.fixed is not None:
         description |= {"key": _digest(task.fixed.key), "batch_size": task.fixed.batch_size}
+        if isinstance(task.fun, MeanLoss):  # whose order no stored point can show
+            description["data"] = _digest(task.fun.rows.data)
     # Only the way shows whether the last point of a run is right.
     knows_way = task.fixed is None and not any(map(callable, settings))
     return Identity(description, program.complete, knows_way)
