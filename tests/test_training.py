@@ -271,3 +271,17 @@ def test_the_fixed_point_is_the_solution_of_the_problem(name):
             peer = Lasso(0.4, fit_intercept=False, tol=1e-12).fit(A, B).coef_
             close(x.ravel(), peer, 1e-4)
             identical(x.ravel() == 0, peer == 0)
+
+
+@pytest.mark.parametrize(
+    "prox", [fo.prox.l1(1e-4), fo.prox.group_lasso(1e-4, np.arange(20)[:, None])]
+)
+def test_rows_of_a_table_that_no_batch_has_met_are_not_wiped_out(prox):
+    target = 1 + np.random.default_rng(0).random((20, 4)) / 10
+    fun = fo.mean_loss(
+        lambda table, i: jnp.sum((table[i] - jnp.asarray(target)[i]) ** 2, 1), np.arange(20)
+    )
+    best = prox(target, 20 / 2)  # each row counts for a twentieth
+    trace = fo.run(fun, best, fo.proximal_adam(1e-3, prox), 2000, batch_size=1, record="x")
+    errors = np.max(abs(trace.history.x - best[None]), axis=(1, 2))
+    assert errors[1] <= 1.1e-3 and errors.max() < 0.02 and errors[-1] < 0.003

@@ -32,6 +32,20 @@ def _averaged(average: Tree, new: Tree, decay: Scalar, count: jax.Array) -> Tree
     return tree.add_scaled(tree.scale(1 - weight, average), weight, new)
 
 
+def _with_penalty(prox: Prox, x: Tree, square: Tree) -> Tree:
+    """v, and no less than the square of the penalty's own slope.
+
+    In a row of a table that no batch has met, v is zero, and the prox would get the step α/eps.
+    This way the penalty alone moves an entry by at most α. Near a solution it changes nothing,
+    since there the gradient balances that slope.
+    """
+    slope = jax.grad(prox.value)(tree.widened(x))
+    own = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), tree.product(a, a), 0.0), slope)
+    return jax.tree.map(
+        jnp.maximum, prox._pooled(square), prox._pooled(tree.cast_like(own, square))
+    )
+
+
 @node
 class ProximalAdam(Rule):
     stepper: StepRule
@@ -55,7 +69,9 @@ class ProximalAdam(Rule):
             root = tree.root(square) + jnp.asarray(self.eps, square.dtype)
             return step.size.astype(square.dtype) / root
 
-        lengths = jax.tree.map(length, square if self.prox is None else self.prox._pooled(square))
+        lengths = jax.tree.map(
+            length, square if self.prox is None else _with_penalty(self.prox, x, square)
+        )
         moved = tree.entrywise(lambda x, t, m: x - t * m, x, lengths, mean)
         landed = moved if self.prox is None else self.prox._with_steps(moved, lengths)
         return Move(landed, AdamState(mean, square, taken, step.memory))
@@ -70,7 +86,8 @@ def proximal_adam(
     m and v are the running means of the gradient and of its square. The prox has the same step t as
     the gradient in each entry, so the fixed points are the problem's own solutions (Melchior,
     Joseph and Moolekamp, 2019). Entries that a prox couples, such as a group, share the mean of
-    their v. As in Adam, the iterates settle only if the step decays.
+    their v. √v counts as at least the slope of the penalty, which alone then moves an entry by at
+    most α. As in Adam, the iterates settle only if the step decays.
 
     Args:
         step: α, as a number or an optax schedule.

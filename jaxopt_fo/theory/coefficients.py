@@ -95,7 +95,7 @@ def proximal_coefficients(rule: Any, steps: int) -> Steps:
                 landings.append(v - t * s)
                 return landings[-1]
 
-            given = dataclasses.replace(rule, prox=penalty(jnp.sum, operator, share * slope))
+            given = dataclasses.replace(rule, prox=penalty(jnp.vdot, operator, share * slope))
             g = (1 - share) * slope
             points.append(x)
             x, state = given.step(state, x, g, Oracle(evaluator(jnp.sum, ()), Point(x, x[0], g)))[
