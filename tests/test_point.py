@@ -276,3 +276,15 @@ def test_a_sweep_keeps_its_diagnoses_in_a_checkpoint(tmp_path):
         assert lanes.diagnosis.cause.tolist() == [Cause.NONE, Cause.SLOPE, Cause.SLOPE]
         assert lanes.diagnosis.variable.tolist() == [-1, 1, 0]
         assert "In lane [1]: The point is not stationary" in lanes.message
+
+
+@pytest.mark.slow_cases
+@pytest.mark.parametrize("is_preconditioned", [False, True])
+def test_a_tiny_minimiser_of_a_value_that_vanishes_at_zero_is_found(is_preconditioned, single):
+    for seed, size in enumerate([1e-6, 1e-10, 1e-14]):
+        Q = np.linalg.qr(rng(seed).normal(size=(60, 60)))[0]
+        A, (x, start) = Q * np.geomspace(1, 30, 60) @ Q.T, rng(seed).normal(size=(2, 60))
+        method = fo.lbfgs(preconditioner=np.linalg.inv(A)) if is_preconditioned else None
+        result = fo.minimize(lambda v: v @ A @ v / 2 - size * x @ A @ v, start, method)
+        assert result.success
+        close(result.x / size, x, 1e-3)

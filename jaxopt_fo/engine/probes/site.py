@@ -76,9 +76,13 @@ class Site(NamedTuple):
 
     @property
     def sizes(self) -> jax.Array:
-        """|x|; for a variable that is zero, the move at which its slope would use up the value."""
-        guess = jnp.where(self.travel > 0, self.travel, 1.0)
-        reach = tree.ratio(abs(self.value), abs(tree.real(self.base.grad)))
+        """|x|; for a variable that is zero, the move at which its slope would use up the value.
+
+        If the value is zero too, the curvature along the way there says how far the slope leads.
+        """
+        guess, slope = jnp.where(self.travel > 0, self.travel, 1.0), abs(tree.real(self.base.grad))
+        newton = slope * tree.ratio(jnp.sum(self.travel**2), self.progress)
+        reach = jnp.where(self.value == 0, newton, tree.ratio(abs(self.value), slope))
         guess = jnp.where(reach > 0, jnp.minimum(guess, reach), guess)
         return jnp.where(self.x != 0, abs(self.x), guess)
 
