@@ -151,7 +151,8 @@ def test_a_step_that_is_far_wider_than_the_data_has_lost_rank(single):
     starts = np.column_stack([np.ones(40), -widths / 3, widths])
     lanes = fo.sweep(fo.sum_of_squares(lambda p: step(p) - y), starts)
     is_fitted = lanes.success & (lanes.value <= noise @ noise)
-    assert np.mean(is_fitted | (lanes.diagnosis.cause == Cause.PLATEAU)) >= 0.9
+    assert np.array_equal(lanes.success, is_fitted)
+    assert np.any(is_fitted) and Cause.PLATEAU in lanes.diagnosis.cause
 
 
 @pytest.mark.slow

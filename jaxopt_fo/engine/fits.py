@@ -1,6 +1,6 @@
 """The evidence that only a sum of squares has: from its Jacobian, and from being a fit at all."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,19 @@ from jaxopt_fo.engine.probes.symmetry import symmetric
 from jaxopt_fo.engine.verdict import SETTLED, Evidence
 from jaxopt_fo.methods.orthogonal import orthogonalised
 
-# The rank is tried at x times two to these powers, one for its even entries and one for the odd.
+# The rank is tried at x, and at x times two to these powers: for its even entries, and the odd.
 # A curve shows its shape over about two decades of a width, which sets the step. Unequal factors
 # change the ratio of a position to its width, which equal ones cannot.
 _EQUAL_POWERS = [(power, power) for power in (*range(-5, -45, -6), 10)]
-_ELSEWHERE = 2.0 ** np.array([*_EQUAL_POWERS, (5, 0), (0, 5), (10, 0), (0, 10)])
+_ELSEWHERE = 2.0 ** np.array([(0, 0), *_EQUAL_POWERS, (5, 0), (0, 5), (10, 0), (0, 10)])
 _REGULAR = 1e-2  # the sine of each column's angle to those before it, in a Jacobian of clear rank
+_DEPENDENT = 4  # times eps: such a sine that is only rounding
+
+
+class _RankSearch(NamedTuple):
+    tried: jax.Array
+    is_flat: jax.Array  # some parameters stand in for each other at x
+    is_regular: jax.Array  # and none do at the last point tried
 
 
 def added(found: Evidence, site: Site, probes: Probes, gained: Any) -> Evidence:
@@ -74,20 +81,25 @@ def _has_lost_rank(site: Site, probes: Probes) -> Any:
     parity = np.arange(site.x.size).reshape(site.x.shape) % 2
     factors = tree.scalar(_ELSEWHERE[:, parity], site.x)
 
-    def look(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        factor = jnp.take(factors, carry[0], axis=0, mode="clip")
+    def look(search: _RankSearch) -> _RankSearch:
+        factor = jnp.take(factors, search.tried, axis=0, mode="clip")
         columns = jacobian(residuals, site.feasible(factor * site.x))
         units = tree.ratio(columns, jnp.max(abs(columns), axis=1, keepdims=True))
-        pivots = jnp.diagonal(orthogonalised(units)[1])
-        return carry[0] + 1, jnp.all(pivots > _REGULAR * jnp.linalg.norm(units, axis=1))
+        sines = tree.ratio(jnp.diagonal(orthogonalised(units)[1]), jnp.linalg.norm(units, axis=1))
+        is_here = search.tried == 0
+        # The probes have few directions, and may miss one in which the Jacobian is all rounding.
+        is_flat = probes.directions.has_null | jnp.any(sines <= _DEPENDENT * tree.eps(site.x))
+        return _RankSearch(
+            tried=search.tried + 1,
+            is_flat=search.is_flat & (is_flat | ~is_here),
+            is_regular=~is_here & jnp.all(sines > _REGULAR),
+        )
 
-    is_flat = site.model.singular & probes.directions.has_null
+    def going(search: _RankSearch) -> jax.Array:
+        return search.is_flat & (search.tried < len(_ELSEWHERE)) & ~search.is_regular
 
-    def going(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
-        tried, is_regular = carry
-        return is_flat & (tried < len(_ELSEWHERE)) & ~is_regular
-
-    return flow.while_loop(going, look, flow.like((jnp.int32(0), jnp.array(False)), site.x))[1]
+    first = _RankSearch(jnp.int32(0), site.model.singular, jnp.array(False))
+    return flow.while_loop(going, look, flow.like(first, site.x)).is_regular
 
 
 def _left_by(step: Tree, site: Site) -> tuple[jax.Array, jax.Array]:
