@@ -32,7 +32,7 @@ def of_probes(site: Site, probes: Probes, residual: jax.Array) -> Evidence:
         value_rounding=last_digits + 4 * rounding.value,
         fall=scale.value - probes.lowest.value,
         is_undercut=probes.survey.is_undercut | probes.is_saddle,
-        hidden=directions.hidden,
+        hidden=jnp.maximum(directions.hidden, _hidden_by_coupling(site, probes)),
         beyond_turn=directions.beyond_turn,
         is_saturated=probes.survey.is_level & probes.survey.is_nonconvex,
         penalty=None if prox is None else _penalty(site),
@@ -56,6 +56,18 @@ def on_plateau(site: Site, probes: Probes) -> jax.Array:
     """The variables that matter elsewhere, and not here."""
     diagonal = jnp.where(site.has_fresh_model, site.diagonal, probes.scaling.diagonal)
     return probes.survey.on_plateau(diagonal)
+
+
+def _hidden_by_coupling(site: Site, probes: Probes) -> jax.Array:
+    """What a soft variable may have to gain, if the prox ties it to stiff ones.
+
+    The gradient mapping then has their rounding and their curvature in every entry.
+    """
+    if not site.is_coupled:
+        return tree.scalar(0, site.x)
+    slope = jnp.maximum(abs(site.slope_at(site.base, probes.step)), abs(probes.rounding.gradient))
+    newton = tree.ratio(slope, probes.survey.curvature, jnp.inf)
+    return jnp.max(slope * jnp.minimum(newton, jnp.max(abs(site.x), initial=0)), initial=0)
 
 
 def _penalty(site: Site) -> Penalty:

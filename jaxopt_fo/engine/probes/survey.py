@@ -74,6 +74,7 @@ class Survey(NamedTuple):
     steepest: jax.Array  # the largest |gᵢ|/√|f| at any probe, which is the root of a curvature
     unfelt: jax.Array  # the variables that a probe has moved far, with no slope and no rise
     is_nonconvex: jax.Array  # the tangent at some probe passes clearly above the point
+    curvature: jax.Array  # the most that the probes have shown of each variable's own, without prox
 
     @classmethod
     def unmeasured(cls, x: jax.Array) -> Self:
@@ -89,6 +90,7 @@ class Survey(NamedTuple):
             steepest=zero,
             unfelt=none,
             is_nonconvex=jnp.array(False),
+            curvature=zero,
         )
 
     def begun(
@@ -159,7 +161,14 @@ class Survey(NamedTuple):
         # A convex function lies above each of its tangents.
         tangent_over_point = rise - jnp.sum(slope * move)
         defies_convexity = tangent_over_point > SETTLED * (abs(rise) + abs(site.value))
+
+        # By Cauchy and Schwarz, no diagonal entry of the Hessian is below yᵢ²/sᵀy.
+        curvature = self.curvature
+        if site.is_coupled:
+            y = slope - tree.real(site.base.grad)
+            curvature = jnp.fmax(curvature, y * tree.ratio(y, abs(jnp.sum(move * y))))
         return self._replace(
+            curvature=curvature,
             steepest=jnp.where(is_steeper, steepness, self.steepest),
             unfelt=self.unfelt | (has_gone_far & is_level),
             is_nonconvex=self.is_nonconvex | defies_convexity,
