@@ -56,8 +56,13 @@ oldest:
 	.venv-oldest/bin/python -m jaxopt_fo --methods nesterov --kappas 10 100 --output results
 	.venv-oldest/bin/python $(INSTALL) --constraint $(OLDEST_LOCK) --editable ".[test]"
 
-test-newest test-oldest: test-%: %
-	.venv-$*/bin/python $(PYTEST) $(CORE)
+# Only the newest JAX can keep subnormal numbers on a CPU.
+test-newest: newest
+	.venv-newest/bin/python $(PYTEST) $(CORE)
+	.venv-newest/bin/python -m pytest tests/test_accelerators.py -k subnormal
+
+test-oldest: oldest
+	.venv-oldest/bin/python $(PYTEST) $(CORE)
 
 test-strict: .venv-dev/installed
 	JAX_ENABLE_X64=0 JAX_CHECK_TRACER_LEAKS=1 .venv-dev/bin/python $(PYTEST) -m "$(QUICK)"

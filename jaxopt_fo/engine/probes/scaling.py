@@ -72,7 +72,8 @@ class Scaling(NamedTuple):
         """The variables that must go further than the move that was `asked` for."""
         work = abs(sample.move * sample.change)
         is_free = 2 * abs(sample.move) > abs(asked)  # no bound has cut the move short
-        return is_free & (work > 0) & (work < _BALANCE * self._heaviest(sample))
+        has_any_say = work >= jnp.finfo(work.dtype).tiny  # on a CPU, anything less is zero
+        return is_free & has_any_say & (work < _BALANCE * self._heaviest(sample))
 
     def has_overshot(self, sample: Sample) -> jax.Array:
         """Whether a variable that hardly matters has gone so far as to switch others off."""

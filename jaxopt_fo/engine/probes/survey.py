@@ -181,7 +181,9 @@ class Survey(NamedTuple):
 
     def on_plateau(self, diagonal: jax.Array) -> jax.Array:
         """The variables that matter elsewhere, and not here, where they have this curvature."""
-        return self.idle & (self.steepest > _STEEPER * jnp.sqrt(diagonal))
+        limits = jnp.finfo(diagonal.dtype)  # below this, devices differ in what they flush to zero
+        has_effect = self.steepest > float(limits.tiny / limits.eps)
+        return self.idle & has_effect & (self.steepest > _STEEPER * jnp.sqrt(diagonal))
 
     def _next(self, table: Any) -> jax.Array:
         return jnp.take(table, tree.first_place(self.pending), mode="clip")
