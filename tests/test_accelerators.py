@@ -166,4 +166,32 @@ print(int(result.success.sum()))
 @pytest.mark.own_precision
 def test_subnormal_numbers_change_no_verdict():
     settings = os.environ | {"XLA_FLAGS": "--xla_cpu_ftz=false", "JAX_ENABLE_X64": "0"}
-    assert subprocess.check_output([sys.executable, "-c", DEAD_DECAY], env=settings) == b"10\n"
+    output = subprocess.check_output([sys.executable, "-c", DEAD_DECAY], env=settings)
+    are_kept, *successes = map(int, output.split())
+    if not are_kept:
+        pytest.skip("this JAX flushes them whatever it is asked; `make test-newest` runs the test")
+    assert successes == [10, 10]
+
+
+@pytest.mark.parametrize(
+    "around",
+    [jax.checkpoint, lambda f: lambda w: jax.lax.scan(lambda v, _: (f(v), None), w, length=2)[0]],
+)
+def test_only_an_accelerator_is_asked_for_the_bits_of_a_product_in_a_loop(around, single):
+    fun = lambda w: jnp.sum(around(lambda v: jnp.tanh(v @ v))(w))
+    solve = jax.jit(lambda w: fo.minimize(fun, w, DESCENT, tol=1e-3).x)
+    for platform, share in ("cpu", 0), ("cuda", 1):
+        text = solve.trace(np.eye(3)).lower(lowering_platforms=(platform,)).as_text()
+        assert "dot_general" in text
+        assert text.count("[HIGHEST, HIGHEST]") == share * text.count("dot_general %")
+
+
+@pytest.mark.slow_cases
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_lanes_with_keys_that_cannot_be_batched_draw_what_run_draws(impl, monkeypatch):
+    monkeypatch.setattr(devices, "platform_and_workers", lambda _: (ACCELERATOR, 1))
+    fun, key = (lambda x, key: (x - jax.random.normal(key)) ** 2), jax.random.key(3, impl=impl)
+    lanes = fo.sweep(fun, np.zeros(3), DESCENT, steps=4, key=key)
+    close(
+        lanes.x, [fo.run(fun, 0.0, DESCENT, 4, key=jax.random.fold_in(key, j)).x for j in range(3)]
+    )

@@ -24,8 +24,7 @@ from jaxopt_fo.backend.keys import (
     has_rule_of_jax,
     unpack,
 )
-from jaxopt_fo.backend.precision import FULL, in_full
-from jaxopt_fo.backend.versions import bind
+from jaxopt_fo.backend.precision import bind_in_full
 
 # XLA turns these powers, and those in their derivatives, into products and roots. That is many
 # times as fast as a general power, but only if it can see the exponent.
@@ -71,12 +70,6 @@ def _sequence(steps: Any, outputs: Any, arity: int, *operands: Any) -> list[Any]
         with context.manager:
             slots.extend(operation.run(*fetch(places)))
     return fetch(outputs)
-
-
-def _bind(primitive: Any, params: dict[str, Any], *operands: Any) -> Sequence[Any]:
-    if primitive.name == "dot_general" and params["precision"] == FULL:
-        return in_full(lambda own: bind(primitive, params | {"precision": own}, *operands))
-    return bind(primitive, params, *operands)
 
 
 def _verbatim(arity: int, *operands: Any) -> list[Any]:
@@ -170,7 +163,7 @@ class _Reader:
             for atom in equation.invars
         ]
         if call is None:
-            run = functools.partial(_bind, equation.primitive, detached(equation.params))
+            run = functools.partial(bind_in_full, equation.primitive, detached(equation.params))
             operation = Operation(self.keys.of_equation(equation), run)
         else:
             operation = call.program
