@@ -153,12 +153,13 @@ def test_a_success_leaves_a_finished_bar_in_jupyter(monkeypatch):
 
 
 DEAD_DECAY = """
-import jax.numpy as jnp, numpy as np, jaxopt_fo as fo
+import jax, jax.numpy as jnp, numpy as np, jaxopt_fo as fo
 t = np.linspace(1, 100, 50, dtype="float32")
-noise = np.random.default_rng(0).normal(size=(10, 50)).astype("float32") / 10
-fit = fo.sum_of_squares(lambda p, y: p[0] + p[1] * t + p[2] * jnp.exp(-t) - y)
-result = fo.sweep(fit, np.ones((1, 3)), None, 2 + t / 10 + 5 * np.exp(-t) + noise)
-print(int(result.success.sum()))
+y = 2 + t / 10 + np.random.default_rng(0).normal(size=(10, 50)).astype("float32") / 10
+fit = fo.sum_of_squares(lambda p, y, rate: p[0] + p[1] * t + p[2] * jnp.exp(-rate * t) - y)
+print(int(jax.jit(jnp.square)(1e-20) > 0))
+for rate in 1.0, 87.0:
+    print(int(fo.sweep(fit, np.ones((1, 3)), None, y, args=(rate,)).success.sum()))
 """
 
 

@@ -14,6 +14,7 @@ from battery import bowl, close, identical, train
 from jax.experimental import sparse
 
 import jaxopt_fo as fo
+from jaxopt_fo.sweeps import devices, plan
 
 DESCENT = fo.gradient_descent(0.5)
 
@@ -187,3 +188,15 @@ def test_keys_as_cases_and_in_a_checkpoint(tmp_path):
     identical(sweep(keys[0]).steps, np.ones((3, 1)))
     with pytest.raises(ValueError, match="`args`"):
         sweep(keys[1])
+
+
+@pytest.mark.slow
+def test_a_sweep_may_read_a_reference(monkeypatch):
+    monkeypatch.setattr(devices, "platform_and_workers", lambda _: (plan.CPU, 4))
+    centre = jax.new_ref(jnp.ones(2))
+    fun = lambda x: jnp.sum((x - centre[...]) ** 2)
+    close(
+        fo.sweep(fun, np.zeros((640, 2)), fo.gradient_descent(0.01), tol=1e-4).x,
+        np.ones((640, 2)),
+        1e-4,
+    )

@@ -40,12 +40,25 @@ def can_batch(function: Callable[[Any], Any], x: Any) -> bool:
     """Whether lanes can run a function side by side.
 
     A callback may have no rule for that, and one for input or output cannot wait for other lanes.
+    Only the default generator of random numbers draws for each lane from its own key.
     """
     try:
         program = _batched(function, x)
     except (NotImplementedError, ValueError):
         return False
-    return not any(equation.primitive.name == "io_callback" for equation in equations(program))
+    return not any(map(_needs_own_turn, equations(program)))
+
+
+def _needs_own_turn(equation: Any) -> bool:
+    dtypes = (str(getattr(operand.aval, "dtype", "")) for operand in equation.invars)
+    has_other_keys = any(dtype.startswith("key<") and dtype != "key<fry>" for dtype in dtypes)
+    return has_other_keys or equation.primitive.name == "io_callback"
+
+
+def holds_reference(function: Callable[[Any], Any], x: Any) -> bool:
+    """Whether a function reads a `jax.Ref`, which only one call at a time may have."""
+    program = jax.make_jaxpr(lambda x: function(x))(x).jaxpr
+    return any(hasattr(variable.aval, "inner_aval") for variable in program.constvars)
 
 
 def is_light(function: Callable[[Any], Any], x: Any) -> bool:

@@ -5,12 +5,13 @@ import functools
 
 import jax
 
-from jaxopt_fo.backend.memory import batched_bytes, can_batch, nbytes
+from jaxopt_fo.backend.memory import batched_bytes, can_batch, holds_reference, nbytes
 from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.drivers.lanes import best_width
 from jaxopt_fo.engine import history as histories
+from jaxopt_fo.engine.budget import Budget
 from jaxopt_fo.sweeps.job import Solvers, evaluate_all
 from jaxopt_fo.sweeps.pool import PAGE, outcome
 
@@ -27,6 +28,7 @@ class Survey:
     together: int = static()  # the lanes that a CPU should run at once,
     own: int = static()  # and that many if they share their case
     batchable: bool = static()  # whether lanes can run side by side at all
+    exclusive: bool = static()  # whether only one thread at a time may run them
 
 
 def survey(
@@ -42,7 +44,7 @@ def survey(
         lambda: dataclasses.replace(outcome(solver, solve), history=rows(length))
     )
     leaves, structure = flatten(result)
-    batchable = can_batch(lambda lane: evaluate_all(*solvers.of(*lane)), (case, start))
+    batchable = can_batch(functools.partial(_users_code, solvers), (case, start))
     working = nbytes((solve, rows(PAGE)))
     if batchable:
         working += batched_bytes(functools.partial(evaluate_all, solver), result.x)
@@ -56,4 +58,12 @@ def survey(
         together=best_width(result.x, solvers),
         own=best_width(result.x, (solvers, case)),
         batchable=batchable,
+        exclusive=holds_reference(functools.partial(evaluate_all, solver), result.x),
     )
+
+
+def _users_code(solvers: Solvers, lane: tuple[Tree, Tree]) -> Tree:
+    """All of it that a lane runs: with any noise, and with any key that the method keeps."""
+    solver, x = solvers.of(*lane)
+    noisy = solver.run.walker_at(0).evaluate(x) if isinstance(solver, Budget) else None
+    return evaluate_all(solver, x), noisy, solver.walker.rule.init(x)

@@ -204,6 +204,7 @@ def _planned(
 ) -> devices.Work:
     """The work with a plan that fits. On an accelerator the compiler has the last word."""
     platform, workers = devices.platform_and_workers(mesh)
+    workers = 1 if needs.exclusive and mesh is None else workers
     case_bytes = nbytes(grid.lane(0)[0])
     while True:
         plan = make_plan(grid.shape, platform, workers, needs, case_bytes, is_watched)
