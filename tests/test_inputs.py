@@ -10,6 +10,7 @@ import optax
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.sparse
 from battery import bowl, close, identical, train
 from jax.experimental import sparse
 
@@ -188,6 +189,27 @@ def test_keys_as_cases_and_in_a_checkpoint(tmp_path):
     identical(sweep(keys[0]).steps, np.ones((3, 1)))
     with pytest.raises(ValueError, match="`args`"):
         sweep(keys[1])
+
+
+def test_integers_beyond_32_bits_do_not_wrap_round(single):
+    counts, descent = np.array([2, 4]) * 10**10, fo.gradient_descent(0.5)
+    close(fo.mean_loss(lambda m, y: m * y, counts)(1e-10), 3.0)
+    close(
+        fo.sweep(lambda x, c: (x - c) ** 2, [0.0], descent, counts, steps=1).x[:, 0], 1.0 * counts
+    )
+    close(fo.sweep(jnp.square, counts, descent, steps=0).x, 1.0 * counts)
+    with pytest.raises(ValueError, match="`args` holds integers beyond 32 bits"):
+        fo.minimize(lambda m, y: jnp.sum((m - y) ** 2), 0.0, args=(counts,))
+
+
+def test_a_sparse_matrix_of_scipy_is_refused_by_the_name_of_its_argument():
+    for matrix in scipy.sparse.csr_matrix(np.eye(3)), scipy.sparse.eye_array(3):
+        with pytest.raises(TypeError, match="`data` holds a sparse matrix"):
+            fo.mean_loss(lambda w, rows: rows["X"] @ w, {"X": matrix})
+        with pytest.raises(TypeError, match="`preconditioner` holds a sparse matrix"):
+            fo.lbfgs(preconditioner=matrix)
+        with pytest.raises(TypeError, match="`A` holds a sparse matrix"):
+            fo.linear_cg(matrix, np.ones(3))
 
 
 @pytest.mark.slow

@@ -97,11 +97,12 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 def as_array(tree: Tree, name: str = "x") -> Tree:
     """A tree whose leaves of other libraries, such as pandas, have become NumPy's arrays.
 
-    A list of plain numbers, nested or not, is the array that it stands for.
+    A list of plain numbers, nested or not, is the array that it stands for. Integers too large for
+    JAX become floats.
     """
     leaves, structure = _within_limits(name, tree)
     if is_list_of_numbers(tree):
-        return np.array(tree)
+        return _as_numpy(name, np.array(tree))
     arrays = [_as_numpy(name, leaf) for leaf in leaves]
     unchanged = all(new is old for new, old in zip(arrays, leaves, strict=True))
     return tree if unchanged else structure.unflatten(arrays)
@@ -121,12 +122,28 @@ def _as_numpy(name: str, leaf: Any) -> Any:
             f"`{name}` holds a masked array, whose mask JAX would drop. Fill it, as with "
             "array.filled(0), and pass array.mask too, to give those entries a weight of zero."
         )
+    if hasattr(leaf, "tocoo"):
+        raise TypeError(
+            f"`{name}` holds a sparse matrix of SciPy, which JAX cannot trace. Make it dense with "
+            "matrix.toarray(), or write a function that multiplies by it as a BCOO of JAX."
+        )
+    if _would_wrap(leaf):
+        return leaf.astype(float)
     if is_data(leaf) or isinstance(leaf, (bool, np.generic)) or callable(leaf):
         return leaf
     if isinstance(leaf, (fractions.Fraction, decimal.Decimal)):
         return float(leaf)
     is_array = hasattr(leaf, "__array__") or isinstance(leaf, (range, array.array))
-    return np.asarray(leaf) if is_array else leaf
+    return _as_numpy(name, np.asarray(leaf)) if is_array else leaf
+
+
+def _would_wrap(leaf: Any) -> bool:
+    """Whether it holds integers that do not fit the 32 bits to which JAX would cut them."""
+    if not (isinstance(leaf, (np.ndarray, np.generic)) and leaf.dtype.kind in "iu"):
+        return False
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
+    is_cut = limits.bits < 8 * leaf.dtype.itemsize
+    return is_cut and not limits.min <= leaf.min(initial=0) <= leaf.max(initial=0) <= limits.max
 
 
 def _within_limits(name: str, tree: Tree) -> tuple[list[Any], Any]:
@@ -252,6 +269,12 @@ def objective(fun: Any, args: Any) -> None:
             f"`args` must be a tuple, not {type(args).__name__}. Write args=(data,) for one."
         )
     for leaf in _within_limits("args", args)[0]:
+        if _would_wrap(leaf):
+            raise ValueError(
+                "`args` holds integers beyond 32 bits, which JAX would wrap round. Make them "
+                "floats with array.astype(float), or call "
+                'jax.config.update("jax_enable_x64", True).'
+            )
         container = hasattr(leaf, "__array__") or not hasattr(leaf, "__dict__")
         if container and not (is_data(leaf) or callable(leaf) or isinstance(leaf, Hashable)):
             raise TypeError(
