@@ -285,3 +285,15 @@ def test_rows_of_a_table_that_no_batch_has_met_are_not_wiped_out(prox):
     trace = fo.run(fun, best, fo.proximal_adam(1e-3, prox), 2000, batch_size=1, record="x")
     errors = np.max(abs(trace.history.x - best[None]), axis=(1, 2))
     assert errors[1] <= 1.1e-3 and errors.max() < 0.02 and errors[-1] < 0.003
+
+
+@each(METHODS)
+@pytest.mark.slow_cases
+def test_a_leaf_that_init_has_not_seen_and_that_has_no_gradient_is_left_out(make):
+    tx, some = make(4.0, 1.0), {"w": jnp.zeros(3), "b": None}
+    params, fun = some | {"b": jnp.ones(2)}, lambda p: bowl(p["w"]) * p["b"][0]
+    value, grad = jax.value_and_grad(bowl)(some)
+    updates, state = tx.update(grad, tx.init(some), params, value=value, grad=grad, value_fn=fun)
+    assert updates["b"] is None
+    close(updates["w"], fo.run(bowl, some, tx, 1).state.params["w"])
+    identical(fo.solution(state, params)["b"], params["b"])

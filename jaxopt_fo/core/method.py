@@ -33,6 +33,7 @@ from jaxopt_fo.core.trainable import (
     stand_in,
     trainable,
     updates_like,
+    with_gradients,
     with_rest,
 )
 
@@ -133,6 +134,7 @@ def _update(
         reached.append(rule)
     if not jax.tree.leaves(updates):
         return updates, state
+    whole, params = params, _known_to(rule, state, params, updates)
     has_terms = hasattr(rule, "terms")
     if not (rule.searches or has_terms) and prox_of(rule) is None:
         # A step from the origin is the update itself.
@@ -162,7 +164,9 @@ def _update(
         )
     if rule.follows_direction and extra.get("grad") is None:
         raise ValueError("A line search in a chain needs the gradient: pass `grad=grads`.")
-    fun, grad = _on_trainable(_objective(value_fn, extra), params, extra.get("grad"))
+    fun, grad = _on_trainable(
+        _objective(value_fn, extra), trainable(params), whole, extra.get("grad")
+    )
     known = extra["value"], grad
     if checks.traced((updates, params, known, fun)):
         objective = evaluator(fun, ())
@@ -176,6 +180,16 @@ def _update(
     return Arguments(read_parts(rule, x), updates, state, x, *known, objective).call(_transition)
 
 
+def _known_to(rule: Rule, state: MethodState, params: Tree, updates: Tree) -> Tree:
+    """The parameters without the leaves that have no gradient, if `init` has not seen those."""
+    if params is None or len(jax.tree.leaves(updates)) >= len(jax.tree.leaves(params)):
+        return params
+    some = with_gradients(params, updates)
+    fresh = jax.eval_shape(lambda: _init(rule, some))
+    shapes = [jax.tree.flatten(jax.tree.map(jnp.shape, part)) for part in (fresh, state)]
+    return some if shapes[0] == shapes[1] else params
+
+
 def _has_mask(params: Tree) -> bool:
     def is_masked(item: Any) -> bool:
         return isinstance(item, optax.MaskedNode)
@@ -183,9 +197,8 @@ def _has_mask(params: Tree) -> bool:
     return any(map(is_masked, jax.tree.leaves(params, is_masked)))
 
 
-def _on_trainable(fun: Any, params: Tree, grad: Tree) -> tuple[Any, Tree]:
-    """The objective and its gradient for the leaves that a method sees."""
-    x = trainable(params)
+def _on_trainable(fun: Any, x: Tree, params: Tree, grad: Tree) -> tuple[Any, Tree]:
+    """The objective and its gradient for x, the leaves of the parameters that a method sees."""
     if grad is not None and _is_flattened(params, grad):
         vector, unravel = ravel_pytree(grad)
         return wrapped(fun, lambda fun, x, *rows: fun(unravel(x), *rows)), vector

@@ -41,6 +41,11 @@ def stand_in(updates: Tree, carried: Tree) -> Tree:
     return jax.tree.map(lambda g, a: a if g is None else g, updates, own, is_leaf=_is_none)
 
 
+def with_gradients(params: Tree, updates: Tree) -> Tree:
+    """The parameters, with None wherever the gradient is None."""
+    return jax.tree.map(lambda g, p: None if g is None else p, updates, params, is_leaf=_is_none)
+
+
 def gradient_for(x: Tree, updates: Tree) -> Tree:
     """The gradient in the structure of the trainable parameters, with zeros for None."""
 
