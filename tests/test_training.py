@@ -297,3 +297,11 @@ def test_a_leaf_that_init_has_not_seen_and_that_has_no_gradient_is_left_out(make
     assert updates["b"] is None
     close(updates["w"], fo.run(bowl, some, tx, 1).state.params["w"])
     identical(fo.solution(state, params)["b"], params["b"])
+
+
+@pytest.mark.slow
+@pytest.mark.x64
+def test_a_search_of_optax_from_a_float32_start_with_x64_on():
+    result = fo.minimize(rosenbrock, np.array([-1.2, 1], "float32"), optax.lbfgs(), tol=1e-3)
+    assert result.success and result.x.dtype == "float32"
+    close(result.x, [1, 1], 1e-2)

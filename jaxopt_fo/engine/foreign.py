@@ -1,5 +1,6 @@
 """Any optax transformation as a rule, so that drivers need to know only rules."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -43,7 +44,11 @@ def _last_link(state: Tree) -> Tree:
     return state.search if isinstance(state, MethodState) else state
 
 
-def _update(method: Any, state: Tree, x: Tree, value: jax.Array, g: Tree, value_fn: Any) -> Any:
+def _update(
+    method: Any, state: Tree, x: Tree, value: jax.Array, g: Tree, given: ValueFunction
+) -> Any:
+    # With x64 on, optax's searches try points of float64 whatever the parameters are.
+    value_fn = dataclasses.replace(given, value=lambda trial: given(tree.cast_like(trial, x)))
     value = value.astype(jax.eval_shape(value_fn, x).dtype)
     extras = {"value": value, "grad": optax.tree.conj(g), "value_fn": value_fn}
     updates, new = optax.with_extra_args_support(method).update(g, state, x, **extras)
