@@ -305,3 +305,19 @@ def test_a_search_of_optax_from_a_float32_start_with_x64_on():
     result = fo.minimize(rosenbrock, np.array([-1.2, 1], "float32"), optax.lbfgs(), tol=1e-3)
     assert result.success and result.x.dtype == "float32"
     close(result.x, [1, 1], 1e-2)
+
+
+def test_the_evaluations_of_a_users_own_search_are_visibly_not_counted():
+    def update(g, state, x, *, value_fn, **_):
+        sizes = 0.5 ** jnp.arange(5.0)
+        return -sizes[jnp.argmin(jax.lax.map(lambda t: value_fn(x - t * g), sizes))] * g, state
+
+    search = optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+    lanes, trace = (
+        fo.sweep(bowl, np.zeros((2, 3)), search, tol=1e-3),
+        fo.run(bowl, np.zeros(3), search, 3, record="evaluations"),
+    )
+    assert lanes.success.all() and "not counted" in repr(lanes)
+    assert np.all(lanes.evaluations == -1) and np.all(trace.history.evaluations == -1)
+    with pytest.raises(ValueError, match="not counted"):
+        fo.plot.profile({"mine": lanes})

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
 
 
 RUNNING = -1  # the status of a solve that has not ended
+UNCOUNTED = -1  # the evaluations of a method that does not tell them
 
 
 def first_status(*cases: tuple[Any, Status]) -> jax.Array:
@@ -92,7 +93,8 @@ class Result:
         residual: The norm of the gradient at `x`; with a prox, of the gradient mapping; with
             constraints, of that of the Lagrangian.
         steps: The steps taken in this call.
-        evaluations: The calls of the objective in this call, line searches included.
+        evaluations: The calls of the objective in this call, line searches included. It is −1 for
+            a transformation of your own that calls `value_fn`, since nothing counts those calls.
         status: A `Status`, as an integer array.
         tol: The tolerance that `residual` was held to.
         aux: The objective's second output at `x`, with `has_aux=True`.
@@ -242,6 +244,8 @@ class Result:
             for name in ("value", "residual", "violation", "steps", "evaluations")
             if getattr(self, name) is not None
         }
+        if np.any(np.asarray(self.evaluations) == UNCOUNTED):
+            rows["evaluations"] = "not counted"
         for name in ("x", "multipliers"):
             if getattr(self, name) is not None:
                 rows[name] = _brief(getattr(self, name))
@@ -250,6 +254,15 @@ class Result:
             rows["history"] = ", ".join(kept) or "nothing recorded"
         lines = [*self.message.splitlines(), *(f"{name:<12} {row}" for name, row in rows.items())]
         return "\n  ".join([f"Result: {title}", *lines])
+
+
+def require_counts(result: Result) -> None:
+    """Raise unless its `evaluations` are known."""
+    if np.any(np.asarray(result.evaluations) == UNCOUNTED):
+        raise ValueError(
+            "The evaluations of a transformation that calls `value_fn` itself are not counted. "
+            'Use "steps".'
+        )
 
 
 def with_model(result: Result, whole: Callable[[Tree], Tree]) -> Result:

@@ -54,6 +54,11 @@ class Rule(abc.ABC):
         return self.searches
 
     @property
+    def counts_evaluations(self) -> bool:
+        """Whether it says how often it calls the objective, as a user's own search does not."""
+        return True
+
+    @property
     def answers(self) -> bool:
         """Whether each `Move` has its `answer`."""
         return False

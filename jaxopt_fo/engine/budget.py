@@ -99,7 +99,7 @@ class Budget(NamedTuple):
         if "evaluations" not in fields:
             return solve.entry
         count = jnp.maximum(solve.entry.evaluations, solve.result.evaluations)
-        return solve.entry._replace(evaluations=count)
+        return solve.entry._replace(evaluations=self.run.walker.counted(count))
 
     def _at(self, carry: Any, steps: jax.Array, result: Any) -> Spent:
         position = self.run.arrive(carry, steps)

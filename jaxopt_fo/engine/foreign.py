@@ -74,6 +74,10 @@ class Foreign(Rule):
         return self.evaluates or self.holds_objective or self.compares_gradients
 
     @property
+    def counts_evaluations(self) -> bool:
+        return self.evaluates or not self.holds_objective
+
+    @property
     def proposes_trials(self) -> bool:
         return False
 

@@ -93,7 +93,7 @@ class Run:
             "x": lambda: unpacked(solution_of(position.carried, position.here.x)),
             "params": lambda: unpacked(position.here.x),
             "aux": lambda: point.aux,
-            "evaluations": lambda: position.evaluations + cost,
+            "evaluations": lambda: walker.counted(position.evaluations + cost),
         }
         return Look(point, cost, History(**{name: fields[name]() for name in self.record}))
 
@@ -163,15 +163,16 @@ class Run:
         status = first_status(
             (~finite, Status.NONFINITE), (last.stalled, Status.STALLED), (True, Status.MAX_STEPS)
         )
+        evaluations = self.walker.counted(last.evaluations + cost)
         if "evaluations" in self.record:
-            entry = entry._replace(evaluations=last.evaluations + cost)
+            entry = entry._replace(evaluations=evaluations)
         draws = None if self.noise is None else Draws(self.noise.first.step + jnp.int32(steps))
         result = Result(
             x=unpacked(point.x),
             value=value,
             residual=residual,
             steps=jnp.int32(steps),
-            evaluations=last.evaluations + cost,
+            evaluations=evaluations,
             status=status,
             aux=point.aux,
             state=unpacked(SolverState(last.here.x, last.carried, outer=draws)),

@@ -86,7 +86,7 @@ class Solver(NamedTuple):
             value=best.value,
             residual=best.residual,
             steps=solve.steps,
-            evaluations=position.evaluations,
+            evaluations=self.walker.counted(position.evaluations),
             status=solve.status,
             tol=jnp.maximum(tolerance.tol, tolerance.ceiling),
             aux=best.aux,

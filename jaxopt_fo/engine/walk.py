@@ -9,6 +9,7 @@ import optax
 from jaxopt_fo.core import flow, migrations, tree
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
+from jaxopt_fo.core.result import UNCOUNTED
 from jaxopt_fo.core.rule import (
     Move,
     Rule,
@@ -161,6 +162,12 @@ class Walker(NamedTuple):
             return position.tested, 0
         x = solution_of(position.carried, position.here.x)
         return Oracle(self.evaluate, position.here).at(x)
+
+    def counted(self, evaluations: jax.Array) -> jax.Array:
+        """The count that a result reports."""
+        return (
+            evaluations if self.rule.counts_evaluations else jnp.full_like(evaluations, UNCOUNTED)
+        )
 
     def value(self, point: Point) -> jax.Array:
         """The objective with the penalty."""

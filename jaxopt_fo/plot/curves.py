@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.result import Result
+from jaxopt_fo.core.result import Result, require_counts
 from jaxopt_fo.plot.style import axes, colour, legend, looks
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.theory.guarantees import Bound
@@ -76,6 +76,8 @@ def convergence(
                 "`problem.minimum`; the distance needs 'x' and `problem.solution`."
             )
         lanes = [np.asarray(lane[quantity]) for lane in seen[label]]
+        for run in [] if by_steps else groups[label]:
+            require_counts(run)
         counts = [
             np.arange(len(lane)) if by_steps else recorded(run, "evaluations")[0]
             for lane, run in zip(lanes, groups[label], strict=True)

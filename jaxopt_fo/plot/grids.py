@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.result import Result, Status
+from jaxopt_fo.core.result import Result, Status, require_counts
 from jaxopt_fo.plot.style import axes
 
 _TICKS = 12  # the most labels on an axis
@@ -31,6 +31,8 @@ def heatmap(result: Result, x: str, y: str, *, quantity: str | None = None, ax: 
     has_budget = result.tol is None
     quantity = quantity or ("value" if has_budget else "steps")
     is_count = checks.choice("quantity", quantity, _COUNTS + _OUTCOMES) in _COUNTS
+    if quantity == "evaluations":
+        require_counts(result)
     fields = (result.cases[checks.choice(*pair, result.cases)] for pair in (("x", x), ("y", y)))
     (columns, column), (rows, row) = (np.unique(np.ravel(a), return_inverse=True) for a in fields)
     numbers, status = np.ravel(getattr(result, quantity)).astype(float), np.ravel(result.status)

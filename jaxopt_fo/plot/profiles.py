@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.result import Result
+from jaxopt_fo.core.result import Result, require_counts
 from jaxopt_fo.plot.style import axes, legend, looks
 
 _BEYOND = 1.1  # the power of the largest ratio at which the axis ends
@@ -55,4 +55,6 @@ def profile(runs: Mapping[str, Result], *, against: str = "evaluations", ax: Any
 
 
 def _costs(run: Result, against: str) -> np.ndarray:
+    if against == "evaluations":
+        require_counts(run)
     return np.where(run.success, np.maximum(getattr(run, against), 1), np.inf).ravel()
