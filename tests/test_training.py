@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from battery import METHODS, SEARCHING, bowl, close, each, identical, optax_step, rosenbrock
+from battery import METHODS, SEARCHING, bowl, close, each, identical, optax_step, rosenbrock, train
 from sklearn.linear_model import Lasso
 
 import jaxopt_fo as fo
@@ -231,7 +231,7 @@ def test_wide_gradients_of_narrow_weights(name):
 @pytest.mark.parametrize("later", [optax.freeze(MASK), optax.add_decayed_weights(-0.1)])
 def test_no_solution_is_given_where_a_later_link_may_have_changed_the_updates(later):
     tx = optax.chain(fo.nesterov(0.1, 0.9), later)
-    with pytest.raises(ValueError, match="Put our method last"):
+    with pytest.raises(ValueError, match="Put the method last"):
         fo.solution(tx.init(weights()), weights())
     tx = optax.selective_transform(fo.nesterov(0.1, 0.9), freeze_mask=MASK)
     identical(fo.solution(*loop(tx, jax.grad(bowl), weights(), 3)[::-1])["w"], weights()["w"])
@@ -285,6 +285,15 @@ def test_rows_of_a_table_that_no_batch_has_met_are_not_wiped_out(prox):
     trace = fo.run(fun, best, fo.proximal_adam(1e-3, prox), 2000, batch_size=1, record="x")
     errors = np.max(abs(trace.history.x - best[None]), axis=(1, 2))
     assert errors[1] <= 1.1e-3 and errors.max() < 0.02 and errors[-1] < 0.003
+
+
+def test_a_link_of_a_named_chain_that_may_change_the_updates_is_noticed():
+    params, ours = {"w": jnp.ones(2), "b": jnp.ones(2)}, ("z", fo.nesterov(0.1, 0.9))
+    frozen = optax.named_chain(ours, ("a", optax.freeze(MASK)))
+    with pytest.raises(ValueError, match="may change the updates"):
+        fo.solution(train(frozen, bowl, params, 2)[1], params)
+    x, state = train(optax.named_chain(("a", optax.identity()), ours), bowl, jnp.zeros(2), 3)
+    close(fo.solution(state, x), fo.run(bowl, jnp.zeros(2), ours[1], 3).x)
 
 
 @each(METHODS)

@@ -4,13 +4,14 @@ import signal
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from battery import close, interruptible
+from battery import bowl, close, interruptible, train
 
 import jaxopt_fo as fo
 from jaxopt_fo.backend.versions import enable_x64
@@ -150,3 +151,26 @@ def test_ctrl_c_ends_the_solver(monkeypatch):
     with interruptible(), pytest.raises(KeyboardInterrupt):
         fo.theory.worst_case(fo.nesterov(L=1.0), fo.theory.Constants(1, distance=1), 40)
     assert "Callback" in str(started[0].result().status)
+
+
+class Ahead(NamedTuple):
+    last: jax.Array
+
+    def solution(self, params):
+        return self.last
+
+
+@pytest.mark.slow_cases
+@pytest.mark.x64
+@pytest.mark.parametrize("wrap", [lambda tx: tx, lambda tx: optax.chain(optax.identity(), tx)])
+def test_a_users_state_has_one_solution_for_all_that_ask(wrap):
+    def update(g, state, y):
+        x = y - g
+        return x + 0.5 * (x - state.last) - y, Ahead(x)
+
+    mine, ours = wrap(optax.GradientTransformation(Ahead, update)), fo.nesterov(1.0, 0.5)
+    fun, x0, convex = (lambda x: bowl(x, 0.2)), jnp.zeros(3), fo.theory.Constants(1.0, distance=1.0)
+    params, state = train(optax.with_extra_args_support(mine), fun, x0, 3)
+    expected = fo.run(fun, x0, ours, 3).x
+    close((fo.solution(state, params), fo.run(fun, x0, mine, 3).x), (expected, expected))
+    close(*(fo.theory.worst_case(tx, convex, 3).value for tx in (mine, ours)), 1e-6)

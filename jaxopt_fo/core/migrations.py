@@ -43,6 +43,13 @@ def rule_state(state: Any) -> Any:
     return state._replace(secants=state.secants._replace(inverse=jnp.where(missing, 1, inverse)))
 
 
+def chain_state(state: Any, like: Any) -> Any:
+    """The state of an optax chain, in the wrapper of today's. Up to format 4, only a chain that
+    held one of our own methods had that."""
+    lacks_wrapper = getattr(like, "_fields", None) == ("inner",) and type(state) is not type(like)
+    return type(like)(state) if lacks_wrapper else state
+
+
 def checkpoint_header(header: dict[str, Any]) -> dict[str, Any]:
     """The header of a checkpoint's part, as format 5 has it."""
     version, sweep = header["format"], dict(header["sweep"])

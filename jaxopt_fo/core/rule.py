@@ -195,7 +195,7 @@ def prox_of(rule: Rule | None) -> Any:
 
 def looks_ahead(state: Tree) -> bool:
     """Whether a rule's state holds a solution apart from the parameters."""
-    return hasattr(state, "solution")
+    return callable(getattr(state, "solution", None))
 
 
 def solution_of(state: Tree, params: Tree) -> Tree:

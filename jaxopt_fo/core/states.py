@@ -1,5 +1,6 @@
 """The optax state of a method, and the solution that it holds."""
 
+import collections
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -68,13 +69,31 @@ def method_states(state: Tree) -> list[MethodState]:
     return [part for part in parts if isinstance(part, MethodState)]
 
 
+def keepers(state: Tree) -> list[Tree]:
+    """The parts of any optax state that keep a solution: ours, and those with a `solution`."""
+
+    def ends_search(part: Any) -> bool:
+        return isinstance(part, MethodState) or looks_ahead(part)
+
+    parts = filter(ends_search, jax.tree.leaves(state, ends_search))
+    return [part for part in parts if looks_ahead(part) or part.has_solution]
+
+
+def links_of(state: Tree) -> list[Tree]:
+    """Those of a chain in their order, and none for any other state. That of `optax.chain` is a
+    plain tuple, and that of `optax.named_chain` an ordered dict."""
+    if type(state) is collections.OrderedDict:
+        return list(state.values())
+    return list(state) if type(state) is tuple else []
+
+
 def solution(state: Tree, params: Tree) -> Tree:
     """The point that a method's theory is about, in the structure of `params`.
 
     `params` is where the next gradient is wanted, which for Nesterov's method is the
     extrapolated point. With a projection, the solution is exactly feasible. `state` may be
     chained, masked or otherwise wrapped; leaves that none of our methods moves are returned as
-    they are.
+    they are. A state of your own may have a method `solution(params)`.
 
     >>> tx = fo.nesterov(0.25, 0.5)
     >>> params = jnp.array(1.0)
@@ -86,26 +105,25 @@ def solution(state: Tree, params: Tree) -> Tree:
     for first, later in _pairs_of_links(state):
         if _may_alter(later, first):
             raise ValueError(
-                f"A transformation with a {type(later).__name__} follows one of our methods in its "
-                "chain and may change the updates, so the solution is not known. Put our method "
+                f"A transformation with a {type(later).__name__} follows a method in its "
+                "chain and may change the updates, so the solution is not known. Put the method "
                 "last. To freeze leaves, wrap it in optax.selective_transform."
             )
-    for part in method_states(state):
-        if part.has_solution:
-            params = _overlay(part, params)
+    for part in keepers(state):
+        params = _overlay(part, params) if isinstance(part, MethodState) else part.solution(params)
     return params
 
 
 def _pairs_of_links(state: Tree) -> Iterator[tuple[Tree, Tree]]:
-    """Each link of each chain, with each later one. The state of a chain is a plain tuple."""
+    """Each link of each chain, with each later one."""
 
     def is_chain(part: Any) -> bool:
-        return type(part) is tuple
+        return bool(links_of(part))
 
     def ends_search(part: Any) -> bool:
         return is_chain(part) or isinstance(part, MethodState)
 
-    for links in filter(is_chain, jax.tree.leaves(state, ends_search)):
+    for links in map(links_of, jax.tree.leaves(state, ends_search)):
         for place, link in enumerate(links):
             yield from ((link, later) for later in links[place + 1 :])
             yield from _pairs_of_links(link)
@@ -113,8 +131,10 @@ def _pairs_of_links(state: Tree) -> Iterator[tuple[Tree, Tree]]:
 
 def _may_alter(later: Tree, first: Tree) -> bool:
     """Whether a later link may change the updates of a method that keeps a solution."""
-    has_solution = any(part.has_solution for part in method_states(first))
-    is_transformation = isinstance(later, tuple) and not isinstance(later, MethodState)
+    has_solution = bool(keepers(first))
+    is_transformation = isinstance(later, (tuple, collections.OrderedDict)) and not isinstance(
+        later, MethodState
+    )
     may_be_disjoint = isinstance(first, optax.MaskedState) and isinstance(later, optax.MaskedState)
     return has_solution and is_transformation and not may_be_disjoint
 

@@ -14,8 +14,15 @@ from jaxopt_fo.core.method import REACHED, Method
 from jaxopt_fo.core.node import Tree, node, read_parts, static
 from jaxopt_fo.core.oracle import Objective, Oracle, Point, ValueFunction
 from jaxopt_fo.core.rounding import Narrow
-from jaxopt_fo.core.rule import Move, Rule, prox_of
-from jaxopt_fo.core.states import MethodState, SearchReport, method_states, solution
+from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of
+from jaxopt_fo.core.states import (
+    MethodState,
+    SearchReport,
+    keepers,
+    links_of,
+    method_states,
+    solution,
+)
 
 _SEARCH_STATES = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
 _FRUITLESS = 15  # trials; optax gives a search up after 15 or 20
@@ -23,7 +30,7 @@ _REPORTS = (*_SEARCH_STATES, SearchReport)
 
 
 class ChainState(NamedTuple):
-    """The state of a chain in which one of our methods keeps a solution."""
+    """The state of a chain in which some link keeps a solution."""
 
     inner: Tree
 
@@ -37,8 +44,8 @@ def _reports(state: Tree) -> list[Any]:
 
 
 def _last_link(state: Tree) -> Tree:
-    if type(state) is tuple and state:
-        return _last_link(state[-1])
+    if links := links_of(state):
+        return _last_link(links[-1])
     if hasattr(state, "hyperparams"):
         return _last_link(state.inner_state)
     return state.search if isinstance(state, MethodState) else state
@@ -83,8 +90,7 @@ class Foreign(Rule):
 
     def init(self, x: Tree) -> Tree:
         state = self.start(x)
-        has_solution = any(part.has_solution for part in method_states(state))
-        return ChainState(state) if has_solution else state
+        return ChainState(state) if keepers(state) and not looks_ahead(state) else state
 
     def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
         inner = state.inner if isinstance(state, ChainState) else state

@@ -73,6 +73,7 @@ class Walker(NamedTuple):
             return fresh
         if not isinstance(state, SolverState):
             raise TypeError(f"`state` must be the `state` of a Result, not {type(state).__name__}.")
+        state = state._replace(carried=migrations.chain_state(state.carried, fresh.carried))
         shapes = [jax.tree.map(jnp.shape, s[:2]) for s in (state, fresh)]
         if jax.tree.flatten(shapes[0]) != jax.tree.flatten(shapes[1]):
             raise ValueError("`state` comes from another method, or parameters of another shape.")
