@@ -88,3 +88,13 @@ def test_what_has_no_worst_case_or_no_derivative_says_so():
             worst_case(method, CONVEX, 3)
     with pytest.raises(TypeError, match="has no derivative"):
         jax.grad(lambda step: worst_case(optax.sgd(step), CONVEX, 2).value)(1.0)
+
+
+@pytest.mark.slow_cases
+@pytest.mark.parametrize("at", [100_000, 2_000_000_000])
+@pytest.mark.parametrize("make", [optax.sgd, fo.gradient_descent])
+def test_a_schedule_that_changes_late_is_no_constant(make, at):
+    with pytest.raises(ValueError, match="constant coefficients"):
+        fo.theory.rate(
+            make(optax.piecewise_constant_schedule(0.1, {at: 10})), fo.theory.Constants(10, 1)
+        )

@@ -1,5 +1,6 @@
 """A method with constant coefficients as a linear system, read off its `update`."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.theory.coefficients import coefficients
 
 _TRANSIENT, _WATCHED = 4, 2**16  # steps that may be special, and those that must then be alike
+_LEAPS = 2**15  # more steps, between which the counters leap ever further, up to their largest
 _ALIKE = 1e-9  # as a share of the coefficients
 _SPANNED = 1e-10  # the share of a direction that is left of one that is not new
 _EIGENVALUES = 1000  # of the quadratics that are tried; for most methods only the two ends matter
@@ -49,12 +51,16 @@ def system_of(method: Any) -> System:
 
 
 def _jacobians(method: Any) -> np.ndarray:
-    """For each step at the minimiser, the derivative of the next ξ by ξ and, last, by g."""
+    """For each step at the minimiser, the derivative of the next ξ by ξ and, last, by g.
+
+    Whatever changes there is a counter. A schedule may change at any count, so the later steps are
+    spread over them all.
+    """
     zero = jnp.zeros(1)
     first, structure = jax.tree.flatten((zero, method.init(zero)))
     places = [i for i, a in enumerate(first) if jnp.issubdtype(jnp.result_type(a), jnp.floating)]
 
-    def step(leaves: list[Any], _: None) -> tuple[list[Any], jax.Array]:
+    def step(leaves: list[Any], leap: jax.Array) -> tuple[list[Any], jax.Array]:
         point, unravel = ravel_pytree([leaves[i] for i in places])
 
         def following(both: jax.Array) -> tuple[jax.Array, list[Any]]:
@@ -65,9 +71,18 @@ def _jacobians(method: Any) -> np.ndarray:
             return ravel_pytree([new[i] for i in places])[0], new
 
         jacobian, new = jax.jacfwd(following, has_aux=True)(jnp.append(point, 0.0))
-        return new, jacobian
+        return jax.tree.map(functools.partial(_extrapolated, leap), leaves, new), jacobian
 
-    return np.asarray(jax.lax.scan(step, tree.cast_like(first, first), length=_WATCHED)[1])
+    counts = np.geomspace(_WATCHED, 2**31 - 2, _LEAPS).astype(np.int64)
+    leaps = np.concatenate([np.ones(_WATCHED, np.int64), np.diff(counts)])
+    return np.asarray(jax.lax.scan(step, tree.cast_like(first, first), jnp.asarray(leaps))[1])
+
+
+def _extrapolated(steps: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
+    """A leaf after so many steps like the one from old to new."""
+    if not jnp.issubdtype(new.dtype, jnp.number):
+        return new
+    return jnp.where(new == old, new, new + (steps - 1).astype(new.dtype) * (new - old))
 
 
 def _reachable(A: np.ndarray, B: np.ndarray) -> np.ndarray:
