@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from battery import bowl, close
+from battery import Spy, bowl, close
 from jax.experimental.ode import odeint
 from sklearn.datasets import load_digits
 
 import jaxopt_fo as fo
 from jaxopt_fo.backend.versions import enable_x64
+from jaxopt_fo.implicit.minres import minres
 
 pytestmark = pytest.mark.x64
 RNG = np.random.default_rng(0)
@@ -268,3 +269,12 @@ def test_a_faint_ridge_beside_a_free_intercept(single):
 
     difference = (validation(-9.75)[0] - validation(-10.25)[0]) / 0.5
     np.testing.assert_allclose(validation(-10.0)[1], difference, 0.15)
+
+
+def test_minres_stops_at_the_part_of_b_that_a_singular_matrix_cannot_remove(single):
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(200, 200)))[0]
+    A, x = basis * np.r_[0, np.geomspace(0.01, 1, 199)] @ basis.T, basis[:, 1:].sum(1)
+    b, spy = jnp.asarray(A @ x + 1e-2 * basis[:, 0]), Spy(lambda v: jnp.asarray(A) @ v)
+    found = minres(spy, b, lambda v: v, 1e-6, 5000, rough=0.05)
+    assert len(spy.points) < 150
+    close(basis[:, 1:].T @ found, np.ones(199), 0.05)

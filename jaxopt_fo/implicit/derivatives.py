@@ -26,6 +26,8 @@ from jaxopt_fo.implicit.linear import balance, refined
 from jaxopt_fo.implicit.minres import Operator, minres
 
 _UNBALANCED = 300  # products that may be spent in the user's own units, however unfit they are
+_MENDING = 0.05  # the share of its residual that a correction may leave in the null space
+_ASIDE = 1e-2  # the share of its size by which z moves along that space, to see if it is flat
 _NO_HESSIAN = (
     "The derivative of a solution's `x` needs second derivatives of the objective, and JAX cannot "
     "differentiate its gradient. That of its `value` needs none."
@@ -170,6 +172,7 @@ def _tangent(bind: Callable[[Any], Conditions], values: Any, change: Any, z: Tre
             (lambda v: weights * v * weights) if given is None else flat(given),
             tree.eps(z) ** 0.8,
             jnp.where(is_first, _UNBALANCED, most) if given is None else most,
+            rough=jnp.where(is_first, tree.eps(z) ** 0.6, _MENDING),
         )
 
     def forward(b: jax.Array, is_first: jax.Array) -> jax.Array:

@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.node import Scalar
 
 Operator: TypeAlias = Callable[[jax.Array], jax.Array]
+
+_NULL = 8  # times the root of eps: the slope down to which rounding lets the Lanczos vectors go
 
 
 class _Krylov(NamedTuple):
@@ -20,6 +23,7 @@ class _Krylov(NamedTuple):
     rotations: tuple[jax.Array, ...]  # cosine and sine of the last two Givens rotations
     directions: tuple[jax.Array, jax.Array]
     largest: jax.Array  # pivot
+    slope: jax.Array  # ‖Ar‖/(‖A‖‖r‖), which vanishes at a solution by least squares
     steps: jax.Array
 
 
@@ -29,8 +33,13 @@ def minres(
     precondition: Operator,
     precision: float,
     max_steps: int | jax.Array,
+    rough: Scalar,
 ) -> jax.Array:
-    """Minimise ‖Ax − b‖ until it has fallen by `precision`. The caller checks the outcome."""
+    """Minimise ‖Ax − b‖ until it has fallen by `precision`. The caller checks the outcome.
+
+    A singular A cannot remove the part of b that rounding has put in its null space, and x would
+    grow along it. So a fall by `rough` is enough, once what is left is all but in that space.
+    """
 
     def normalise(v: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         z = precondition(v)
@@ -48,20 +57,24 @@ def minres(
         pivot = jnp.hypot(rest, link)
         largest = jnp.maximum(k.largest, pivot)
         spent = pivot <= 8 * tree.eps(b) * largest  # the Krylov space holds nothing more
+        slope = jnp.hypot(rest, c1 * link) / largest
         pivot = jnp.where(spent, jnp.inf, pivot)
         c, s = rest / pivot, link / pivot
         direction = (k.conditioned - near * k.directions[1] - far * k.directions[0]) / pivot
         return _Krylov(
             *(k.x + c * k.residual * direction, -s * k.residual, (old, new), conditioned, link),
-            *((c1, s1, c, s), (k.directions[1], direction), largest, k.steps + 1),
+            *((c1, s1, c, s), (k.directions[1], direction), largest, slope, k.steps + 1),
         )
 
     first, conditioned, length = normalise(b)
     none, zero, one = jnp.zeros_like(b), tree.scalar(0, b), tree.scalar(1, b)
     start = _Krylov(
         *(none, length, (none, first), conditioned, zero),
-        *((one, zero, one, zero), (none, none), zero, jnp.int32(0)),
+        *((one, zero, one, zero), (none, none), zero, one, jnp.int32(0)),
     )
-    return flow.while_loop(
-        lambda k: (jnp.abs(k.residual) > precision * length) & (k.steps < max_steps), step, start
-    ).x
+
+    def going(k: _Krylov) -> jax.Array:
+        goal = jnp.where(k.slope <= _NULL * tree.eps(b) ** 0.5, rough, precision)
+        return (jnp.abs(k.residual) > goal * length) & (k.steps < max_steps)
+
+    return flow.while_loop(going, step, start).x
