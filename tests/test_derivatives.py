@@ -271,6 +271,18 @@ def test_a_faint_ridge_beside_a_free_intercept(single):
     np.testing.assert_allclose(validation(-10.0)[1], difference, 0.15)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [1, 2])
+def test_a_minimiser_with_no_curvature_has_its_derivative_or_nan(n):
+    def total(a):
+        fun = lambda x: (x.sum() - a) ** 4 + (x.sum() - 2 * a) ** 4 + jnp.sum(jnp.diff(x) ** 2)
+        return fo.minimize(fun, np.zeros(n)).x.sum()
+
+    for mode in jax.jacfwd, jax.grad:
+        assert np.isnan(slope := mode(total)(0.0)) or slope == pytest.approx(1.5)
+    close(jax.jacfwd(total)(1.0), 1.5, 1e-3)
+
+
 def test_minres_stops_at_the_part_of_b_that_a_singular_matrix_cannot_remove(single):
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(200, 200)))[0]
     A, x = basis * np.r_[0, np.geomspace(0.01, 1, 199)] @ basis.T, basis[:, 1:].sum(1)

@@ -185,11 +185,28 @@ def _tangent(bind: Callable[[Any], Conditions], values: Any, change: Any, z: Tre
         u = slide(reduced(sign * b, is_first))
         return u if conditions.prox is None else b + sign * (u - hessian(u))
 
+    def is_degenerate() -> jax.Array:
+        """Whether the minimiser is isolated by higher derivatives alone, as that of x⁴ is.
+
+        They then decide how it moves. Along a valley of minimisers G changes only across it.
+        """
+        guess = slide(flow.like(probe + jnp.where(primal, 0.5, 0.0), point))
+        null = guess - slide(reduced(system(guess), jnp.array(True)))
+        length = _ASIDE * jnp.maximum(tree.norm(jnp.where(primal, point, 0.0)), 1)
+        null *= tree.ratio(length, tree.norm(unit * null))
+        change = slide(unit * (flat(conditions.field)(point + unit * null) - field))
+        rise = tree.dot(null, sign * change)
+        is_singular = abs(tree.dot(null, sign * hessian(null))) < _ASIDE**2 * rise
+        is_clear = rise > tree.eps(z) ** 0.5 * tree.norm(null) * tree.norm(unit * field)
+        return is_singular & is_clear & (rise > tree.norm(null) * tree.norm(change) / 2)
+
+    def pushed(system: Operator, b: jax.Array) -> jax.Array:
+        """There a b of zero says nothing. Reverse mode notices, since it then has no solution."""
+        return jnp.where(is_degenerate(), jnp.nan, refined(forward, units, tree.eps(z), system, b))
+
     b = jax.jvp(image, (values,), (change,))[1] / unit
-    solvers = (
-        functools.partial(refined, solve, units, tree.eps(z)) for solve in (forward, backward)
-    )
-    return unravel(unit * jax.lax.custom_linear_solve(system, b, *solvers))
+    pulled = functools.partial(refined, backward, units, tree.eps(z))
+    return unravel(unit * jax.lax.custom_linear_solve(system, b, pushed, pulled))
 
 
 def _linearised(field: Operator, point: jax.Array, sign: jax.Array) -> tuple[jax.Array, Operator]:
