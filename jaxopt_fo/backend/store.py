@@ -9,11 +9,13 @@ from concurrent.futures import Executor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_fo.backend.closures import hoist
 from jaxopt_fo.backend.memory import working_on
 from jaxopt_fo.backend.structure import flatten
-from jaxopt_fo.backend.traces import join, read, split
+from jaxopt_fo.backend.traces import Trace, join, read, reading, split
 from jaxopt_fo.backend.versions import is_staging, is_tracing, present_mesh, present_settings
 from jaxopt_fo.backend.xla import compiler_options
 
@@ -165,3 +167,24 @@ def compiled(function: Callable[..., Any], *examples: Any, given: tuple[Any, ...
     """`function(*args, *given)` as it is now, compiled for arguments like the examples."""
     arguments = Arguments(read(function, *examples, given=given))
     return lambda *args: arguments.call(_apply, *args)
+
+
+def with_stand_ins(test: Callable[..., jax.Array], *given: Any) -> bool:
+    """`test(*given)` now, even under `jit`, with ones for all numbers that are being traced.
+
+    Within `shard_map` nothing can run at once, and the answer is no.
+    """
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return False
+    with reading(True):
+        function = read(test, given=given)
+    if not isinstance(function, Trace):  # it holds Python code, which may close over tracers
+        function = jax.tree_util.Partial(*hoist(function))
+    data, *static = split(function)
+    with jax.core.eval_context():
+        known = [_one(a) if isinstance(a, jax.core.Tracer) else a for a in data]
+        return bool(Arguments(join(known, *static)).call(_apply))
+
+
+def _one(like: jax.Array) -> jax.Array:
+    return jnp.full(like.shape, 1, like.dtype)
