@@ -155,7 +155,7 @@ def test_sweeps_derivatives_constraints_and_errors():
     plane = fo.Constraint(lambda w, _: w.sum(), 0, 0)
     held = fo.minimize(fun, np.zeros(12), args=(0.1,), constraints=plane, tol=1e-9).x
     close(held, best(0.1) - best(0.1).sum() * inverse(0.1).sum(0) / inverse(0.1).sum(), 1e-6)
-    close(fo.covariance(fun, best(0.1), args=(0.1,)), inverse(0.1) / N, 1e-9)
+    close(fo.covariance(fun, best(0.1), args=(0.1,), scaled=False), inverse(0.1) / N, 1e-9)
 
 
 @pytest.mark.slow
@@ -205,3 +205,34 @@ def test_pandas_and_a_last_chunk_that_is_short():
 def test_misuse_is_named(loss, data, words):
     with pytest.raises((TypeError, ValueError), match=words):
         fo.minimize(fo.mean_loss(loss, data), np.zeros(2))
+
+
+@pytest.mark.slow_cases
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda m, y: (y - y.mean() - m) ** 2,
+        lambda m, y: (jnp.cumsum(y) - m) ** 2,
+        lambda m, y: (y - m) ** 2 / len(y),
+        lambda m, y: -jax.nn.log_softmax(m * y),
+    ],
+)
+def test_a_loss_that_couples_its_rows_is_refused_by_every_driver(loss):
+    fun, descent = fo.mean_loss(loss, np.arange(50.0)), fo.gradient_descent(0.1)
+    calls = [
+        lambda: fo.minimize(fun, 0.0),
+        lambda: jax.jit(lambda m: fo.minimize(fun, m))(0.0),
+        lambda: fo.run(fun, 0.0, descent, 1, batch_size=5),
+        lambda: fo.sweep(fun, [0.0], descent),
+        lambda: fo.standard_errors(fun, 0.0),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match="depends on the other rows"):
+            call()
+
+
+def test_each_chunk_draws_its_own_noise():
+    rows = 2**19
+    fun = fo.mean_loss(lambda m, y, key: m * jax.random.normal(key, y.shape), np.zeros(rows))
+    means = jax.lax.map(lambda key: fun(1.0, key=key), jax.random.split(jax.random.key(0), 30))
+    assert 0.6 < np.std(means) * rows**0.5 < 1.5

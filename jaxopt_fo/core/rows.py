@@ -88,11 +88,16 @@ class Rows:
         is_new = first + jnp.arange(size, dtype=jnp.int32) >= wanted
         return rows, jnp.tile(is_new, self.shards)
 
-    def mean(self, part: Callable[[Tree, jax.Array], Tree]) -> Any:
-        """The sum of `part(*chunk)` over the chunks, divided by the number of rows."""
+    def mean(self, part: Callable[..., Tree], **keywords: Any) -> Any:
+        """The sum of `part(*chunk, **keywords)` over the chunks, divided by the number of rows.
+
+        Each of several chunks gets its own `key`, or all would draw the same noise.
+        """
+        has_keys = keywords.get("key") is not None and self.chunk_length < self.length
 
         def share(first: Any) -> Tree:
-            return tree.widened(part(*self.chunk(first)))
+            own = {"key": jax.random.fold_in(keywords["key"], first)} if has_keys else {}
+            return tree.widened(part(*self.chunk(first), **keywords | own))
 
         def add(total: Tree, first: jax.Array) -> tuple[Tree, None]:
             return tree.add(total, jax.checkpoint(share, prevent_cse=False)(first)), None

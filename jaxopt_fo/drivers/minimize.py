@@ -124,6 +124,7 @@ def minimize(
             return callback and callback(with_model(result, whole))
 
     with full_precision():
+        task.check_rows(x0)
         if is_tracing():
             return with_model(_solve_traced(task, x0, state, fields, progress), whole)
         solver, x = task.solver(x0)

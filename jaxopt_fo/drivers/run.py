@@ -89,6 +89,7 @@ def run(
         fixed=Fixed.checked(fun, record, key, batch_size),
     )
     (steps_of, x), progress = task.run(x0), check_progress(progress)
+    task.check_rows(x0)
     arguments, whole = Arguments(steps_of.after(state)), checks.numbers_of(x0)[1]
     if is_tracing():
         result = arguments.call(_scan, x, state, steps=steps, progress=progress)

@@ -15,7 +15,7 @@ from jaxopt_fo.constrained.saddle import SaddleSolver
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.batches import Batches, check_batch_size
-from jaxopt_fo.core.mean_loss import MeanLoss
+from jaxopt_fo.core.mean_loss import MeanLoss, require_independent_rows
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.noise import check_key, read_noise, require_keyword, with_key
@@ -148,6 +148,15 @@ class Task(NamedTuple):
             )
         is_fit = isinstance(fun, SumOfSquares) and _is_box_or_none(prox_of(rule))
         return Walker(rule, dataclasses.replace(objective, is_fit=is_fit)), x
+
+    def check_rows(self, x0: Tree) -> None:
+        """Raise if the objective is a `mean_loss` that its chunks would change."""
+        if isinstance(self.fun, MeanLoss):
+            is_noisy = self.fixed is not None and self.fixed.batch_size is None
+            fun, x = for_numbers(self.fun, x0, "x0")
+            require_independent_rows(
+                fun, x, self.args, self.fixed.key if self.fixed and is_noisy else None
+            )
 
     def _axes(self, fun: Any, x: Tree, whole: Any) -> frozenset[Any]:
         """The axes of a `shard_map` over which the problem varies. If x did not vary with it, JAX

@@ -80,19 +80,21 @@ class Job(NamedTuple):
     tol: Callable[[Tree], Any] | None = None
     target: Callable[[Tree], Any] | None = None
 
+    def with_case(self, case: Tree) -> Task:
+        """The task, whose objective has a case. None stands for that of a multistart."""
+        args = self.task.args if case is None else (case, *self.task.args)
+        return self.task._replace(args=typed_keys(args), fixed=typed_keys(self.task.fixed))
+
     def task_for(self, case: Tree, x: Tree) -> Task:
-        """The task of one lane. None stands for the case of a multistart."""
-        task, case = self.task, typed_keys(case)
-        args = typed_keys(task.args)
+        """The whole task of one lane."""
+        task, case = self.with_case(case), typed_keys(case)
         method = check_method(task.method(case)) if callable(task.method) else task.method
         prox = task.prox(case) if task.prox is not None and is_function(task.prox) else task.prox
         tol = self.tol(case) if self.tol else task.goal.tol
         target = self.target(case) if self.target else task.goal.target
         return task._replace(
             goal=Goal.checked(tol, target, task.goal.max_steps, task.goal.norm),
-            fixed=typed_keys(task.fixed),
             method=method,
-            args=args if case is None else (case, *args),
             prox=one_prox(self.bounds and self.bounds(case), prox, x),
         )
 

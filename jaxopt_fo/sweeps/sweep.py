@@ -154,7 +154,9 @@ def _solve(
 ) -> Result:
     options = {"record": fields, "length": grid.job.task.goal.max_steps + 1 if fields else 0}
     (rows, width), (case, start) = grid.shape, grid.lane(0)
-    solvers, case = grid.job.read(case, start), jax.tree.leaves(case)
+    solvers = grid.job.read(case, start)
+    grid.job.with_case(case).check_rows(start)
+    case = jax.tree.leaves(case)
     needs = Arguments(solvers, case, start, place=list).call(survey, **options)
     blank, lanes = needs.structure.unflatten(needs.shapes), rows * width
 
