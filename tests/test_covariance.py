@@ -25,7 +25,7 @@ def decay(p, xp=jnp):
     "wrap", [jax.jit, functools.partial, lambda f: lambda *args: jax.jit(f)(*args)]
 )
 def test_a_wrapped_sum_of_squares_is_not_taken_for_a_likelihood(wrap):
-    with pytest.raises(TypeError, match="hides its residuals"):
+    with pytest.raises(TypeError, match="hides its rows"):
         fo.standard_errors(wrap(fo.sum_of_squares(jnp.subtract)), 0.0, args=(np.ones(3),))
 
 
@@ -132,3 +132,56 @@ def test_a_parameter_on_its_bound_is_held():
 def test_the_errors_of_a_likelihood_have_a_derivative():
     errors = lambda c: fo.standard_errors(lambda x: c * x @ x / 2, np.zeros(2))[0]
     close(jax.grad(errors)(4.0), -1 / 16)
+
+
+def regression(rows=9000):
+    draw = np.random.default_rng(0)
+    X = np.column_stack([np.ones(rows), draw.normal(size=(rows, 2)) * [1, 300]])
+    return X, X @ [5, 2, 0.1], draw.normal(size=rows)
+
+
+def squared_errors(X, y, factor=1.0):
+    return fo.mean_loss(lambda w, rows: factor * (rows[0] @ w - rows[1]) ** 2, (X, y))
+
+
+@pytest.mark.slow
+def test_the_errors_of_a_mean_loss_are_those_of_least_squares_whatever_its_factor():
+    X, truth, noise = regression()
+    w, (left,) = np.linalg.lstsq(X, y := truth + 50 * noise)[:2]
+    inverse = np.linalg.inv(X.T @ X)
+    for factor in 1.0, 1e-6:
+        errors = fo.standard_errors(squared_errors(X, y, factor), w)
+        np.testing.assert_allclose(errors, np.sqrt(np.diag(inverse) * left / (len(X) - 3)), 0.04)
+    known = fo.standard_errors(squared_errors(X, y, 1 / (2 * 50**2)), w, scaled=False)
+    np.testing.assert_allclose(known, 50 * np.sqrt(np.diag(inverse)), 1e-3)
+
+
+@pytest.mark.slow_cases
+@pytest.mark.parametrize(
+    "make", [squared_errors, lambda X, y: fo.sum_of_squares(lambda w: X @ w - y)]
+)
+def test_the_sandwich_is_whites(make):
+    X, truth, noise = regression()
+    w = np.linalg.lstsq(X, y := truth + noise * X[:, 1] ** 2)[0]
+    pulls = np.linalg.solve(X.T @ X, X.T * (X @ w - y))
+    white = np.sqrt(np.sum(pulls**2, axis=1) * len(X) / (len(X) - 3))
+    np.testing.assert_allclose(fo.standard_errors(make(X, y), w, sandwich=True), white, 1e-3)
+
+
+def test_an_objective_that_hides_its_rows_is_refused():
+    fun = fo.mean_loss(lambda m, y: (y - m) ** 2, T)
+    for hidden in jax.jit(fun), lambda m: fun(m):
+        with pytest.raises(TypeError, match="wraps a `mean_loss`"):
+            fo.standard_errors(hidden, 1.0)
+    with pytest.raises(TypeError, match="`sandwich` needs"):
+        fo.covariance(jnp.square, 0.0, sandwich=True)
+
+
+@pytest.mark.slow
+def test_the_errors_of_a_hill_curve_with_a_dose_of_zero(single):
+    doses = np.r_[0, np.geomspace(0.01, 100, 11)]
+    hill = lambda t, low, high, half, power: low + (high - low) / (1 + (t / half) ** power)
+    y = hill(doses, 0.1, 1, 2, 0.7) + np.random.default_rng(0).normal(size=12) / 100
+    p, peer = scipy.optimize.curve_fit(hill, doses, y, [0.1, 1, 2, 0.7])
+    errors = fo.standard_errors(fo.sum_of_squares(lambda p: hill(doses, *p) - y), p)
+    np.testing.assert_allclose(errors, np.sqrt(np.diag(peer)), 1e-3)

@@ -6,16 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.ad_checkpoint import checkpoint_name
 
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.marks import marked
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.packing import unpacked
 
 FEW_COLUMNS = 64  # of a Jacobian, up to which a forward pass for each one pays
 _CANCELLING = 16  # times eps, that may be left of the curvature of an outlier, which is zero
-_MARK = "sum of squares"  # on the value in a trace, where it outlasts jit and any wrapper
 _PASSES = 32  # rows of a Jacobian that reverse mode finds at once, which bounds its memory
 
 
@@ -42,10 +41,10 @@ class SumOfSquares:
     def __call__(self, x: Tree, *args: Any, **keywords: Any) -> jax.Array:
         r = self._evaluate(x, *args, **keywords)
         if self.loss == "linear":
-            return checkpoint_name(tree.dot(r, r), _MARK)
+            return marked(tree.dot(r, r), "sum_of_squares")
         scale, rho = tree.scalar(self.scale, r), _LOSSES[self.loss][0]
         value = scale**2 * tree.sums(lambda r: (rho(self._square(r)),), r)[0]
-        return checkpoint_name(value, _MARK)
+        return marked(value, "sum_of_squares")
 
     def gathered(self, x: Tree, *args: Any, **keywords: Any) -> Tree:
         """The residuals, which no mesh splits."""
@@ -122,22 +121,6 @@ def sum_of_squares(
     checks.function("residuals", residuals)
     loss = checks.choice("loss", loss, _LOSSES)
     return SumOfSquares(residuals, checks.positive("scale", scale), loss)
-
-
-def hides_squares(function: Callable[[Tree], Any], x: Tree) -> bool:
-    """Whether a function returns the very value of a `sum_of_squares`."""
-
-    def is_marked(jaxpr: Any, output: int) -> bool:
-        for equation in jaxpr.eqns:
-            places = [i for i, var in enumerate(equation.outvars) if var is jaxpr.outvars[output]]
-            if places and equation.primitive.name == "jit":
-                return is_marked(equation.params["jaxpr"].jaxpr, places[0])
-            if places:
-                return equation.primitive.name == "name" and equation.params["name"] == _MARK
-        return False
-
-    program = jax.make_jaxpr(function)(x).jaxpr
-    return len(program.outvars) == 1 and is_marked(program, 0)
 
 
 def has_forward_mode(function: Callable[[Any], Any], x: Tree) -> bool:
