@@ -13,6 +13,7 @@ _FORMAT_3_VARIABLES = 8  # for each pair of L-BFGS, up to which format 3 has tha
 
 # Pickles name the modules of their classes.
 _MOVED_MODULES = {
+    "constrained.relay": "constrained.choice",
     "drivers.constraint": "constrained.terms",
     "drivers.foreign": "engine.foreign",
     "drivers.lagrangian": "constrained.lagrangian",
