@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxopt_fo import Status
+from jaxopt_fo import Cause, Status
 from jaxopt_fo.constrained import decision as rounds
 from jaxopt_fo.core.result import RUNNING
 from jaxopt_fo.engine.decision import Situation, Suspicion, decide
@@ -113,26 +113,27 @@ KKT = rounds.RoundVerdict(
     is_final=YES,
     inner_status=np.int32(Status.CONVERGED),
     feasible=YES,
+    in_noise=NO,
     unfit=NO,
-    trapped=NO,
+    infeasible=NO,
     lost=NO,
-    at_raised_floor=NO,
+    is_too_stiff=NO,
 )
 
 
 @pytest.mark.parametrize(
-    ("changes", "relaxations", "status", "relax"),
+    ("changes", "missed", "relaxations", "status", "relax"),
     [
-        ({}, 0, Status.CONVERGED, False),
-        ({"is_final": NO}, 0, RUNNING, False),
-        ({"is_setup": YES}, 0, RUNNING, False),
-        ({"at_raised_floor": YES}, 0, RUNNING, True),
-        ({"at_raised_floor": YES}, 8, Status.CONVERGED, False),
-        ({"inner_status": np.int32(Status.STALLED)}, 8, Status.STALLED, False),
-        ({"feasible": NO, "trapped": YES}, 0, Status.INFEASIBLE, False),
-        ({"feasible": NO, "trapped": YES, "lost": YES}, 0, RUNNING, False),
+        ({}, Cause.NONE, 0, Status.CONVERGED, False),
+        ({"is_final": NO}, Cause.NONE, 0, RUNNING, False),
+        ({"is_too_stiff": YES}, Cause.NONE, 0, Status.CONVERGED, False),
+        ({"is_too_stiff": YES, "is_final": NO}, Cause.NONE, 0, RUNNING, True),
+        ({}, Cause.SLOPE, 0, RUNNING, True),
+        ({}, Cause.SLOPE, 8, Status.STALLED, False),
+        ({"feasible": NO, "in_noise": YES}, Cause.GAP, 0, RUNNING, False),
+        ({"feasible": NO, "is_final": NO, "infeasible": YES}, 0, 0, Status.INFEASIBLE, False),
     ],
 )
-def test_what_follows_from_a_round(changes, relaxations, status, relax):
-    now = rounds.RoundSituation(np.int32(5), np.int32(relaxations), NO, True, False)
-    assert rounds.decide(KKT._replace(**changes), now) == (status, relax)
+def test_what_follows_from_a_round(changes, missed, relaxations, status, relax):
+    now = rounds.RoundSituation(np.int32(5), np.int32(relaxations), NO, True)
+    assert rounds.decide(KKT._replace(**changes), np.int32(missed), now) == (status, relax)

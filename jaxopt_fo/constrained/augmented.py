@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.constrained.outer import SETUP, Outer
 from jaxopt_fo.constrained.terms import Terms
+from jaxopt_fo.constrained.units import in_units
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate, Point, Residuals
@@ -32,12 +33,13 @@ def shift(terms: Terms, outer: Outer, c: jax.Array) -> tuple[jax.Array, jax.Arra
     return s, jnp.where(s == shifted, 0.0, outer.multipliers + (c - s) / step)
 
 
-def stray(outer: Outer, start: Tree, x: Tree, gap: jax.Array) -> jax.Array:
+def stray(outer: Outer, start: Tree, x: Tree, gap: jax.Array, units: Tree) -> jax.Array:
     """How far x is from feasible, as a share of what a round from this start allows.
 
     A penalty too weak to bound f would let x run away. A length at which rounding hides the
     violation counts as far too.
     """
+    start, x = in_units(start, units), in_units(x, units)
     reach = jnp.maximum(*map(tree.quick_norm, (outer.weights * outer.gap, start)))
     far = jnp.maximum(tree.quick_norm(outer.weights * gap), tree.eps(x) * tree.quick_norm(x))
     return jnp.where(outer.rounds == SETUP, 0.0, far / _FENCE / jnp.maximum(reach, 1))
@@ -46,9 +48,11 @@ def stray(outer: Outer, start: Tree, x: Tree, gap: jax.Array) -> jax.Array:
 class Augmented:
     """f(x) + h(s) + λᵀ(c − s) + ½ Σ ρᵢ(cᵢ − sᵢ)². If f `is_known`, x is the round's start."""
 
-    def __init__(self, f: Evaluate, terms: Terms, outer: Outer, start: Point, is_known: Any):
+    def __init__(
+        self, f: Evaluate, terms: Terms, outer: Outer, start: Point, units: Tree, is_known: Any
+    ):
         self.f, self.terms, self.outer = f, terms, outer
-        self.start, self.is_known = start, is_known
+        self.start, self.units, self.is_known = start, units, is_known
 
     def __call__(self, x: Tree) -> Point:
         terms, outer = self.terms, self.outer
@@ -57,7 +61,7 @@ class Augmented:
         s, multipliers = shift(terms, outer, c)
         extra = terms.value(s) + jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
         value = tree.scalar(f.value, x) + extra
-        value = jnp.where(stray(outer, self.start.x, x, c - s) > 1, jnp.inf, value)
+        value = jnp.where(stray(outer, self.start.x, x, c - s, self.units) > 1, jnp.inf, value)
         parts = Parts(f._replace(x=None), c, c - s, multipliers)
         return Point(x, value, tree.add(f.grad, pull(multipliers)), parts)
 

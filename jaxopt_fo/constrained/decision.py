@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxopt_fo.core.diagnosis import Cause
 from jaxopt_fo.core.result import Status, first_status
 
 ROUNDS = 100
@@ -15,13 +16,14 @@ class RoundVerdict(NamedTuple):
     """How a round has ended."""
 
     is_setup: Any  # it has only evaluated the start
-    is_final: Any  # it was held to the tolerance of the whole solve
+    is_final: Any  # it has met the tolerance of the whole solve, and goes before the judge
     inner_status: Any
     feasible: Any
+    in_noise: Any  # it is not, but has ceased to gain at about the rounding of x
     unfit: Any  # x has run away or swung, so the round must be done again with another penalty
-    trapped: Any  # the violation is at a local minimum above zero
-    lost: Any  # it is trapped, but has been much nearer to feasible
-    at_raised_floor: Any  # it is at a floor that the rounding of the penalty has raised
+    infeasible: Any  # there is evidence that the violation can fall no further
+    lost: Any  # it is at a local minimum, but has been much less
+    is_too_stiff: Any  # it has ended at a floor that the rounding of the penalty has raised
 
 
 class RoundSituation(NamedTuple):
@@ -29,7 +31,6 @@ class RoundSituation(NamedTuple):
     relaxations: Any
     spent: Any  # the steps have run out
     searches: bool  # the inner method does
-    tol_is_given: bool  # and then is all that success needs
 
 
 class RoundAction(NamedTuple):
@@ -37,22 +38,27 @@ class RoundAction(NamedTuple):
     relax: Any  # the next round gets a softer penalty
 
 
-def decide(verdict: RoundVerdict, now: RoundSituation) -> RoundAction:
-    """Finish with a status, or go on to another round."""
+def decide(verdict: RoundVerdict, missed: Any, now: RoundSituation) -> RoundAction:
+    """Finish with a status, or go on to another round.
+
+    If the round is final, `missed` is the `Cause` that the judge has found.
+    """
     stalled = verdict.inner_status == Status.STALLED
-    converged = verdict.inner_status == Status.CONVERGED
     broken = verdict.inner_status == Status.NONFINITE
+    passes = verdict.is_final & (missed == Cause.NONE)
     settled = verdict.feasible & ~verdict.is_setup
-    too_stiff = settled & (stalled | verdict.at_raised_floor)
+    is_stuck = settled & (stalled | verdict.is_final)
+    # The rounding of the penalty may be what stops the inner method, or what hides the slope.
+    is_blind = (settled | verdict.in_noise) & verdict.is_too_stiff
+    too_stiff = (is_stuck | is_blind) & ~passes
     relax = too_stiff & (now.relaxations < _RELAXATIONS)
 
-    solved = verdict.is_final & settled & ((converged & ~relax) | now.tol_is_given)
     is_proved = now.rounds >= _PROOF
-    infeasible = verdict.trapped & ~verdict.lost & is_proved
+    infeasible = verdict.infeasible & is_proved
     unbounded = verdict.unfit & verdict.feasible & now.searches & is_proved
-    futile = settled & stalled & ~relax
+    futile = is_stuck & ~relax
     status = first_status(
-        (solved, Status.CONVERGED),
+        (passes, Status.CONVERGED),
         (broken & ~verdict.unfit, Status.NONFINITE),
         (now.spent & ~verdict.is_setup, Status.MAX_STEPS),
         (infeasible, Status.INFEASIBLE),

@@ -9,20 +9,27 @@ It has the `Transitions` of any solver. A round begins from the last one's evalu
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.backend.xla import once
-from jaxopt_fo.constrained.augmented import Augmented, shift, stray
+from jaxopt_fo.constrained.augmented import Augmented, Parts, shift, stray
+from jaxopt_fo.constrained.candidates import best_candidate
 from jaxopt_fo.constrained.conditions import kkt_conditions
 from jaxopt_fo.constrained.decision import ROUNDS, RoundSituation, RoundVerdict, decide
+from jaxopt_fo.constrained.kkt import Accuracy, drift
+from jaxopt_fo.constrained.optimality import Problem
 from jaxopt_fo.constrained.outer import SETUP, Outer
+from jaxopt_fo.constrained.primal_dual import suits_primal_dual
 from jaxopt_fo.constrained.terms import Terms
-from jaxopt_fo.constrained.violation import is_least
+from jaxopt_fo.constrained.units import Units, in_units, scales_of_variables, weighted
+from jaxopt_fo.constrained.violation import is_infeasible, is_least
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.diagnosis import Diagnosis
+from jaxopt_fo.core.estimates import geometric_mean
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.result import RUNNING, History, Result, Status
@@ -35,6 +42,10 @@ from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
+_HUGE = 30  # times the usual slope of a variable
+_SPREAD = 64  # units in the last place, by which an inner solve at its floor may be off
+_STIFF = 4  # times the gap. Total variation needs a stiff penalty, whose rounding is in each slope.
+_ALTERNATIVE = "`method=fo.primal_dual()`, if the objective is convex"
 
 
 def _coarse(x: Tree) -> float:
@@ -50,7 +61,7 @@ class Round(NamedTuple):
     known: jax.Array  # whether f has been evaluated there
     steps: jax.Array  # these two count the rounds before
     evaluations: jax.Array
-    scales: jax.Array  # the largest terms that each entry of c has had
+    units: Tree  # of the variables
     safest: tuple[Tree, jax.Array]  # the point of least violation so far, and its excess
     relaxations: jax.Array
 
@@ -59,13 +70,13 @@ class _Measures(NamedTuple):
     """At the end of a round. The norms are weighted."""
 
     weights: jax.Array
-    scales: jax.Array
     limit: jax.Array  # on each entry of c − s
     excess: jax.Array  # of c over its set
     gap: jax.Array  # ‖c − s‖,
     last_gap: jax.Array  # and that of the round before
     violation: jax.Array  # the norm of the excess,
     least_violation: jax.Array  # and the least before
+    noise: jax.Array  # in any entry of the gap, that the rounding of the largest variable may cause
     slope: jax.Array  # of f
     finest: jax.Array  # the stiffest penalty whose rounding does no harm
 
@@ -77,6 +88,7 @@ class Rounds(NamedTuple):
     inner: Solve
     first_residual: jax.Array  # of the round
     status: jax.Array
+    diagnosis: Diagnosis
 
     @property
     def steps(self) -> jax.Array:
@@ -111,11 +123,13 @@ class Lagrangian(NamedTuple):
             known=jnp.array(False),
             steps=zero,
             evaluations=zero,
-            scales=none,
+            units=scales_of_variables(self.terms, x),
             safest=(x, none + jnp.inf),
             relaxations=zero,
         )
-        return Rounds(first, self._open(first, state.carried), outer.slope, zero + RUNNING)
+        return Rounds(
+            first, self._open(first, state.carried), outer.slope, zero + RUNNING, Diagnosis.none()
+        )
 
     def take_steps(self, solve: Rounds, until: Any, schedule: Schedule) -> Rounds:
         solver = self._solver(solve.round)
@@ -151,18 +165,23 @@ class Lagrangian(NamedTuple):
         paused = (solve.status == RUNNING) | (solve.status == Status.MAX_STEPS)
         kept = jnp.where(solve.status == Status.CONVERGED, parts.multipliers, 0.0)
         outer = tree.where(paused, outer, outer._replace(multipliers=kept, rounds=jnp.int32(SETUP)))
+        tol = jnp.where(inner.at_floor, inner.tol, self._final_tol(outer, inner.x))
         return dataclasses.replace(
             inner,
             value=value + self.terms.value(parts.c).astype(value.dtype),
             steps=solve.steps,
-            evaluations=solve.round.evaluations + inner.evaluations,
+            evaluations=self.walker.counted(solve.round.evaluations + inner.evaluations),
             status=solve.status,
-            tol=jnp.where(inner.at_floor, inner.tol, self._final_tol(outer, inner.x)),
+            tol=jnp.where(solve.status == Status.CONVERGED, jnp.maximum(tol, inner.residual), tol),
             aux=parts.objective.aux,
             state=inner.state._replace(tolerance=None, outer=outer),
             multipliers=self.terms.unravel(parts.multipliers),
             violation=tree.quick_norm(self.terms.excess(parts.c), jnp.inf),
             at_floor=inner.at_floor & (solve.status == Status.CONVERGED),
+            diagnosis=solve.diagnosis,
+            alternative=_ALTERNATIVE
+            if suits_primal_dual(self.terms, self.walker.prox, inner.x)
+            else None,
         )
 
     def _final_tol(self, outer: Outer, x: Tree) -> jax.Array:
@@ -173,7 +192,9 @@ class Lagrangian(NamedTuple):
     def _solver(self, round: Round, opening: Any = False) -> Solver:
         """The solver of a round. At its `opening`, f may be known already."""
         outer, is_known = round.outer, opening is not False and opening & round.known
-        evaluate = Augmented(self.walker.evaluate, self.terms, outer, round.start, is_known)
+        evaluate = Augmented(
+            self.walker.evaluate, self.terms, outer, round.start, round.units, is_known
+        )
         budget = jnp.asarray(self.goal.max_steps, jnp.int32) - round.steps
         budget = budget if self.walker.rule.searches else jnp.minimum(budget, _PATIENCE)
         tol = jnp.maximum(outer.inner_tol, self._final_tol(outer, round.start.x))
@@ -193,45 +214,87 @@ class Lagrangian(NamedTuple):
         round, inner = solve.round, self._solver(solve.round).result(solve.inner)
         found = self._measure(solve, inner)
         verdict = self._judge(solve, inner, found)
+        judged = flow.cond(
+            verdict.is_final,
+            lambda: self._held_to_kkt(solve, inner, found),
+            lambda: solve._replace(diagnosis=cast(Diagnosis, inner.diagnosis)),
+        )
         now = RoundSituation(
             rounds=round.outer.rounds,
             relaxations=round.relaxations,
             spent=self.goal.is_spent(solve.steps),
             searches=self.walker.rule.searches,
-            tol_is_given=self.goal.tol is not None,
         )
-        status, relax = once(decide(verdict, now))
-        going = self._following(solve, inner, found, verdict, relax)
-        chosen: Rounds = tree.where(status == RUNNING, going, solve._replace(status=status))
+        status, relax = once(decide(verdict, judged.diagnosis.cause, now))
+        going = self._following(solve._replace(round=judged.round), inner, found, verdict, relax)
+        chosen: Rounds = tree.where(status == RUNNING, going, judged._replace(status=status))
         return chosen
 
     def _measure(self, solve: Rounds, inner: Result) -> _Measures:
         round, terms = solve.round, self.terms
         x, parts, outer = solve.inner.best.x, inner.aux, round.outer
-        lengths, sizes = once(terms.rows(x))
-        weights = once(outer.reweighted(terms, x, parts.c, lengths))
+        lengths, sizes = once((terms.lengths(x, round.units), abs(parts.c) + terms.along(x, x)))
+        weights = once(outer.reweighted(terms, in_units(x, round.units), parts.c, lengths))
         rounding = 4 * tree.eps(x) * terms.shared(sizes)
-        scales = jnp.maximum(round.scales, sizes)
         limit = self._final_tol(outer, x)
-        if self.goal.tol is None:  # relative to the terms of c, which may all have gone to zero
-            size = terms.shared(sizes + _coarse(x) * scales)
-            limit = precision(x) * jnp.minimum(size, 1) + rounding
+        if self.goal.tol is None:
+            limit = precision(x) * jnp.minimum(terms.shared(sizes), 1) + rounding
         excess = terms.excess(parts.c)
         vectors = jnp.stack([parts.gap, outer.gap, excess, round.safest[1]])
         gap, last_gap, violation, least = jax.vmap(tree.norm)(weights[None, :] * vectors)
-        slope = tree.norm(parts.objective.grad, self.goal.norm)
+        slope = self._free_slope(parts.objective._replace(x=x), round.units)
         return _Measures(
             weights=weights,
-            scales=scales,
             limit=limit,
             excess=excess,
             gap=gap,
             last_gap=last_gap,
             violation=violation,
             least_violation=least,
+            noise=_SPREAD * tree.eps(x) * tree.quick_norm(in_units(x, round.units), jnp.inf),
             slope=slope,
             # Rounding in c, times ρ, must stay small beside the slope that the multipliers balance.
             finest=_coarse(x) * slope / tree.quick_norm(weights * rounding, jnp.inf),
+        )
+
+    def _free_slope(self, point: Point, units: Tree) -> jax.Array:
+        """The norm of the slope of f, in which a huge cost that a bound holds counts for little."""
+        whole, left = (
+            tree.real(weighted(units, jax.tree.map(abs, slope)))
+            for slope in (point.grad, self.goal.slope(self.walker, point))
+        )
+        usual = geometric_mean(whole)
+        usual = geometric_mean(jnp.where(whole <= _HUGE * usual, whole, 0.0))
+        is_huge = (left < whole) & (whole > _HUGE * usual)
+        return tree.norm(jnp.where(is_huge, usual, whole), self.goal.norm)
+
+    def _held_to_kkt(self, solve: Rounds, inner: Result, found: _Measures) -> Rounds:
+        """The solve with the pair that the judge has seen, and with what that misses."""
+        round, best, parts = solve.round, solve.inner.best, inner.aux
+        # The probes have vouched for the slope, unless the rounding of a stiff penalty has blinded
+        # them. So the judge asks less of it than of a violation.
+        asked = Accuracy(
+            share=_coarse(best.x) * (1 if self.terms.are_boxes else _STIFF),
+            slope_share=10 * _coarse(best.x),
+            ulps=drift(best.x),
+            slope=self._final_tol(round.outer, best.x),
+            distance=found.limit,
+        )
+        squares = jax.tree.map(jnp.square, round.units), found.weights**2
+        candidate, evaluations = best_candidate(
+            Problem(self.walker, self.goal, self.terms),
+            asked,
+            Units.unmeasured(best.x, parts.c)._replace(columns=squares[0], rows=squares[1]),
+            parts.objective._replace(x=best.x),
+            parts.multipliers,
+        )
+        x, objective = candidate.point.x, candidate.point._replace(x=None)
+        parts = Parts(objective, self.terms.c(x), parts.gap, candidate.multipliers)
+        best = tree.cast_like(best._replace(x=x, residual=candidate.residual, aux=parts), best)
+        return solve._replace(
+            round=round._replace(evaluations=round.evaluations + evaluations),
+            inner=solve.inner._replace(best=best),
+            diagnosis=candidate.diagnosis,
         )
 
     def _judge(self, solve: Rounds, inner: Result, found: _Measures) -> RoundVerdict:
@@ -239,29 +302,43 @@ class Lagrangian(NamedTuple):
         x, gap, outer = solve.inner.best.x, inner.aux.gap, solve.round.outer
         is_setup = outer.rounds == SETUP
         feasible = jnp.all(abs(gap) <= found.limit)
+        is_slow = ~is_setup & ~feasible & (found.gap > found.last_gap / 2)
+        in_noise = is_slow & (tree.quick_norm(found.weights * gap, jnp.inf) <= found.noise)
 
         # With a fixed step, a penalty that is too stiff makes x run away or swing.
         swings = (not self.walker.rule.searches) & ~(solve.inner.residual <= solve.first_residual)
-        has_run_away = stray(outer, solve.round.start.x, x, gap) > 0.5
+        has_run_away = stray(outer, solve.round.start.x, x, gap, solve.round.units) > 0.5
         broken = inner.status == Status.NONFINITE
         unfit = (has_run_away | swings | broken) & ~inner.success & (inner.steps > 0)
 
-        suspect = ~is_setup & ~unfit & ~feasible & (found.gap > 0.9 * found.last_gap)
+        suspect = is_slow & ~unfit & ~in_noise & (found.gap > 0.9 * found.last_gap)
         trapped = flow.cond(
             suspect, lambda: is_least(self.terms, self.walker, x, found.weights), lambda: suspect
         )
         lost = trapped & (found.least_violation < found.violation / 2)
-        feasible, unfit, lost = once((feasible, unfit, lost))
-        is_final = outer.inner_tol == 0 if self.goal.tol is None else inner.residual <= found.limit
+        is_hopeless = trapped & ~lost
+        infeasible = flow.cond(
+            is_hopeless,
+            lambda: is_infeasible(self.terms, self.walker, x, found.weights),
+            lambda: is_hopeless,
+        )
+        feasible, in_noise, unfit, lost = once((feasible, in_noise, unfit, lost))
+        if self.goal.tol is None:
+            is_probed = inner.success & ((outer.inner_tol == 0) | inner.at_floor)
+            is_final = is_probed & (feasible | in_noise)
+        else:
+            is_final = feasible & (inner.residual <= found.limit)
         return RoundVerdict(
             is_setup=is_setup,
-            is_final=is_final,
+            is_final=is_final & ~is_setup,
             inner_status=inner.status,
             feasible=feasible,
+            in_noise=in_noise,
             unfit=unfit,
-            trapped=trapped,
+            infeasible=infeasible,
             lost=lost,
-            at_raised_floor=inner.at_floor & (outer.penalty > 2 * found.finest),
+            is_too_stiff=(inner.at_floor | (inner.status == Status.STALLED))
+            & (outer.penalty > 2 * found.finest),
         )
 
     def _following(
@@ -277,7 +354,13 @@ class Lagrangian(NamedTuple):
             terms, parts.multipliers, parts.gap, found.weights, verdict.feasible, tired
         )
         relaxed = jnp.clip(found.finest, outer.penalty / 1000, outer.penalty / 10)
-        following = following._replace(penalty=jnp.where(relax, relaxed, following.penalty))
+        # Within the noise, a penalty far beyond the finest would only hide the slope.
+        useful = jnp.maximum(outer.penalty, _HUGE * found.finest)
+        stiffer = jnp.minimum(following.penalty, jnp.where(verdict.in_noise, useful, jnp.inf))
+        following = following._replace(
+            penalty=jnp.where(relax, relaxed, stiffer),
+            inner_tol=jnp.where(verdict.in_noise, 0.0, following.inner_tol),
+        )
         following = tree.where(unfit | lost, outer.again(lost | rule.searches), following)
         first = outer.first(found.weights, found.excess, found.slope)
         following = tree.where(verdict.is_setup, first, following)
@@ -292,13 +375,18 @@ class Lagrangian(NamedTuple):
             known=known,
             steps=solve.steps,
             evaluations=round.evaluations + inner.evaluations - known.astype(jnp.int32),
-            scales=found.scales,
+            units=round.units,
             safest=tree.where(is_safest, (x, found.excess), round.safest),
             relaxations=round.relaxations + relax.astype(jnp.int32),
         )
         carried = rule.init(new.start.x)
+        has_units = ~tree.equal(round.units, optax.tree.ones_like(round.units))
+        if (scaled := rule.rescaled(carried, round.units)) is not None:
+            carried = tree.where(has_units, scaled, carried)
         change = terms.linearise(x)[1](shift(terms, following, parts.c)[1] - parts.multipliers)
         if (kept := rule.tilted(solve.inner.position.carried, change)) is not None:
-            carried = tree.where(unfit | lost | relax, carried, kept)
+            carried = tree.where(
+                unfit | lost | relax | (verdict.is_setup & has_units), carried, kept
+            )
         opened = self._open(new, carried)._replace(origin=solve.inner.origin)
         return solve._replace(round=new, inner=opened)

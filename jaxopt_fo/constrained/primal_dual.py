@@ -19,6 +19,7 @@ from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.constrained.terms import Terms, check_terms, names_of
 from jaxopt_fo.constrained.units import Units, weighted
 from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core.estimates import geometric_mean
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
@@ -33,7 +34,7 @@ _LONG = 0.2  # the share of all steps after which a restart is due anyway
 _MARGIN = 1.05  # on a curvature or a norm that has been seen
 _LEAP = 16  # the most by which one restart changes τ
 _DRIFT = 2  # units in the last place, by which a step may round a move
-_CLEAR = 64  # times its rounding, from which a move shows a curvature
+_CLEAR = 64  # times its rounding, from which a move is real
 
 
 class Iterate(NamedTuple):
@@ -68,6 +69,7 @@ class PrimalDual(Rule):
     prox: Prox | None
     given: Tree  # the terms, as `check_terms` returns them
     terms: Any = None  # and as `Terms`, once they have been read
+    centre: Tree = None  # what has been taken off x, if anything
 
     needs_exact_gradients = True
 
@@ -102,7 +104,7 @@ class PrimalDual(Rule):
 
     def step(self, state: PrimalDualState, x: Tree, g: Tree, oracle: Oracle) -> Move:
         rule = self._ready(x)
-        state = rule.prepared(state, x, g)
+        state = rule.prepared(state, x, g, state.tuning.tau == 0)
         return Move(*flow.cond(is_looking(state), rule.look, rule.advance, state, x, g))
 
     def with_terms(self, state: PrimalDualState, point: Point) -> Point:
@@ -110,23 +112,32 @@ class PrimalDual(Rule):
         value = point.value + self.terms.value(c).astype(point.value.dtype)
         return point._replace(value=value, grad=tree.add(point.grad, pull(state.s)))
 
-    def prepared(self, state: PrimalDualState, x: Tree, g: Tree) -> PrimalDualState:
-        """A state that has its units and its first τ."""
+    def prepared(self, state: PrimalDualState, x: Tree, g: Tree, is_due: Any) -> PrimalDualState:
+        """If that `is_due`, a fresh state that has its units and its first τ."""
 
-        def prepare(state: PrimalDualState) -> PrimalDualState:
-            units = Units.measured(self.terms, self.prox, x)
+        def prepare() -> PrimalDualState:
+            units = Units.measured(self.terms, self.prox, x, g)
             L = tree.scalar(0 if self.L is None else self.L, x)
             L *= tree.quick_norm(units.columns, jnp.inf)
-            tau = jnp.where(L > 0, tree.ratio(1.0, L), 1 / units.norm)
-            anchor = Iterate(x, state.s, x)
-            tuning = state.tuning._replace(
-                units=units, anchor=anchor, tau=tau, L=L, looked_at=(x, g)
+            tau = jnp.where(L > 0, tree.ratio(1.0, L), self._first_tau(units, x, g))
+            # As if the last step had been from x too. Else the first would extrapolate by all of g.
+            v = tree.add_scaled(x, -tau, weighted(units.columns, g))
+            fresh = self.init(x)
+            tuning = fresh.tuning._replace(
+                units=units, anchor=Iterate(v, fresh.s, x), tau=tau, L=L, looked_at=(x, g)
             )
-            return state._replace(v=x, tuning=tuning)
+            return fresh._replace(v=v, tuning=tuning)
 
         # Under `vmap` a loop is skipped if no lane needs it, and a branch is not.
-        first = state, state.tuning.tau == 0
-        return flow.while_loop(lambda c: c[1], lambda c: (prepare(c[0]), ~c[1]), first)[0]
+        first = state, is_due
+        return flow.while_loop(lambda c: c[1], lambda c: (prepare(), ~c[1]), first)[0]
+
+    def _first_tau(self, units: Units, x: Tree, g: Tree) -> jax.Array:
+        """That for which the usual slope moves c about as far as its limits usually are."""
+        margins, slopes = units.scales(self.terms, x, g)
+        are_known = jnp.any(margins > 0) & jnp.any(slopes > 0)
+        balance = jnp.where(are_known, geometric_mean(margins) / geometric_mean(slopes), 1.0)
+        return balance / units.norm
 
     def dual_steps(self, tuning: Tuning) -> jax.Array:
         """σ, for each entry of c."""
@@ -136,8 +147,23 @@ class PrimalDual(Rule):
         """v⁺, and the argument of the prox that gives s⁺."""
         tuning = state.tuning
         v = tree.add_scaled(x, -tuning.tau, weighted(tuning.units.columns, g))
-        ahead = tree.add(x, tree.sub(v, state.v))
+        ahead = tree.add(x, self._change(state.v, v, x))
         return v, state.s + self.dual_steps(tuning) * self.terms.c(ahead)
+
+    def multipliers(self, state: PrimalDualState, x: Tree, g: Tree) -> jax.Array:
+        """s⁺. Unlike the mean that the state holds, it is a subgradient of h."""
+        return self._stepped(state, x, g)[1]
+
+    def _change(self, old: Tree, new: Tree, x: Tree) -> Tree:
+        """v⁺ − v, without the rounding of an entry that a huge cost put far past its bound."""
+        if self.prox is None or not self.prox.exact_mapping:
+            return tree.sub(new, old)
+
+        def change(old: jax.Array, new: jax.Array, inside: jax.Array) -> jax.Array:
+            is_rounding = abs(new - old) < _CLEAR * tree.eps(x) * abs(new - inside)
+            return jnp.where(is_rounding, 0, new - old)
+
+        return jax.tree.map(change, old, new, self.prox.project(new))
 
     def advance(self, state: PrimalDualState, x: Tree, g: Tree) -> tuple[Tree, PrimalDualState]:
         """The next parameters and state, with no look."""
@@ -147,7 +173,8 @@ class PrimalDual(Rule):
         """The same with a look, which takes two more products with Kᵀ."""
         tuning, units, (v, s) = state.tuning, state.tuning.units, self._stepped(state, x, g)
         pulled = self.terms.linearise(x)[1](s - state.s)
-        dz = tree.add_scaled(tree.sub(v, state.v), -tuning.tau, weighted(units.columns, pulled))
+        dv = self._change(state.v, v, x)
+        dz = tree.add_scaled(dv, -tuning.tau, weighted(units.columns, pulled))
         dual, coupling = units.of_multipliers(s - state.s), units.of_slope(pulled)
         slack = jnp.maximum(units.norm * dual - coupling, 0) * (units.norm * dual + coupling)
         error = jnp.sqrt(units.of_move(dz) ** 2 / tuning.tau + tuning.tau * slack)
@@ -162,7 +189,11 @@ class PrimalDual(Rule):
         def restart() -> tuple[Tree, PrimalDualState]:
             end = Iterate(v, s, self._parameters(tuning, v, s))
             L = jnp.where(is_steeper, _MARGIN * curvature, tuning.L)
-            tau = jnp.where(is_due & ~has_run_away, _balanced(tuning, end, state.age), tuning.tau)
+            tau = jnp.where(
+                is_due & ~has_run_away,
+                _balanced(tuning, end, state.age, self._whole(x)),
+                tuning.tau,
+            )
             tau = jnp.where(L > 0, jnp.where(tuning.L > 0, jnp.minimum(tau, 1 / L), 1 / L), tau)
             at = tree.where(has_run_away, tuning.anchor, end)
             at = at._replace(v=tree.add_scaled(at.x, tau / tuning.tau, tree.sub(at.v, at.x)))
@@ -181,12 +212,18 @@ class PrimalDual(Rule):
             return tuning.L
         units, (old_x, old_g) = tuning.units, tuning.looked_at
         move, change = units.of_move(tree.sub(x, old_x)), units.of_slope(tree.sub(g, old_g))
-        is_clear = (move > _CLEAR * tree.eps(x) * units.of_move(x)) & jnp.isfinite(move + change)
+        is_clear = (move > _CLEAR * tree.eps(x) * units.of_move(self._whole(x))) & jnp.isfinite(
+            move + change
+        )
         is_clear &= change > _CLEAR * tree.eps(x) * units.of_slope(g)
         has_overflowed = ~jnp.isfinite(error) & ~tree.equal(x, tuning.anchor.x)
         return jnp.where(
             has_overflowed, _LEAP / tuning.tau, jnp.where(is_clear, change / move, 0.0)
         )
+
+    def _whole(self, x: Tree) -> Tree:
+        """The point that f sees, and whose rounding counts."""
+        return x if self.centre is None else tree.add(self.centre, x)
 
     def _stepped(self, state: PrimalDualState, x: Tree, g: Tree) -> tuple[Tree, jax.Array]:
         v, argument = self.arguments(state, x, g)
@@ -225,13 +262,16 @@ def _restart_is_due(state: PrimalDualState, error: jax.Array, first: jax.Array) 
     return (state.age > 0) & ((error <= _SUFFICIENT * first) | has_turned | is_long)
 
 
-def _balanced(tuning: Tuning, end: Iterate, age: jax.Array) -> jax.Array:
+def _balanced(tuning: Tuning, end: Iterate, age: jax.Array, x: Tree) -> jax.Array:
     """τ, halfway to that for which x and s have come equally far since the anchor.
 
     Each move counts as at least its rounding, or one that is lost in it would shrink for ever.
     """
     units, rounding = tuning.units, _DRIFT * tree.eps(end.s) * tree.scalar(age + 1, end.s)
     primal = units.of_move(tree.sub(end.x, tuning.anchor.x)) + rounding * units.of_move(end.x)
+    sizes = weighted(jax.tree.map(jax.lax.rsqrt, units.columns), jax.tree.map(abs, x))
+    usual = geometric_mean(sizes) * tree.sums(lambda a: (jnp.sign(a),), sizes)[0] ** 0.5
+    primal += tree.eps(x) * usual
     dual = units.of_multipliers(end.s - tuning.anchor.s) + rounding * units.of_multipliers(end.s)
     dual *= units.norm
     factor = jnp.clip(jnp.sqrt(primal / dual / tuning.tau), 1 / _LEAP, _LEAP)
@@ -251,6 +291,12 @@ def curved_terms(terms: Terms, x: Tree) -> tuple[int, ...]:
     """`terms.curved`. It is compiled only so that a second call need not work it out again."""
     found: _Curved = Arguments(terms, x, place=list).call(_curved)
     return found.places
+
+
+def suits_primal_dual(terms: Terms, prox: Prox | None, x: Tree) -> bool:
+    """Whether the method can take these terms and this prox."""
+    is_convex = terms.are_convex and (prox is None or prox.is_convex)
+    return is_convex and not tree.is_narrow(x) and not curved_terms(terms, x)
 
 
 @with_hints

@@ -7,50 +7,54 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxopt_fo.constrained import optimality
+from jaxopt_fo.constrained.candidates import Candidate, best_candidate
+from jaxopt_fo.constrained.centring import Centred
 from jaxopt_fo.constrained.conditions import kkt_conditions
-from jaxopt_fo.constrained.optimality import Errors, Largest, Pair
+from jaxopt_fo.constrained.convexity import has_negative_curvature
+from jaxopt_fo.constrained.kkt import Accuracy, drift
+from jaxopt_fo.constrained.optimality import Problem
 from jaxopt_fo.constrained.primal_dual import PERIOD, PrimalDual, PrimalDualState, is_looking
 from jaxopt_fo.constrained.terms import Terms
-from jaxopt_fo.constrained.violation import is_least
+from jaxopt_fo.constrained.violation import is_infeasible
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.packing import unpacked
 from jaxopt_fo.core.result import RUNNING, History, Result, Status, first_status
 from jaxopt_fo.engine.history import entry_of
 from jaxopt_fo.engine.schedule import Schedule
-from jaxopt_fo.engine.stopping import Goal, precision
+from jaxopt_fo.engine.stopping import Goal, accuracy, precision
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 
-_RARER = 4  # the steps so far over those to the next examination, which costs about five steps
-_FEWEST = 4 * PERIOD  # steps from one to the next
-_WORTH = 3  # the gain in accuracy for which it is worth doubling the steps
-_SETTLED = 1e-2  # the share by which a violation that is at its least changes in a doubling
+# With penalties, the shares that a picture reaches in some hundred steps. The gap is only a bound,
+# about five times the true one, and the slope is that of the slowest among all its pixels.
+_PICTURE_GAP, _PICTURE_SLOPE = 3e-4, 3e-3
+_RARER = 3  # the steps so far over those to the next examination, which costs about twenty steps
+_FEWEST = 10 * PERIOD  # steps from one to the next
+_WORTH = 10  # the gain in accuracy for which it is worth doubling the steps
 _PATIENCE = 200  # steps before progress is judged
+_LONG = 2000  # steps, from which a picture too can afford some guesses at its zeros
+_ALTERNATIVE = 'the Lagrangian method, with `method=fo.lbfgs(scaling="diagonal")`'
 
 
 class Milestone(NamedTuple):
     """Where a solve stood at half its steps or fewer."""
 
     steps: jax.Array
-    error: jax.Array
-    violation: jax.Array
+    shortfall: jax.Array
 
 
 class Seeking(NamedTuple):
     """A solve under way."""
 
-    x: Tree
-    carried: PrimalDualState
+    iterate: Centred
     steps: jax.Array
     due: jax.Array  # the step of the next examination
-    examinations: jax.Array
-    largest: Largest
+    evaluations: jax.Array  # of the examinations
     milestone: Milestone
-    has_passed: jax.Array
-    error: jax.Array  # these two are of the best pair that has, or else of the last
+    shortfall: jax.Array  # these two are of the last pair that has passed, or else of the last
     found: Result
 
     @property
@@ -84,109 +88,136 @@ class SaddleSolver(NamedTuple):
     def seldom_probes(self) -> bool:
         return False
 
+    @property
+    def accuracy(self) -> Accuracy:
+        like = self.terms.zero
+        if not self.terms.are_boxes:
+            return Accuracy(_PICTURE_GAP, _PICTURE_SLOPE, drift(like))
+        return Accuracy(max(tree.eps(like) ** 0.6, precision(like)), accuracy(like), drift(like))
+
     def begin(self, state: SolverState) -> Seeking:
         x, zero, never = state.params, jnp.int32(0), tree.scalar(jnp.inf, state.params)
-        shapes = jax.eval_shape(lambda: self._report(self._pair(x, state.carried)))
-        found = dataclasses.replace(optax.tree.zeros_like(shapes), status=zero + RUNNING)
-        sizes = tree.ravel(optax.tree.real(optax.tree.zeros_like(x)))[0]
-        largest, milestone = Largest(sizes, self.terms.zero), Milestone(zero, never, never)
+        shapes = jax.eval_shape(lambda: self._report(self.walker.evaluate(x), state.carried.s))
         return Seeking(
-            x=x,
-            carried=state.carried,
+            iterate=Centred.at_zero(x, state.carried).recentred(self.rule),
             steps=zero,
             due=zero,
-            examinations=zero,
-            largest=largest,
-            milestone=milestone,
-            has_passed=jnp.array(False),
-            error=never,
-            found=found,
+            evaluations=zero,
+            milestone=Milestone(zero, never),
+            shortfall=never,
+            found=dataclasses.replace(optax.tree.zeros_like(shapes), status=zero + RUNNING),
         )
 
     def take_steps(self, solve: Seeking, until: Any, schedule: Schedule) -> Seeking:
         """The steps between two looks have a loop of their own, which carries no tuning."""
-        last = solve.carried.taken + jnp.minimum(until, solve.due) - solve.steps
+        (centre, move, first), rule = solve.iterate, solve.iterate.rule(self.rule)
+        last = first.taken + jnp.minimum(until, solve.due) - solve.steps
 
         def is_going(carry: tuple[Tree, PrimalDualState]) -> jax.Array:
             return carry[1].taken < last
 
-        def step(action: Any, x: Tree, state: PrimalDualState) -> tuple[Tree, PrimalDualState]:
-            return action(state, x, self.walker.evaluate(x).grad)
+        def step(action: Any, move: Tree, state: PrimalDualState) -> tuple[Tree, PrimalDualState]:
+            g = Centred(centre, move, state).gradient(self.rule, self.walker.evaluate)
+            return action(state, move, g)
 
         def up_to_a_look(carry: tuple[Tree, PrimalDualState]) -> tuple[Tree, PrimalDualState]:
             tuning, none = carry[1].tuning, cast(Any, None)
 
             def advance(carry: Any) -> Any:
-                x, state = step(self.rule.advance, carry[0], carry[1]._replace(tuning=tuning))
-                return x, state._replace(tuning=none)
+                move, state = step(rule.advance, carry[0], carry[1]._replace(tuning=tuning))
+                return move, state._replace(tuning=none)
 
-            x, state = flow.while_loop(
+            move, state = flow.while_loop(
                 lambda carry: is_going(carry) & ~is_looking(carry[1]),
                 advance,
                 (carry[0], carry[1]._replace(tuning=none)),
             )
-            carry = x, state._replace(tuning=tuning)
-            return flow.cond(
-                is_going(carry), lambda c: step(self.rule.look, *c), lambda c: c, carry
-            )
+            carry = move, state._replace(tuning=tuning)
+            return flow.cond(is_going(carry), lambda c: step(rule.look, *c), lambda c: c, carry)
 
-        x, carried = flow.while_loop(is_going, up_to_a_look, (solve.x, solve.carried))
-        steps = solve.steps + carried.taken - solve.carried.taken
-        return solve._replace(x=x, carried=carried, steps=steps)
+        move, state = flow.while_loop(is_going, up_to_a_look, (move, first))
+        steps = solve.steps + state.taken - first.taken
+        return solve._replace(iterate=Centred(centre, move, state), steps=steps)
 
     def is_waiting(self, solve: Seeking) -> jax.Array:
         return (solve.status == RUNNING) & (solve.steps >= solve.due)
 
     def examine(self, solve: Seeking) -> Seeking:
-        point = self.walker.evaluate(solve.x)
-        carried = self.rule.prepared(solve.carried, solve.x, point.grad)
-        solve = solve._replace(carried=carried, examinations=solve.examinations + 1)
-        pair = optimality.pair_at(self.rule, carried, point)
-        errors, largest = optimality.measure(self.rule, carried, pair, solve.largest)
-        found = self._report(pair)
-
-        now = Milestone(
-            solve.steps, errors.share, carried.tuning.units.of_terms(errors.feasible.miss)
+        iterate = solve.iterate.recentred(self.rule)
+        point = self.walker.evaluate(iterate.x(self.rule))
+        is_new = solve.evaluations == 0
+        state = self._prepared(iterate, point, is_new)
+        solve = solve._replace(iterate=iterate._replace(state=state))
+        new, evaluations = best_candidate(
+            Problem(self.walker, self.goal, self.terms),
+            self.accuracy,
+            state.tuning.units,
+            point,
+            self._multipliers(solve.iterate, point),
+            may_guess=self.terms.are_boxes | (solve.steps >= _LONG),
         )
+
+        # A pair that has passed gives way only to another that does.
+        is_kept = (solve.shortfall <= 1) & ~new.verdict.success
+        found = tree.where(is_kept, solve.found, self._found(new))
+        shortfall = jnp.where(is_kept, solve.shortfall, new.verdict.shortfall)
+
+        # Beyond the tolerance a solve goes on only while more digits come cheaply. But the rounding
+        # that each entry is excused can add up, and then only the value shows what is left to gain.
+        is_spent = self.goal.is_spent(solve.steps)
         has_doubled = solve.steps >= jnp.maximum(2 * solve.milestone.steps, _PATIENCE)
-        # A pair that has passed gives way only to a better one.
-        is_kept = solve.has_passed & ~(errors.passes & (now.error < solve.error))
-        has_passed, error = (
-            solve.has_passed | errors.passes,
-            jnp.where(is_kept, solve.error, now.error),
-        )
-        found = self._judged(found, errors, self.goal.slope(self.walker, _lagrangian(pair)))
-        found = tree.where(is_kept & (self.goal.tol is None), solve.found, found)
-        solve = solve._replace(largest=largest, has_passed=has_passed, error=error, found=found)
+        has_slowed = has_doubled & ~(shortfall < solve.milestone.shortfall / _WORTH)
+        is_falling = ~is_new & found.at_floor & (solve.found.value - found.value > new.negligible)
+        is_solved = (shortfall <= 1) & (new.is_precise | ((has_slowed | is_spent) & ~is_falling))
 
-        is_trapped = self._is_trapped(solve, now, has_doubled & ~errors.feasible.passes)
+        is_checked = is_solved & (self.goal.tol is None)
+        is_saddle, tried = flow.cond(
+            is_checked,
+            lambda: has_negative_curvature(self.walker, point.x),
+            lambda: (jnp.array(False), jnp.int32(0)),
+        )
+        may_be_infeasible = ~is_new & (
+            (new.verdict.violation > 1) | (is_checked & (found.violation > 0))
+        )
+        weights = jnp.sqrt(state.tuning.units.rows)
+        has_certificate = flow.cond(
+            may_be_infeasible,
+            lambda: is_infeasible(self.terms, self.walker, point.x, weights),
+            lambda: may_be_infeasible,
+        )
         status = first_status(
             (~_is_finite(found), Status.NONFINITE),
-            (self._is_solved(solve, pair, has_doubled), Status.CONVERGED),
-            (is_trapped & ~has_passed, Status.INFEASIBLE),
-            (self.goal.is_spent(solve.steps), Status.MAX_STEPS),
+            (is_saddle, Status.STALLED),
+            (has_certificate, Status.INFEASIBLE),
+            (is_solved, Status.CONVERGED),
+            (is_spent, Status.MAX_STEPS),
         )
         return solve._replace(
             due=jnp.where(status == RUNNING, self._next_examination(solve), solve.steps),
-            milestone=tree.where(has_doubled, now._replace(error=error), solve.milestone),
+            evaluations=solve.evaluations + 1 + evaluations + tried,
+            milestone=tree.where(has_doubled, Milestone(solve.steps, shortfall), solve.milestone),
+            shortfall=shortfall,
             found=dataclasses.replace(found, status=status),
         )
 
     def result(self, solve: Seeking) -> Result:
         found, has_succeeded = solve.found, solve.status == Status.CONVERGED
+        x = solve.iterate.x(self.rule)
         return dataclasses.replace(
             found,
             steps=solve.steps,
-            evaluations=solve.steps + solve.examinations,
-            state=unpacked(SolverState(solve.x, solve.carried)),
+            evaluations=solve.steps + solve.evaluations,
+            state=unpacked(SolverState(x, solve.iterate.about(optax.tree.zeros_like(x)).state)),
             at_floor=found.at_floor & has_succeeded,
             diagnosis=tree.where(
                 solve.status == Status.MAX_STEPS, found.diagnosis, Diagnosis.none()
             ),
+            alternative=_ALTERNATIVE,
         )
 
     def interim(self, solve: Seeking) -> Result:
-        found = self._report(self._pair(solve.x, solve.carried))
+        point = self.walker.evaluate(solve.iterate.x(self.rule))
+        found = self._report(point, self._multipliers(solve.iterate, point))
         return self.result(solve._replace(found=found))
 
     def entry(self, solve: Seeking, fields: frozenset[str]) -> History:
@@ -195,68 +226,57 @@ class SaddleSolver(NamedTuple):
     def conditions(self) -> Conditions:
         return kkt_conditions(self.walker, self.terms)
 
-    def _pair(self, x: Tree, carried: PrimalDualState) -> Pair:
-        return optimality.pair_at(self.rule, carried, self.walker.evaluate(x))
+    def _prepared(self, iterate: Centred, point: Point, is_new: jax.Array) -> PrimalDualState:
+        """A state from another solve keeps its tuning only if that fits this problem."""
+        tuning = iterate.state.tuning
+        is_due = flow.cond(
+            is_new & (tuning.tau > 0),
+            lambda: tuning.units.are_stale(self.terms, point.x),
+            lambda: is_new,
+        )
+        return iterate.rule(self.rule).prepared(iterate.state, iterate.move, point.grad, is_due)
 
-    def _report(self, pair: Pair) -> Result:
+    def _multipliers(self, iterate: Centred, point: Point) -> jax.Array:
+        g = iterate.gradient(self.rule, lambda _: point)
+        return iterate.rule(self.rule).multipliers(iterate.state, iterate.move, g)
+
+    def _found(self, candidate: Candidate) -> Result:
+        found = self._report(candidate.point, candidate.multipliers)
+        if self.goal.tol is None:  # the residual at which the slope would just pass
+            found = dataclasses.replace(
+                found, tol=tree.ratio(found.residual, candidate.verdict.slope, found.residual)
+            )
+        return dataclasses.replace(
+            found, at_floor=candidate.at_floor, diagnosis=candidate.diagnosis
+        )
+
+    def _report(self, point: Point, s: jax.Array) -> Result:
         """With no verdict, and no counts."""
-        value = self.walker.value(pair.point)
-        residual = self.goal.residual(self.walker, _lagrangian(pair))
+        value, (c, pull) = self.walker.value(point), self.terms.linearise(point.x)
+        lagrangian = point._replace(grad=tree.add(point.grad, pull(s)))
+        residual = self.goal.residual(self.walker, lagrangian)
         return Result(
-            x=unpacked(pair.point.x),
-            value=value + self.terms.value(pair.c).astype(value.dtype),
+            x=unpacked(point.x),
+            value=value + self.terms.value(c).astype(value.dtype),
             residual=residual,
             steps=jnp.int32(0),
             evaluations=jnp.int32(0),
             status=jnp.int32(RUNNING),
             tol=tree.scalar(0 if self.goal.tol is None else self.goal.tol, residual),
-            aux=pair.point.aux,
-            multipliers=self.terms.unravel(pair.s),
-            violation=tree.quick_norm(self.terms.excess(pair.c), jnp.inf),
+            aux=point.aux,
+            multipliers=self.terms.unravel(s),
+            violation=tree.quick_norm(self.terms.excess(c), jnp.inf),
             at_floor=jnp.array(False),
             diagnosis=Diagnosis.none(),
-        )
-
-    def _judged(self, found: Result, errors: Errors, slope: Tree) -> Result:
-        found = dataclasses.replace(found, diagnosis=optimality.diagnosis(errors, slope))
-        if self.goal.tol is not None:
-            return found
-        # The residual at which the error in the slope would just pass.
-        allowed = found.residual * tree.ratio(optimality.TOLERANCE, errors.stationary.share, 1.0)
-        return dataclasses.replace(
-            found,
-            tol=jnp.where(errors.passes, jnp.maximum(allowed, found.residual), allowed),
-            at_floor=errors.share > optimality.TOLERANCE,
-        )
-
-    def _is_solved(self, solve: Seeking, pair: Pair, has_doubled: jax.Array) -> jax.Array:
-        if self.goal.tol is not None:
-            distance = tree.quick_norm(pair.c - pair.y, jnp.inf)
-            return jnp.maximum(solve.found.residual, distance) <= solve.found.tol
-        # Beyond the tolerance a solve goes on only while more digits come cheaply.
-        has_slowed = has_doubled & ~(solve.error < solve.milestone.error / _WORTH)
-        is_precise = solve.error <= precision(solve.x)
-        return solve.has_passed & (is_precise | has_slowed | self.goal.is_spent(solve.steps))
-
-    def _is_trapped(self, solve: Seeking, now: Milestone, is_due: jax.Array) -> jax.Array:
-        """Whether the violation has settled at its least, which is not zero."""
-        has_settled = abs(now.violation - solve.milestone.violation) < _SETTLED * now.violation
-        weights, is_due = jnp.sqrt(solve.carried.tuning.units.rows), is_due & has_settled
-        return flow.cond(
-            is_due, lambda: is_least(self.terms, self.walker, solve.x, weights), lambda: is_due
         )
 
     def _next_examination(self, solve: Seeking) -> jax.Array:
         """It comes just after a look, which takes back any step that has run away."""
         gap = jnp.maximum(solve.steps // _RARER, _FEWEST)
-        gap -= (solve.carried.taken + gap) % PERIOD
+        gap -= (solve.iterate.state.taken + gap) % PERIOD
         return solve.steps + jnp.minimum(
             gap, jnp.asarray(self.goal.max_steps, jnp.int32) - solve.steps
         )
-
-
-def _lagrangian(pair: Pair) -> Any:
-    return pair.point._replace(grad=pair.slope)
 
 
 def _is_finite(found: Result) -> jax.Array:

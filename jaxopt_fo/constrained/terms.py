@@ -12,13 +12,13 @@ import optax
 from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.backend.traces import read_differentiable
 from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core.estimates import geometric_mean, magnitudes
 from jaxopt_fo.core.node import Tree, node, read_parts, static
-from jaxopt_fo.core.packing import unpacked
+from jaxopt_fo.core.packing import packed_like, unpacked
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
 _ROWS = 256  # with more entries than this, the rows of the Jacobian are sampled and not formed
-_SAMPLES = 8
 
 
 @jax.tree_util.register_pytree_node_class
@@ -132,6 +132,10 @@ def _is_prox(item: Any) -> bool:
     return isinstance(item, Prox)
 
 
+def _mean(numbers: Tree) -> jax.Array:
+    return tree.sums(lambda a: (a,), numbers)[0] / max(tree.size(numbers), 1)
+
+
 @node
 class Terms:
     """h(c(x)), with the entries of all functions c as one vector."""
@@ -194,10 +198,6 @@ class Terms:
     def conjugate(self, v: jax.Array, steps: jax.Array) -> jax.Array:
         """The prox of the conjugate of h, with steps by entry that `pooled` has made."""
         return self._each(lambda prox, v, t: prox._conjugate(v, t), v, steps)
-
-    def with_steps(self, v: jax.Array, steps: jax.Array) -> jax.Array:
-        """The prox of h itself with such steps."""
-        return self._each(lambda prox, v, t: prox._with_steps(v, t), v, steps)
 
     def pooled(self, numbers: jax.Array) -> jax.Array:
         """Numbers by entry, averaged over each group that a prox couples."""
@@ -263,23 +263,99 @@ class Terms:
         c, vjp = jax.vjp(self.c, x)
         return c, lambda v: optax.tree.conj(vjp(flow.like(v, c))[0])
 
-    def rows(self, x: Tree) -> tuple[jax.Array, jax.Array]:
-        """The length of each entry's gradient, and the size of the terms ∂c/∂xⱼ·xⱼ in it."""
+    def around(self, centre: Tree) -> Self:
+        """Affine terms as a function of the move from a centre, which keeps its own digits."""
+        c, push = self.c(centre), self.pushing(centre)
+
+        def values(move: Tree) -> Tree:
+            return self.unravel(c + push(packed_like(move, centre)))
+
+        return dataclasses.replace(self, values=values)
+
+    def pushing(self, x: Tree) -> Callable[[Tree], jax.Array]:
+        """The map from a move to J·move. It needs no forward mode of c."""
         c, pull = self.linearise(x)
-        if c.size <= _ROWS:
+        transposed = jax.linear_transpose(lambda v: optax.tree.conj(pull(v)), c)
+        return lambda move: transposed(move)[0]
 
-            def row(v: jax.Array) -> list[jax.Array]:
-                return [tree.norm(pull(v)), *tree.sums(lambda g, x: (abs(g * x),), pull(v), x)]
+    def along(self, x: Tree, lengths: Tree) -> jax.Array:
+        """|J|·|lengths|: what moves of the variables by these lengths do to each entry, at most."""
+        if tree.size(self.shapes) > _ROWS:
+            return magnitudes(self.pushing(x), tree.cast_like(lengths, x))
+        return self._by_row(x, lambda row: tree.sums(lambda g, a: (abs(g * a),), row, lengths)[0])
 
-            lengths, terms = jax.lax.map(row, jnp.eye(c.size, dtype=c.dtype))
-        else:
+    def lengths(self, x: Tree, units: Tree) -> jax.Array:
+        """Of each entry's gradient, by variables in these units."""
+        if tree.size(self.shapes) > _ROWS:
+            return self.along(x, units)
+        return self._by_row(x, lambda row: tree.norm(tree.entrywise(jnp.multiply, row, units)))
 
-            def sample(seed: jax.Array) -> list[jax.Array]:
-                signs = tree.signs(x, seed)
-                moves = signs, jax.tree.map(jnp.multiply, signs, x)
-                return [jax.jvp(self.c, (x,), (move,))[1] for move in moves]
+    def _by_row(self, x: Tree, size: Callable[[Tree], jax.Array]) -> jax.Array:
+        """A size of each entry's gradient, or zero if that is not finite."""
+        c, pull = self.linearise(x)
+        sizes = jax.lax.map(lambda v: size(pull(v)), jnp.eye(c.size, dtype=c.dtype))
+        return jnp.where(jnp.isfinite(sizes), sizes, 0.0)
 
-            samples = jax.lax.map(sample, jnp.arange(_SAMPLES, dtype=jnp.uint32))
-            lengths, terms = (jnp.max(abs(part), axis=0) for part in samples)
-        usable = jnp.isfinite(lengths + terms)
-        return jnp.where(usable, lengths, 0.0), abs(c) + jnp.where(usable, terms, 0.0)
+    def where_exact(self, c: jax.Array, s: jax.Array, sizes: jax.Array) -> jax.Array:
+        """A point near c at which about s is a subgradient of h. It is c itself if s is one there.
+
+        In a box it is the limit that s points to. Elsewhere it is the prox of c + ts, with a step t
+        so long that the multipliers could move c by its whole size.
+        """
+        longest = float(jnp.finfo(c.dtype).max) ** 0.5
+
+        def limit(c: jax.Array, s: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return jnp.where(s > 0, upper, jnp.where(s < 0, lower, jnp.clip(c, lower, upper)))
+
+        def exact(prox: Prox, c: Tree, s: Tree, sizes: Tree) -> Tree:
+            if isinstance(prox, Box):
+                return jax.tree.map(limit, c, s, *prox.limits(c))
+            usual = geometric_mean(sizes)
+            steps = jax.tree.map(
+                lambda size, pull: jnp.minimum((size + usual) / pull, longest),
+                prox._pooled(sizes),
+                prox._pooled(jax.tree.map(abs, s)),
+            )
+            return prox._with_steps(tree.add(c, tree.entrywise(jnp.multiply, s, steps)), steps)
+
+        return self._each(exact, c, s, sizes)
+
+    def prices(self, s: jax.Array, sizes: jax.Array) -> jax.Array:
+        """The size of each multiplier; in a penalty, of the slopes that it has around c.
+
+        At a kink a multiplier may be anything up to the weight, and nearly zero by chance.
+        """
+
+        def price(prox: Prox, s: Tree, sizes: Tree) -> Tree:
+            own = jax.tree.map(abs, s)
+            if isinstance(prox, Box):
+                return own
+            largest = tree.quick_norm(s, jnp.inf)
+            step = tree.ratio(largest, tree.quick_norm(sizes, jnp.inf), 1.0)
+            steps = optax.tree.full_like(s, jnp.where(step > 0, step, 1.0))
+            slopes = prox._conjugate(optax.tree.full_like(s, largest), steps)
+            return jax.tree.map(lambda a, b: jnp.maximum(a, abs(b)), own, slopes)
+
+        return self._each(price, s, sizes)
+
+    def trimmed(
+        self, y: jax.Array, reach: jax.Array, outlier: float
+    ) -> tuple[jax.Array, jax.Array]:
+        """The size of each entry within its penalty, and the mean of that penalty's; else zero.
+
+        An entry counts up to `outlier` times the mean `reach`, or with none the geometric mean.
+        """
+
+        def trim(prox: Prox, y: Tree, reach: Tree) -> Tree:
+            if isinstance(prox, Box):
+                return optax.tree.zeros_like(y)
+            sizes = prox._pooled(jax.tree.map(abs, y))
+            moves = _mean(reach)
+            usual = jnp.where(moves > 0, moves, geometric_mean(sizes))
+            return jax.tree.map(lambda a: jnp.minimum(a, outlier * usual), sizes)
+
+        def mean(prox: Prox, part: Tree) -> Tree:
+            return optax.tree.full_like(part, 0 if isinstance(prox, Box) else _mean(part))
+
+        sizes = self._each(trim, y, reach)
+        return sizes, self._each(mean, sizes + reach)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxopt_fo.backend.store import own_transfers
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.diagnosis import Diagnosis
-from jaxopt_fo.core.node import Tree, node
+from jaxopt_fo.core.node import Tree, node, static
 
 
 class Status(enum.IntEnum):
@@ -47,7 +47,7 @@ _MESSAGES = {
     Status.STALLED: "No step makes progress, and the point could not be shown to be a minimiser.",
     Status.INFEASIBLE: (
         "The constraints are violated and no nearby point violates them less. Check that they "
-        "can all hold, or try another start."
+        "can all hold. If they are not convex, try another start."
     ),
     Status.STOPPED: "The callback stopped the solve. To go on, pass `state=result.state`.",
 }
@@ -108,6 +108,7 @@ class Result:
         cases: From `sweep`, the scalar fields of each lane's case, by name.
         diagnosis: From `minimize` and `sweep`, which condition a failure has not met, and in which
             variable. `message` has it in words.
+        alternative: Another method that could take this problem, for the `message` of a failure.
     """
 
     x: Tree
@@ -125,6 +126,7 @@ class Result:
     at_floor: Any = None
     cases: dict[str, Any] | None = None
     diagnosis: Diagnosis | None = None
+    alternative: str | None = static(default=None)
 
     __iter__ = None  # it is indexed by lane, and is no sequence
 
@@ -168,6 +170,8 @@ class Result:
             sentences.append(_REMEDIES.get(status, ""))
             if is_narrow and status == Status.STALLED:
                 sentences.append(_PRECISION)
+        if self.alternative and status in (Status.MAX_STEPS, Status.STALLED):
+            sentences.append(f"Or try {self.alternative}.")
         return " ".join(filter(None, sentences))
 
     @own_transfers

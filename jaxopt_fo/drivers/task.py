@@ -8,7 +8,7 @@ import jax
 from jax.tree_util import Partial
 
 from jaxopt_fo.backend.traces import Trace, reading, split
-from jaxopt_fo.constrained import choice
+from jaxopt_fo.constrained.choice import Chosen, is_a_choice
 from jaxopt_fo.constrained.lagrangian import Lagrangian
 from jaxopt_fo.constrained.primal_dual import PrimalDual
 from jaxopt_fo.constrained.saddle import SaddleSolver
@@ -211,8 +211,8 @@ class Task(NamedTuple):
             with reading(False):  # each round has another objective
                 walker, x = self.walker(x0, name)
         terms = Terms.of(self.terms, self.args, x, checks.numbers_of(x0)[1])
-        if self.method is None and choice.pays(walker, terms, x):
-            return choice.Relay(walker, self.goal, terms), x
+        if self.method is None and is_a_choice(walker, terms, x):
+            return Chosen.of(walker, self.goal, terms, x), x
         return Lagrangian(walker, self.goal, terms), x
 
     def debug(self, result: Result) -> None:
