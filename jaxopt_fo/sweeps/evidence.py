@@ -9,15 +9,19 @@ import numpy as np
 
 from jaxopt_fo.backend.memory import nbytes
 from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.constrained.kkt import Accuracy, judge
+from jaxopt_fo.constrained.optimality import Problem, measure
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result, Status
+from jaxopt_fo.engine.stopping import precision as precision_of
 from jaxopt_fo.sweeps.devices import Work, on_threads
 from jaxopt_fo.sweeps.job import Solvers
 from jaxopt_fo.sweeps.plan import Batch, Plan
 
 _CHUNK_LANES, _CHUNK_BYTES = 1024, 2**24  # the most stored lanes, and cases, in one call
 _ULPS = 16  # by which another compiler or machine may round otherwise
+_KKT_SHARES = 1e-3, 1e-2  # of a violation and of a slope, as in float32
 _SAME_RESIDUAL = 0.01  # as a share of the tolerance, or of a larger residual
 
 
@@ -50,11 +54,25 @@ def _measure(solver: Any, x: Tree, multipliers: Tree) -> tuple[_Measures, Tree]:
     return _Measures(*(tree.scalar(number, x) for number in measures)), point.aux
 
 
-def _revisit(solvers: Solvers, cases: Any, indices: Any, x: Tree, multipliers: Tree) -> Any:
+def _is_kkt_point(solver: Any, x: Tree, multipliers: Tree, tol: jax.Array | None) -> jax.Array:
+    """By the judge of both methods, with the most that either of them excuses."""
+    if multipliers is None:
+        return jnp.array(True)
+    walker, goal = solver.walker, solver.goal
+    record = measure(
+        Problem(walker, goal, solver.terms), walker.evaluate(x), tree.ravel(multipliers)[0]
+    )
+    lenient = Accuracy(*_KKT_SHARES, ulps=precision_of(x) / tree.eps(x), slope=tree.scalar(tol, x))
+    return judge(record, lenient, goal.tol).success
+
+
+def _revisit(
+    solvers: Solvers, cases: Any, indices: Any, x: Tree, multipliers: Tree, tol: Any
+) -> Any:
     """The measures at each x and its aux, and how they change in a tiny and in a small move."""
 
     def lane(row: Any) -> Any:
-        case, index, x, multipliers = row
+        case, index, x, multipliers, tol = row
         solver, x = solvers.of_lane(case, x, index)
         here, aux = _measure(solver, x, multipliers)
 
@@ -63,9 +81,10 @@ def _revisit(solvers: Solvers, cases: Any, indices: Any, x: Tree, multipliers: T
             there, _ = _measure(solver, moved, multipliers)
             return _Measures(*(abs(a - b) for a, b in zip(there, here, strict=True)))
 
-        return here, aux, change(_ULPS * tree.eps(x)), change(tree.eps(x) ** (2 / 3))
+        changes = change(_ULPS * tree.eps(x)), change(tree.eps(x) ** (2 / 3))
+        return here, aux, *changes, _is_kkt_point(solver, x, multipliers, tol)
 
-    return jax.lax.map(lane, (cases, indices, x, multipliers))
+    return jax.lax.map(lane, (cases, indices, x, multipliers, tol))
 
 
 def _agree(found: Tree, stored: Tree, share: float, lanes: int) -> np.ndarray:
@@ -79,7 +98,7 @@ def _agree(found: Tree, stored: Tree, share: float, lanes: int) -> np.ndarray:
 
 
 def _judge(stored: Result, found: Any, precision: float) -> Findings:
-    here, aux, rounding, leeway = found
+    here, aux, rounding, leeway, is_kkt_point = found
     slack, eps = precision**0.5, precision**1.5
     violation = 0 if stored.violation is None else stored.violation
     value_error = abs(here.value - stored.value)
@@ -99,7 +118,7 @@ def _judge(stored: Result, found: Any, precision: float) -> Findings:
     same &= here.distance <= _ULPS * eps
     same &= _agree(aux, stored.aux, slack, len(same))
     # The cause of any other failure lies elsewhere than at x, and may have been mended.
-    explained = stored.success | (stored.status == Status.MAX_STEPS)
+    explained = (stored.success & is_kkt_point) | (stored.status == Status.MAX_STEPS)
     return Findings(confirmed=same & explained, contradicted=stored.success & ~plausible)
 
 
@@ -115,7 +134,9 @@ def evaluate_again(work: Work, result: Result, lanes: np.ndarray, precision: flo
         stored = _rows(result, some)
         rows, columns = np.divmod(some, work.grid.shape[1])
         own = _rows(cases, rows), columns.astype(np.int32)
-        found = jax.device_get(arguments.call(_revisit, *own, stored.x, stored.multipliers))
+        found = jax.device_get(
+            arguments.call(_revisit, *own, stored.x, stored.multipliers, stored.tol)
+        )
         with np.errstate(invalid="ignore", over="ignore"):
             chunks.append(_judge(stored, found, precision))
     return Findings(*np.concatenate(chunks, axis=1)[:, : len(lanes)])
