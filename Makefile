@@ -15,7 +15,7 @@ files = $(addprefix tests/test_,$(addsuffix .py,$(1)))
 # What leans hardest on JAX, and needs neither flax, orbax nor equinox.
 CORE = -m "$(QUICK)" $(call files,cache checkpoint contract loops meaning programs sweep) \
 	tests/test_docs.py::test_the_readme
-VERDICTS = $(call files,point primal_dual squares success verdicts)
+VERDICTS = $(call files,kkt point primal_dual squares success verdicts)
 
 .PHONY: demo test test-rest test-all test-float32 test-rounding test-newest test-oldest test-strict
 .PHONY: newest oldest lint lock notebooks bench cutest

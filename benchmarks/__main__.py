@@ -28,6 +28,7 @@ NAMES = [
     "worst_case",
     "verdicts",
     "minima",
+    "constraints",
 ]
 FOR_ACCELERATORS = ["accelerator", "kernels"]
 CHOICES = ", ".join(NAMES + FOR_ACCELERATORS)
