@@ -181,6 +181,11 @@ def test_a_feasible_problem_is_never_called_infeasible(x64):
             result = fo.minimize(area, x0, bounds=(0, None), constraints=Constraint(jnp.prod, 1000))
             assert result.success
             close(result.x, [10, 10, 10], 1e-3)
+        # At zero the volume has no slope and no curvature, which is no evidence of anything.
+        stuck = fo.minimize(
+            area, [0, 0, 0], bounds=(0, None), constraints=Constraint(jnp.prod, 1e9)
+        )
+        assert stuck.status != Status.INFEASIBLE
 
 
 @pytest.mark.slow

@@ -315,7 +315,8 @@ class Lagrangian(NamedTuple):
         trapped = flow.cond(
             suspect, lambda: is_least(self.terms, self.walker, x, found.weights), lambda: suspect
         )
-        lost = trapped & (found.least_violation < found.violation / 2)
+        has_no_way_out = trapped | (suspect & (inner.residual == 0))
+        lost = has_no_way_out & (found.least_violation < found.violation / 2)
         is_hopeless = trapped & ~lost
         infeasible = flow.cond(
             is_hopeless,

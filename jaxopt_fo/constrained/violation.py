@@ -8,16 +8,14 @@ from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Objective
-from jaxopt_fo.engine.stopping import accuracy
+from jaxopt_fo.engine.stopping import accuracy, slack
 from jaxopt_fo.engine.walk import Walker
 from jaxopt_fo.prox.base import projection
 from jaxopt_fo.prox.bounds import Box
 
 _LENGTHS = 16  # of the trials, each a quarter of the last
 _CLEAR = 64  # times its rounding, from which a violation is real
-_BYSTANDER = (
-    1e-2  # the share of the largest violation, below which a row is no part of the conflict
-)
+_BYSTANDER = 1e-2  # the share of the largest violation, below which a row is in no conflict
 _REMOTE = 100  # times the size of x, within which the slope that is left must not remove it
 
 
@@ -26,25 +24,28 @@ def is_least(terms: Terms, walker: Walker, x: Tree, weights: jax.Array) -> jax.A
 
     The trials lie downhill of x, with the variables as they are and in units of their sizes. The
     first would remove a linear violation, however far away that is. Where there is no slope, as at
-    the centre of a sphere that x must lie on, they go anywhere.
+    the centre of a sphere that x must lie on, they go anywhere, and some must find a rise.
     """
     c, pull = terms.linearise(x)
     excess = weights * terms.excess(c)
     violation = tree.norm(excess)
     g = pull(weights * tree.ratio(excess, violation))
     relative = jax.tree.map(lambda g, x: g * x * x.conj(), g, x)
-    is_level = tree.norm(g) == 0
+    is_level, reach = tree.norm(g) == 0, jnp.maximum(tree.quick_norm(x, jnp.inf), 1)
 
     def tried(k: jax.Array) -> jax.Array:
         direction = tree.where(k % 2 == 0, g, relative)
-        size = tree.ratio(violation, tree.dot(g, direction), 1.0)
+        size = tree.ratio(violation, tree.dot(g, direction), reach)
         direction = tree.where(is_level, tree.signs(x, k), direction)
         size *= 0.25 ** tree.scalar(k // 2, x)
         trial = walker.project(tree.add_scaled(x, -size, direction))
         return tree.norm(weights * terms.excess(terms.c(trial)))
 
     others = jax.lax.map(tried, jnp.arange(2 * _LENGTHS, dtype=jnp.int32))
-    return (violation > 0) & ~jnp.any(others < (1 - tree.eps(x) ** 0.4) * violation)
+    has_lower = jnp.any(others < (1 - tree.eps(x) ** 0.4) * violation)
+    rises = others - violation
+    is_bowl = jnp.all(rises >= -slack(violation)) & jnp.any(rises > slack(violation))
+    return (violation > 0) & jnp.where(is_level, is_bowl, ~has_lower)
 
 
 def is_infeasible(terms: Terms, walker: Walker, x: Tree, weights: jax.Array) -> jax.Array:
