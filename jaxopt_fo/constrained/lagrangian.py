@@ -20,12 +20,13 @@ from jaxopt_fo.constrained.augmented import Augmented, Parts, shift, stray
 from jaxopt_fo.constrained.candidates import best_candidate
 from jaxopt_fo.constrained.conditions import kkt_conditions
 from jaxopt_fo.constrained.decision import ROUNDS, RoundSituation, RoundVerdict, decide
+from jaxopt_fo.constrained.equilibration import scales_of_variables
 from jaxopt_fo.constrained.kkt import Accuracy, drift
 from jaxopt_fo.constrained.optimality import Problem
 from jaxopt_fo.constrained.outer import SETUP, Outer
 from jaxopt_fo.constrained.primal_dual import suits_primal_dual
 from jaxopt_fo.constrained.terms import Terms
-from jaxopt_fo.constrained.units import Units, in_units, scales_of_variables, weighted
+from jaxopt_fo.constrained.units import Units, in_units, weighted
 from jaxopt_fo.constrained.violation import is_infeasible, is_least
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.diagnosis import Diagnosis

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.constrained.equilibration import equilibrated
 from jaxopt_fo.constrained.terms import Terms, check_terms, names_of
 from jaxopt_fo.constrained.units import Units, weighted
 from jaxopt_fo.core import checks, flow, tree
@@ -116,7 +117,7 @@ class PrimalDual(Rule):
         """If that `is_due`, a fresh state that has its units and its first τ."""
 
         def prepare() -> PrimalDualState:
-            units = Units.measured(self.terms, self.prox, x, g)
+            units = equilibrated(self.terms, self.prox, x, g)
             L = tree.scalar(0 if self.L is None else self.L, x)
             L *= tree.quick_norm(units.columns, jnp.inf)
             tau = jnp.where(L > 0, tree.ratio(1.0, L), self._first_tau(units, x, g))
