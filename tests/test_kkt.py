@@ -313,3 +313,14 @@ def test_a_stored_success_that_is_no_kkt_point_is_solved_again(tmp_path, monkeyp
     np.savez(part, **stored)
     monkeypatch.setattr("jaxopt_fo.sweeps.identity.Identity.proves", lambda *_: False)
     close(solve().x, right.x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [0.0, 0.1])
+def test_a_tolerance_that_comes_from_the_start_excuses_no_slope_of_a_tiny_answer(start, single):
+    risks = rng().uniform(0.1, 3, 10)
+    for budget in np.geomspace(1e-8, 1e-4, 9):
+        spent = fo.Constraint(jnp.sum, budget, budget)
+        result = fo.minimize(lambda x: risks @ x**2, np.full(10, start), constraints=spent)
+        assert result.success
+        close(result.x * risks * np.sum(1 / risks) / budget, np.ones(10), 1e-2)

@@ -35,6 +35,7 @@ class Kkt(NamedTuple):
     complementarity: Error  # its distance from where its multiplier is exact
     residual: jax.Array  # the norm that a given `tol` is for
     lengths: jax.Array  # over which the slope of each variable may act
+    steep: jax.Array  # the slope by which each would change the value by the size of all its terms
     prices: jax.Array  # of a unit of each entry of c
     stake: jax.Array  # the size of the objective's terms, which the gap is a share of
     cancellation: jax.Array  # the rounding of the multipliers' pull, over the slope of f
@@ -46,7 +47,7 @@ class Accuracy(NamedTuple):
     share: float  # of its own terms, for a violation and for the gap
     slope_share: float  # likewise
     ulps: float  # the rounding that is excused
-    slope: Scalar = 0.0  # and what is excused beyond those, in a slope
+    slope: Scalar = 0.0  # and what is excused beyond those: in a slope that is far from steep,
     distance: Scalar = 0.0  # and in an entry of c
 
 
@@ -88,7 +89,7 @@ def judge(kkt: Kkt, accuracy: Accuracy, tol: Scalar | None = None) -> Verdict:
             cancellation=none,
         )
 
-    slope = _Allowance(kkt.slope, accuracy.ulps, accuracy.slope)
+    slope = _Allowance(kkt.slope, accuracy.ulps, _faint(kkt, accuracy))
     violation = _Allowance(kkt.violation, accuracy.ulps, accuracy.distance)
     complementarity = _Allowance(kkt.complementarity, accuracy.ulps, accuracy.distance)
 
@@ -96,7 +97,7 @@ def judge(kkt: Kkt, accuracy: Accuracy, tol: Scalar | None = None) -> Verdict:
     gap = jnp.sum(kkt.lengths * slope.unexcused)
     gap += jnp.sum(kkt.prices * (violation.unexcused + complementarity.unexcused))
     return Verdict(
-        slope=jnp.max(shares(kkt.slope, accuracy), initial=0),
+        slope=jnp.max(shares(kkt, accuracy), initial=0),
         violation=violation.worst(accuracy.share),
         complementarity=complementarity.worst(_LOOSER * accuracy.slope_share),
         gap=_worst(gap, accuracy.share * kkt.stake),
@@ -104,9 +105,15 @@ def judge(kkt: Kkt, accuracy: Accuracy, tol: Scalar | None = None) -> Verdict:
     )
 
 
-def shares(error: Error, accuracy: Accuracy) -> jax.Array:
+def shares(kkt: Kkt, accuracy: Accuracy) -> jax.Array:
     """The miss of each slope over what is allowed of it."""
-    return _Allowance(error, _UNLUCKY * accuracy.ulps, accuracy.slope).shares(accuracy.slope_share)
+    allowance = _Allowance(kkt.slope, _UNLUCKY * accuracy.ulps, _faint(kkt, accuracy))
+    return allowance.shares(accuracy.slope_share)
+
+
+def _faint(kkt: Kkt, accuracy: Accuracy) -> jax.Array:
+    """A method's own tolerance comes from its start. It counts only if it suits the point too."""
+    return jnp.fmin(accuracy.slope, accuracy.share * kkt.steep)
 
 
 class _Allowance(NamedTuple):

@@ -45,6 +45,7 @@ from jaxopt_fo.implicit.derivatives import Conditions
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
 _HUGE = 30  # times the usual slope of a variable
 _SPREAD = 64  # units in the last place, by which an inner solve at its floor may be off
+_FINER = 100  # the factor on a tolerance that has turned out too lax
 _STIFF = 4  # times the gap. Total variation needs a stiff penalty, whose rounding is in each slope.
 _ALTERNATIVE = "`method=fo.primal_dual()`, if the objective is convex"
 
@@ -343,6 +344,13 @@ class Lagrangian(NamedTuple):
             & (outer.penalty > 2 * found.finest),
         )
 
+    def _is_lax(self, outer: Outer, inner: Result, found: _Measures) -> jax.Array:
+        """Whether a round has taken no step, for a default tolerance that is coarse beside the
+        slope of f. A stiffer penalty would then only hide that slope."""
+        tol = self._final_tol(outer, inner.x)
+        is_coarse = (tol > _coarse(inner.x) * found.slope) & (self.goal.tol is None)
+        return is_coarse & (inner.steps == 0) & (inner.residual > 0) & (inner.residual <= tol)
+
     def _following(
         self, solve: Rounds, inner: Result, found: _Measures, verdict: RoundVerdict, relax: Any
     ) -> Rounds:
@@ -352,8 +360,9 @@ class Lagrangian(NamedTuple):
         unfit, lost = verdict.unfit, verdict.lost
 
         tired = inner.status == Status.MAX_STEPS
+        is_lax = self._is_lax(outer, inner, found) & ~verdict.feasible
         following = outer.following(
-            terms, parts.multipliers, parts.gap, found.weights, verdict.feasible, tired
+            terms, parts.multipliers, parts.gap, found.weights, verdict.feasible, tired | is_lax
         )
         relaxed = jnp.clip(found.finest, outer.penalty / 1000, outer.penalty / 10)
         # Within the noise, a penalty far beyond the finest would only hide the slope.
@@ -362,6 +371,7 @@ class Lagrangian(NamedTuple):
         following = following._replace(
             penalty=jnp.where(relax, relaxed, stiffer),
             inner_tol=jnp.where(verdict.in_noise, 0.0, following.inner_tol),
+            slope=jnp.where(is_lax, jnp.minimum(outer.slope, 1) / _FINER, outer.slope),
         )
         following = tree.where(unfit | lost, outer.again(lost | rule.searches), following)
         first = outer.first(found.weights, found.excess, found.slope)

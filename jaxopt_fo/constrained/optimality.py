@@ -11,7 +11,7 @@ from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.units import weighted
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.diagnosis import Cause, Diagnosis
-from jaxopt_fo.core.estimates import magnitudes
+from jaxopt_fo.core.estimates import geometric_mean, magnitudes
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.packing import unpacked
@@ -65,6 +65,8 @@ def measure(problem: Problem, point: Point, multipliers: jax.Array) -> Kkt:
     weights = jnp.where(tree.real(slopes.is_held) > 0, 0.0, tree.real(lengths))
     hidden = eps * jnp.sum(jnp.where(own > eps * stiffness, weights * pulls, 0.0))
     penalties = jnp.sum(prices * worth)
+    extent = tree.real(_sizes(x))
+    work = jnp.sum((tree.real(slopes.size) + stiffness) * extent) + abs(tree.scalar(point.value, x))
     lagrangian = point._replace(grad=tree.add(point.grad, pull(multipliers)))
     return Kkt(
         slope=Error(
@@ -76,6 +78,7 @@ def measure(problem: Problem, point: Point, multipliers: jax.Array) -> Kkt:
         complementarity=Error(abs(inside - exact), size, rounding),
         residual=goal.residual(walker, lagrangian),
         lengths=tree.real(lengths),
+        steep=tree.ratio(work, jnp.maximum(extent, geometric_mean(extent)), jnp.inf),
         prices=prices,
         stake=jnp.sum(own * tree.real(own_lengths)) + penalties,
         cancellation=tree.ratio(hidden, jnp.sum(weights * own) + penalties),
@@ -172,7 +175,7 @@ def diagnosis(
 ) -> Diagnosis:
     """Which condition a point like x misses, and in which variable."""
     restore = tree.real_form(_sizes(x))[1]
-    misses = shares(record.slope, accuracy) if tol is None else record.slope.miss
+    misses = shares(record, accuracy) if tol is None else record.slope.miss
     blame = tree.real(tree.cast_like(unpacked(restore(misses)), unpacked(x)))
     is_most = (verdict.slope > 1) & (blame == jnp.max(blame, initial=0))
     cause = jnp.where(verdict.slope > 1, jnp.int32(Cause.SLOPE), int(Cause.GAP))

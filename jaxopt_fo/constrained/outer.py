@@ -31,7 +31,7 @@ class Outer(NamedTuple):
     penalty: jax.Array
     stiffest: jax.Array  # the largest penalty that the method has not been seen to fail at
     inner_tol: jax.Array
-    slope: jax.Array  # of f at the start, which sets the scale of the default tolerance
+    slope: jax.Array  # of f at the start, or less: the scale of the default tolerance
     rounds: jax.Array
 
     @classmethod
