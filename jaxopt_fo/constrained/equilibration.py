@@ -83,6 +83,21 @@ def scales_of_variables(terms: Terms, x: Tree) -> Tree:
     return tree.where(are_far_apart, tree.ravel(ones)[1](scales), ones)
 
 
+def confirmed(scales: Tree, g: Tree) -> Tree:
+    """Those scales, if the gradient of f shows them too; else ones.
+
+    A true unit is in both. Among n coefficients, one is about n times as small by chance.
+    """
+    slopes = tree.ravel(jax.tree.map(abs, g))[0]
+    by_terms, is_known = jnp.log(tree.ravel(scales)[0]), (slopes > 0) & (slopes < jnp.inf)
+    beyond_chance = jnp.maximum(abs(by_terms) - jnp.log(slopes.size), 0)
+    by_slopes = jnp.log(geometric_mean(jnp.where(is_known, slopes, 0.0)) / slopes)
+    support = jnp.where(is_known, jnp.sign(by_terms) * by_slopes, beyond_chance)
+    agreed = jnp.sign(by_terms) * jnp.clip(support, 0, abs(by_terms))
+    are_far_apart = jnp.max(agreed) - jnp.min(agreed) > jnp.log(_FAR_APART)
+    return tree.where(are_far_apart, scales, optax.tree.ones_like(scales))
+
+
 def _entries(pull: Callable[[jax.Array], Tree], c: jax.Array) -> jax.Array:
     """The sizes of the Jacobian's entries. What is not finite counts as zero."""
     eye = flow.like(jnp.eye(c.size, dtype=c.dtype), c)

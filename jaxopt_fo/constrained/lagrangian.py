@@ -20,7 +20,7 @@ from jaxopt_fo.constrained.augmented import Augmented, Parts, shift, stray
 from jaxopt_fo.constrained.candidates import best_candidate
 from jaxopt_fo.constrained.conditions import kkt_conditions
 from jaxopt_fo.constrained.decision import ROUNDS, RoundSituation, RoundVerdict, decide
-from jaxopt_fo.constrained.equilibration import scales_of_variables
+from jaxopt_fo.constrained.equilibration import confirmed, scales_of_variables
 from jaxopt_fo.constrained.kkt import Accuracy, drift
 from jaxopt_fo.constrained.optimality import Problem
 from jaxopt_fo.constrained.outer import SETUP, Outer
@@ -214,6 +214,9 @@ class Lagrangian(NamedTuple):
     def _next_round(self, solve: Rounds) -> Rounds:
         """Measure the end of a round, judge it, and give a status or begin another."""
         round, inner = solve.round, self._solver(solve.round).result(solve.inner)
+        units = confirmed(round.units, solve.inner.best.aux.objective.grad)
+        round = round._replace(units=tree.where(round.evaluations == 0, units, round.units))
+        solve = solve._replace(round=round)
         found = self._measure(solve, inner)
         verdict = self._judge(solve, inner, found)
         judged = flow.cond(
