@@ -1,5 +1,7 @@
 """No verdict under constraints is false, and what leaves an answer as it is leaves its verdict."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -324,3 +326,20 @@ def test_a_tolerance_that_comes_from_the_start_excuses_no_slope_of_a_tiny_answer
         result = fo.minimize(lambda x: risks @ x**2, np.full(10, start), constraints=spent)
         assert result.success
         close(result.x * risks * np.sum(1 / risks) / budget, np.ones(10), 1e-2)
+
+
+@pytest.mark.slow
+@each_method
+def test_the_rounding_of_a_far_origin_excuses_little(solver, single):
+    """At 2,500, float32 has steps of 2.4e-4, and a row sums seven such terms."""
+    counts = collections.Counter()
+    for seed in range(20):
+        p = family.planted(rng(seed), is_quadratic=seed % 2)
+        origin = np.full(family.VARIABLES, 2500.0)
+        shift = p.A @ origin
+        moved = p._replace(low=p.low + shift, high=p.high + shift, lower=origin)
+        rows = fo.Constraint(lambda x, p=p: p.A @ x, moved.low, moved.high)
+        value = lambda x, p=p: (x - 2500) @ p.P @ (x - 2500) / 2 + p.q @ (x - 2500)
+        result = fo.minimize(value, moved.lower, solver, bounds=(2500, None), constraints=rows)
+        counts[family.outcome(moved._replace(solution=p.solution + origin), result)] += 1
+    assert counts["false"] == 0 and counts["right"] >= 14

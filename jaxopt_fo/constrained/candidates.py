@@ -85,11 +85,9 @@ def _without_noise(entries: Tree, units: Tree, noise: jax.Array) -> Tree:
 
 
 def _judged(problem: Problem, accuracy: Accuracy, point: Point, s: jax.Array) -> Candidate:
-    record, tol, digits = (
-        optimality.measure(problem, point, s),
-        problem.goal.tol,
-        precision(point.x),
-    )
+    record, tol = optimality.measure(problem, point, s), problem.goal.tol
+    strict = accuracy._replace(ulps=0, slope_ulps=0)
+    precise = Accuracy(precision(point.x), precision(point.x), ulps=0, slope_ulps=0)
     verdict = kkt.judge(record, accuracy, tol)
     return Candidate(
         point=point,
@@ -98,6 +96,6 @@ def _judged(problem: Problem, accuracy: Accuracy, point: Point, s: jax.Array) ->
         verdict=verdict,
         diagnosis=optimality.diagnosis(record, accuracy, verdict, point.x, tol),
         negligible=accuracy.share * record.stake if tol is None else 0 * record.residual,
-        at_floor=verdict.success & ~kkt.judge(record, accuracy._replace(ulps=0), tol).success,
-        is_precise=verdict.success & kkt.judge(record, Accuracy(digits, digits, 0), tol).success,
+        at_floor=verdict.success & ~kkt.judge(record, strict, tol).success,
+        is_precise=verdict.success & kkt.judge(record, precise, tol).success,
     )

@@ -46,7 +46,8 @@ class Accuracy(NamedTuple):
 
     share: float  # of its own terms, for a violation and for the gap
     slope_share: float  # likewise
-    ulps: float  # the rounding that is excused
+    ulps: float  # the rounding that is excused in an entry of c,
+    slope_ulps: float  # and in a slope
     slope: Scalar = 0.0  # and what is excused beyond those: in a slope that is far from steep,
     distance: Scalar = 0.0  # and in an entry of c
 
@@ -89,7 +90,7 @@ def judge(kkt: Kkt, accuracy: Accuracy, tol: Scalar | None = None) -> Verdict:
             cancellation=none,
         )
 
-    slope = _Allowance(kkt.slope, accuracy.ulps, _faint(kkt, accuracy))
+    slope = _Allowance(kkt.slope, accuracy.slope_ulps, _faint(kkt, accuracy))
     violation = _Allowance(kkt.violation, accuracy.ulps, accuracy.distance)
     complementarity = _Allowance(kkt.complementarity, accuracy.ulps, accuracy.distance)
 
@@ -101,13 +102,13 @@ def judge(kkt: Kkt, accuracy: Accuracy, tol: Scalar | None = None) -> Verdict:
         violation=violation.worst(accuracy.share),
         complementarity=complementarity.worst(_LOOSER * accuracy.slope_share),
         gap=_worst(gap, accuracy.share * kkt.stake),
-        cancellation=jnp.where(accuracy.ulps * kkt.cancellation <= _RESOLVED, 0, jnp.inf),
+        cancellation=jnp.where(accuracy.slope_ulps * kkt.cancellation <= _RESOLVED, 0, jnp.inf),
     )
 
 
 def shares(kkt: Kkt, accuracy: Accuracy) -> jax.Array:
     """The miss of each slope over what is allowed of it."""
-    allowance = _Allowance(kkt.slope, _UNLUCKY * accuracy.ulps, _faint(kkt, accuracy))
+    allowance = _Allowance(kkt.slope, _UNLUCKY * accuracy.slope_ulps, _faint(kkt, accuracy))
     return allowance.shares(accuracy.slope_share)
 
 

@@ -44,6 +44,8 @@ from jaxopt_fo.implicit.derivatives import Conditions
 
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
 _HUGE = 30  # times the usual slope of a variable
+# In units in the last place of the terms of c. Around a far origin, each of them is a real error.
+_NEAR, _ROUNDING = 1, 4  # how near its limit an entry must come, and what its rounding may be
 _SPREAD = 64  # units in the last place, by which an inner solve at its floor may be off
 _FINER = 100  # the factor on a tolerance that has turned out too lax
 _STIFF = 4  # times the gap. Total variation needs a stiff penalty, whose rounding is in each slope.
@@ -240,10 +242,10 @@ class Lagrangian(NamedTuple):
         x, parts, outer = solve.inner.best.x, inner.aux, round.outer
         lengths, sizes = once((terms.lengths(x, round.units), abs(parts.c) + terms.along(x, x)))
         weights = once(outer.reweighted(terms, in_units(x, round.units), parts.c, lengths))
-        rounding = 4 * tree.eps(x) * terms.shared(sizes)
+        ulp = tree.eps(x) * terms.shared(sizes)
         limit = self._final_tol(outer, x)
         if self.goal.tol is None:
-            limit = precision(x) * jnp.minimum(terms.shared(sizes), 1) + rounding
+            limit = precision(x) * jnp.minimum(terms.shared(sizes), 1) + _NEAR * ulp
         excess = terms.excess(parts.c)
         vectors = jnp.stack([parts.gap, outer.gap, excess, round.safest[1]])
         gap, last_gap, violation, least = jax.vmap(tree.norm)(weights[None, :] * vectors)
@@ -259,7 +261,7 @@ class Lagrangian(NamedTuple):
             noise=_SPREAD * tree.eps(x) * tree.quick_norm(in_units(x, round.units), jnp.inf),
             slope=slope,
             # Rounding in c, times ρ, must stay small beside the slope that the multipliers balance.
-            finest=_coarse(x) * slope / tree.quick_norm(weights * rounding, jnp.inf),
+            finest=_coarse(x) * slope / tree.quick_norm(weights * _ROUNDING * ulp, jnp.inf),
         )
 
     def _free_slope(self, point: Point, units: Tree) -> jax.Array:
@@ -281,7 +283,8 @@ class Lagrangian(NamedTuple):
         asked = Accuracy(
             share=_coarse(best.x) * (1 if self.terms.are_boxes else _STIFF),
             slope_share=10 * _coarse(best.x),
-            ulps=drift(best.x),
+            ulps=drift(best.x) / _SPREAD,  # next to none in float32, beyond those of the limit
+            slope_ulps=drift(best.x),
             slope=self._final_tol(round.outer, best.x),
             distance=found.limit,
         )

@@ -92,8 +92,9 @@ class SaddleSolver(NamedTuple):
     def accuracy(self) -> Accuracy:
         like = self.terms.zero
         if not self.terms.are_boxes:
-            return Accuracy(_PICTURE_GAP, _PICTURE_SLOPE, drift(like))
-        return Accuracy(max(tree.eps(like) ** 0.6, precision(like)), accuracy(like), drift(like))
+            return Accuracy(_PICTURE_GAP, _PICTURE_SLOPE, drift(like), drift(like))
+        share = max(tree.eps(like) ** 0.6, precision(like))
+        return Accuracy(share, accuracy(like), ulps=drift(like) / 2, slope_ulps=drift(like))
 
     def begin(self, state: SolverState) -> Seeking:
         x, zero, never = state.params, jnp.int32(0), tree.scalar(jnp.inf, state.params)

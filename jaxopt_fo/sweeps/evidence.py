@@ -62,7 +62,8 @@ def _is_kkt_point(solver: Any, x: Tree, multipliers: Tree, tol: jax.Array | None
     record = measure(
         Problem(walker, goal, solver.terms), walker.evaluate(x), tree.ravel(multipliers)[0]
     )
-    lenient = Accuracy(*_KKT_SHARES, ulps=precision_of(x) / tree.eps(x), slope=tree.scalar(tol, x))
+    ulps = precision_of(x) / tree.eps(x)
+    lenient = Accuracy(*_KKT_SHARES, ulps, ulps, slope=tree.scalar(tol, x))
     return judge(record, lenient, goal.tol).success
 
 
