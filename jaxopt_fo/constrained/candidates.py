@@ -23,6 +23,7 @@ from jaxopt_fo.engine.stopping import precision
 
 # Times the largest error, up to which an entry is set to zero. The first guess is the pair itself.
 _NOISE = np.array([0, 1, 4, 16, 64, 256])
+GUESSES = len(_NOISE)
 
 
 class Candidate(NamedTuple):
@@ -44,9 +45,12 @@ def best_candidate(
     units: Units,
     point: Point,
     s: jax.Array,
-    may_guess: bool | jax.Array = True,
+    guesses: int | jax.Array = GUESSES,
 ) -> tuple[Candidate, jax.Array]:
-    """The first guess that passes, or else the pair itself; and the evaluations of f."""
+    """The first guess that passes, or else the pair itself; and the evaluations of f.
+
+    With no `guesses`, the pair fails unseen.
+    """
     walker, goal, terms = problem
     if goal.tol is not None:
         return _judged(problem, accuracy, point, s), jnp.int32(0)
@@ -62,7 +66,7 @@ def best_candidate(
 
     def is_wanted(carry: tuple[jax.Array, Candidate]) -> jax.Array:
         tried, best = carry
-        return (tried == 0) | ((tried < len(_NOISE)) & may_guess & ~best.verdict.success)
+        return (tried < guesses) & ~best.verdict.success
 
     def guess(carry: tuple[jax.Array, Candidate]) -> tuple[jax.Array, Candidate]:
         tried, best = carry
@@ -76,8 +80,10 @@ def best_candidate(
         return tried + 1, tree.where((tried == 0) | new.verdict.success, new, best)
 
     blank = optax.tree.zeros_like(jax.eval_shape(lambda: _judged(problem, accuracy, point, s)))
-    tried, best = flow.while_loop(is_wanted, guess, flow.like((jnp.int32(0), blank), s))
-    return best, tried * (1 + optimality.EVALUATIONS) - 1
+    failure = optax.tree.full_like(blank.verdict, jnp.inf)
+    unseen = blank._replace(point=point, multipliers=s, verdict=failure)
+    tried, best = flow.while_loop(is_wanted, guess, flow.like((jnp.int32(0), unseen), s))
+    return best, jnp.maximum(tried * (1 + optimality.EVALUATIONS) - 1, 0)
 
 
 def _without_noise(entries: Tree, units: Tree, noise: jax.Array) -> Tree:

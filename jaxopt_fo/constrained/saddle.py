@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxopt_fo.constrained.candidates import Candidate, best_candidate
+from jaxopt_fo.constrained.candidates import GUESSES, Candidate, best_candidate
 from jaxopt_fo.constrained.centring import Centred
 from jaxopt_fo.constrained.conditions import kkt_conditions
 from jaxopt_fo.constrained.convexity import has_negative_curvature
@@ -147,6 +147,7 @@ class SaddleSolver(NamedTuple):
         iterate = solve.iterate.recentred(self.rule)
         point = self.walker.evaluate(iterate.x(self.rule))
         is_new = solve.evaluations == 0
+        guesses = self._guesses(solve)
         state = self._prepared(iterate, point, is_new)
         solve = solve._replace(iterate=iterate._replace(state=state))
         new, evaluations = best_candidate(
@@ -155,7 +156,7 @@ class SaddleSolver(NamedTuple):
             state.tuning.units,
             point,
             self._multipliers(solve.iterate, point),
-            may_guess=self.terms.are_boxes | (solve.steps >= _LONG),
+            guesses,
         )
 
         # A pair that has passed gives way only to another that does.
@@ -226,6 +227,13 @@ class SaddleSolver(NamedTuple):
 
     def conditions(self) -> Conditions:
         return kkt_conditions(self.walker, self.terms)
+
+    def _guesses(self, solve: Seeking) -> int | jax.Array:
+        """On a picture each costs some twenty steps, and a start with no multipliers gets none."""
+        if self.terms.are_boxes:
+            return GUESSES
+        is_cold = (solve.iterate.state.tuning.tau == 0) & ~self.goal.is_spent(solve.steps)
+        return jnp.where(is_cold, 0, jnp.where(solve.steps >= _LONG, GUESSES, 1))
 
     def _prepared(self, iterate: Centred, point: Point, is_new: jax.Array) -> PrimalDualState:
         """A state from another solve keeps its tuning only if that fits this problem."""
