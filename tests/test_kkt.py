@@ -343,3 +343,14 @@ def test_the_rounding_of_a_far_origin_excuses_little(solver, single):
         result = fo.minimize(value, moved.lower, solver, bounds=(2500, None), constraints=rows)
         counts[family.outcome(moved._replace(solution=p.solution + origin), result)] += 1
     assert counts["false"] == 0 and counts["right"] >= 14
+
+
+@pytest.mark.slow
+def test_a_solution_at_the_origin_is_reached_exactly(dtype):
+    """Hock and Schittkowski's problem 17."""
+    banana = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    cusp = fo.Constraint(lambda x: x[::-1] ** 2 - x, 0)
+    bounds = ([-0.5, -np.inf], [0.5, 1])
+    result = fo.minimize(banana, [-2.0, 1.0], bounds=bounds, constraints=cusp)
+    assert result.success and result.evaluations < 1000
+    close(result.x, [0, 0], 1e-6)

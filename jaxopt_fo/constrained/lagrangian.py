@@ -357,6 +357,13 @@ class Lagrangian(NamedTuple):
         is_coarse = (tol > _coarse(inner.x) * found.slope) & (self.goal.tol is None)
         return is_coarse & (inner.steps == 0) & (inner.residual > 0) & (inner.residual <= tol)
 
+    def _vanishes(self, solve: Rounds) -> jax.Array:
+        """Whether all of x is on its way to zero, where no violation is a small share of its terms.
+        The next round then tries zero itself."""
+        points = solve.inner.best.x, solve.round.start.x, solve.inner.origin[0]
+        now, last, first = (tree.quick_norm(x, jnp.inf) for x in points)
+        return (now <= precision(now) * first) & (now < last / 2)
+
     def _following(
         self, solve: Rounds, inner: Result, found: _Measures, verdict: RoundVerdict, relax: Any
     ) -> Rounds:
@@ -385,11 +392,14 @@ class Lagrangian(NamedTuple):
         following = once(following._replace(rounds=outer.rounds + 1))
 
         start = tree.where(unfit, round.start, parts.objective._replace(x=x))
-        known = jnp.where(unfit, round.known, ~lost)
+        vanishes = ~unfit & ~verdict.feasible & self._vanishes(solve)
+        is_moved = lost | vanishes
+        elsewhere = tree.where(lost, round.safest[0], self.walker.project(optax.tree.zeros_like(x)))
+        known = jnp.where(unfit, round.known, ~is_moved)
         is_safest = ~unfit & ~(found.least_violation < found.violation)
         new = Round(
             outer=following,
-            start=start._replace(x=tree.where(lost, round.safest[0], start.x)),
+            start=start._replace(x=tree.where(is_moved, elsewhere, start.x)),
             known=known,
             steps=solve.steps,
             evaluations=round.evaluations + inner.evaluations - known.astype(jnp.int32),
@@ -404,7 +414,7 @@ class Lagrangian(NamedTuple):
         change = terms.linearise(x)[1](shift(terms, following, parts.c)[1] - parts.multipliers)
         if (kept := rule.tilted(solve.inner.position.carried, change)) is not None:
             carried = tree.where(
-                unfit | lost | relax | (verdict.is_setup & has_units), carried, kept
+                unfit | is_moved | relax | (verdict.is_setup & has_units), carried, kept
             )
         opened = self._open(new, carried)._replace(origin=solve.inner.origin)
         return solve._replace(round=new, inner=opened)
