@@ -273,7 +273,7 @@ class Lagrangian(NamedTuple):
         usual = geometric_mean(whole)
         usual = geometric_mean(jnp.where(whole <= _HUGE * usual, whole, 0.0))
         is_huge = (left < whole) & (whole > _HUGE * usual)
-        return tree.norm(jnp.where(is_huge, usual, whole), self.goal.norm)
+        return tree.norm(jnp.where(is_huge, jnp.maximum(left, usual), whole), self.goal.norm)
 
     def _held_to_kkt(self, solve: Rounds, inner: Result, found: _Measures) -> Rounds:
         """The solve with the pair that the judge has seen, and with what that misses."""
