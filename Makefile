@@ -42,8 +42,9 @@ test-float32: .venv-dev/installed
 	JAX_ENABLE_X64=0 .venv-dev/bin/python $(PYTEST) -m "($(QUICK)) and not own_precision"
 
 # Without fused multiply-adds and wide vectors, the same code rounds as on another CPU.
+# The cases that are named for float64 have digits to spare, and a twin in float32.
 test-rounding: .venv-dev/installed
-	XLA_FLAGS=--xla_cpu_max_isa=SSE4_2 .venv-dev/bin/python $(PYTEST) $(VERDICTS)
+	XLA_FLAGS=--xla_cpu_max_isa=SSE4_2 .venv-dev/bin/python $(PYTEST) -k "not float64" $(VERDICTS)
 
 newest:
 	$(PYTHON) -m venv .venv-newest

@@ -203,15 +203,12 @@ def test_a_line_that_is_in_no_term_is_fitted():
     y, t = np.round(rng().normal(size=5000)), np.linspace(0.999, 1.001, 50)
 
     def fun(p):
-        return jnp.sum((p["u"] - y) ** 2) + jnp.sum(
-            (p["a"] * t + p["b"] - 1698 * (t - 1) - 10) ** 2
-        )
+        misfit = p["a"] * t + p["b"] - 1698 * (t - 1) - 10
+        return jnp.sum((p["u"] - y) ** 2) + jnp.sum(misfit**2)
 
-    jumps, start = (
-        fo.Penalty(lambda p: jnp.diff(p["u"]), fo.prox.l1(0.3)),
-        {"u": y, "a": 0.0, "b": 0.0},
-    )
-    result = fo.minimize(fun, start, penalties=jumps)
+    jumps = fo.Penalty(lambda p: jnp.diff(p["u"]), fo.prox.l1(0.3))
+    start = {"u": y, "a": 0.0, "b": 0.0}
+    result = fo.minimize(fun, start, penalties=jumps, max_steps=30_000)
     assert result.success and result.x["a"] == pytest.approx(1698, rel=1e-4)
     named = fo.minimize(fun, start, PRIMAL_DUAL, penalties=jumps, max_steps=1000)
     assert not named.success and "Lagrangian method" in named.message

@@ -68,7 +68,7 @@ def test_the_last_steps_need_no_new_jacobian():
 @pytest.mark.parametrize("x64", [True, False])
 def test_an_evident_success_costs_no_probe_in_a_plain_call_or_under_jit(x64):
     with enable_x64(x64):
-        t, y = jnp.array(T), jnp.array(Y)
+        t, y = jnp.array(T.tolist()), jnp.array(Y.tolist())  # JAX may hold a float64 copy of those
         fun = fo.sum_of_squares(lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - y)
         plain, traced = fo.minimize(fun, X0), jax.jit(lambda x: fo.minimize(fun, x))(jnp.array(X0))
         bare = fo.minimize(fun, X0, tol=0.0, max_steps=int(plain.steps))
