@@ -167,8 +167,7 @@ def test_a_parameter_that_is_unused_or_zero_is_on_no_plateau():
 
 @pytest.mark.slow
 def test_the_floor_of_some_variables_hides_no_slope_of_another():
-    """Rubin's eight schools, whose joint density has no maximum. Deep in the funnel the schools
-    are a rounding error apart, and that can balance the slope of the width."""
+    """Rubin's eight schools, whose joint density has no maximum."""
     y, sigma = np.array([[28.0, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
 
     def funnel(p):
@@ -176,9 +175,7 @@ def test_the_floor_of_some_variables_hides_no_slope_of_another():
         return (jnp.sum(((y - p[:8]) / sigma) ** 2) + spread) / 2 + 7 * p[9]
 
     for start in np.zeros(10), np.ones(10), np.r_[y, 0, 0]:
-        result = fo.minimize(funnel, start)
-        narrower = [funnel(result.x.at[9].add(-length)) for length in (0.1, 1.0)]
-        assert not result.success or min(narrower) >= result.value
+        assert not fo.minimize(funnel, start).success
 
 
 @pytest.mark.slow

@@ -39,10 +39,17 @@ _PARTS = np.repeat(np.arange(6, dtype=np.int32), [1, 1, len(_SHRINKING), 1, 1, l
 
 
 def lone_move(site: Site, slope: jax.Array, rounding: Rounding, scaling: Scaling) -> jax.Array:
-    """A move that promises a clear fall, of the variable whose slope is most above its rounding."""
+    """A move that promises a clear fall, of the variable whose slope is most above its rounding.
+
+    Deep in a funnel with no floor, the rounding of x is a part of the value, and hides which that
+    is. Then each variable has a move.
+    """
     floors = jnp.maximum(abs(rounding.gradient), scaling.diagonal * rounding.x)
     prominence = tree.ratio(abs(slope), floors, jnp.where(slope == 0, 0, jnp.inf))
     chosen = tree.only_first((prominence == jnp.max(prominence, initial=0)) & (slope != 0))
+    has_fallen_far = site.value < -site.progress / 2
+    is_blurred = has_fallen_far & (rounding.of_point > SETTLED * abs(site.value))
+    chosen |= is_blurred & (slope != 0) & (site.x.size <= FEW_COLUMNS)
     promise = SETTLED * abs(site.value) + _CLEAR * rounding.value
     least = share(site.base.x) * abs(site.x)  # a shorter way to go would be no fault
     return jnp.where(chosen, -jnp.sign(slope) * jnp.maximum(promise / abs(slope), least), 0.0)
@@ -65,7 +72,7 @@ def release(site: Site, slope: jax.Array) -> jax.Array:
 
 class Survey(NamedTuple):
     pending: jax.Array  # for each factor, whether its probe is still to be made
-    lone_move: jax.Array
+    lone_move: jax.Array  # of each variable that has yet to make one
     release: jax.Array
     is_undercut: jax.Array  # that move, or shrinking, has lowered the value
     idle: jax.Array
@@ -116,7 +123,7 @@ class Survey(NamedTuple):
     def target(self, x: jax.Array, start: jax.Array, newton: jax.Array) -> jax.Array:
         """The next probe."""
         part, factor = self._next(_PARTS), self._next(tree.scalar(_FACTORS, x))
-        move = jnp.where(part == _NEWTON, newton, jnp.where(part == _ALONE, self.lone_move, 0.0))
+        move = jnp.where(part == _NEWTON, newton, jnp.where(part == _ALONE, self._lone, 0.0))
         move = jnp.where(part == _RELEASED, self.release, move)
         elsewhere = jnp.where(tree.only_first(self.waiting), factor * jnp.where(x == 0, 1.0, x), x)
         target = jnp.where(part == _ELSEWHERE, elsewhere, factor * x + move)
@@ -125,10 +132,13 @@ class Survey(NamedTuple):
     def measured(self, sample: Sample, slope: jax.Array) -> Self:
         """After a probe of its own. Shrinking goes on only while it lowers the value."""
         part, is_lower = self._next(_PARTS), sample.rise < 0
-        has_kept_promise = is_lower & (sample.rise <= jnp.sum(slope * self.lone_move) / 2)
+        has_kept_promise = is_lower & (sample.rise <= jnp.sum(slope * self._lone) / 2)
         is_undercut = jnp.where(part == _ALONE, has_kept_promise, (part == _SHRUNK) & is_lower)
         pending = self.pending & ~tree.only_first(self.pending)
         pending &= ~((part == _SHRUNK) & ~is_lower & (_PARTS == _SHRUNK))
+
+        left = jnp.where(part == _ALONE, self.lone_move - self._lone, self.lone_move)
+        pending |= (part == _ALONE) & (_PARTS == _ALONE) & jnp.any(left != 0) & ~is_undercut
 
         turn_is_over = (part == _ELSEWHERE) & ~jnp.any(pending)
         waiting = self.waiting & ~(turn_is_over & tree.only_first(self.waiting))
@@ -136,6 +146,7 @@ class Survey(NamedTuple):
         has_next_turn = turn_is_over & jnp.any(waiting) & (turns < _TURNS)
         return self._replace(
             pending=pending | (has_next_turn & (_PARTS == _ELSEWHERE)),
+            lone_move=left,
             is_undercut=self.is_undercut | is_undercut,
             waiting=waiting,
             turns=turns,
@@ -184,6 +195,10 @@ class Survey(NamedTuple):
         limits = jnp.finfo(diagonal.dtype)  # below this, devices differ in what they flush to zero
         has_effect = self.steepest > float(limits.tiny / limits.eps)
         return self.idle & has_effect & (self.steepest > _STEEPER * jnp.sqrt(diagonal))
+
+    @property
+    def _lone(self) -> jax.Array:
+        return jnp.where(tree.only_first(self.lone_move != 0), self.lone_move, 0.0)
 
     def _next(self, table: Any) -> jax.Array:
         return jnp.take(table, tree.first_place(self.pending), mode="clip")
