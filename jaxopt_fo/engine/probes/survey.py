@@ -137,7 +137,8 @@ class Survey(NamedTuple):
         pending = self.pending & ~tree.only_first(self.pending)
         pending &= ~((part == _SHRUNK) & ~is_lower & (_PARTS == _SHRUNK))
 
-        left = jnp.where(part == _ALONE, self.lone_move - self._lone, self.lone_move)
+        has_moved = (part == _ALONE) & tree.only_first(self.lone_move != 0)
+        left = jnp.where(has_moved, 0.0, self.lone_move)
         pending |= (part == _ALONE) & (_PARTS == _ALONE) & jnp.any(left != 0) & ~is_undercut
 
         turn_is_over = (part == _ELSEWHERE) & ~jnp.any(pending)
