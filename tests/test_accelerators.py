@@ -158,7 +158,7 @@ t = np.linspace(1, 100, 50, dtype="float32")
 y = 2 + t / 10 + np.random.default_rng(0).normal(size=(10, 50)).astype("float32") / 10
 fit = fo.sum_of_squares(lambda p, y, rate: p[0] + p[1] * t + p[2] * jnp.exp(-rate * t) - y)
 print(int(jax.jit(jnp.square)(1e-20) > 0))
-for rate in 1.0, 87.0:
+for rate in 1.0, 95.0:  # the decay is subnormal in the last rows, or already in the first
     print(int(fo.sweep(fit, np.ones((1, 3)), None, y, args=(rate,)).success.sum()))
 """
 
@@ -167,7 +167,7 @@ for rate in 1.0, 87.0:
 @pytest.mark.own_precision
 def test_subnormal_numbers_change_no_verdict():
     settings = os.environ | {"XLA_FLAGS": "--xla_cpu_ftz=false", "JAX_ENABLE_X64": "0"}
-    output = subprocess.check_output([sys.executable, "-c", DEAD_DECAY], env=settings)
+    output = subprocess.check_output([sys.executable, "-c", DEAD_DECAY], env=settings, timeout=300)
     are_kept, *successes = map(int, output.split())
     if not are_kept:
         pytest.skip("this JAX flushes them whatever it is asked; `make test-newest` runs the test")
