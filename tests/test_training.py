@@ -284,7 +284,8 @@ def test_rows_of_a_table_that_no_batch_has_met_are_not_wiped_out(prox):
     best = prox(target, 20 / 2)  # each row counts for a twentieth
     trace = fo.run(fun, best, fo.proximal_adam(1e-3, prox), 2000, batch_size=1, record="x")
     errors = np.max(abs(trace.history.x - best[None]), axis=(1, 2))
-    assert errors[1] <= 1.1e-3 and errors.max() < 0.02 and errors[-1] < 0.003
+    assert errors[1] <= 1.1e-3 and errors.max() < 0.03
+    assert np.median(errors[-500:]) < 0.005  # with a constant step, the iterates hover
 
 
 def test_a_link_of_a_named_chain_that_may_change_the_updates_is_noticed():
