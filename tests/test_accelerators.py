@@ -158,7 +158,7 @@ t = np.linspace(1, 100, 50, dtype="float32")
 y = 2 + t / 10 + np.random.default_rng(0).normal(size=(10, 50)).astype("float32") / 10
 fit = fo.sum_of_squares(lambda p, y, rate: p[0] + p[1] * t + p[2] * jnp.exp(-rate * t) - y)
 print(int(jax.jit(jnp.square)(1e-20) > 0))
-for rate in 1.0, 95.0:  # the decay is subnormal in the last rows, or already in the first
+for rate in 1.0, 45.0, 87.0, 95.0:  # subnormal: the last rows; the squares; the slopes; all rows
     print(int(fo.sweep(fit, np.ones((1, 3)), None, y, args=(rate,)).success.sum()))
 """
 
@@ -171,7 +171,7 @@ def test_subnormal_numbers_change_no_verdict():
     are_kept, *successes = map(int, output.split())
     if not are_kept:
         pytest.skip("this JAX flushes them whatever it is asked; `make test-newest` runs the test")
-    assert successes == [10, 10]
+    assert successes == [10] * 4
 
 
 @pytest.mark.parametrize(

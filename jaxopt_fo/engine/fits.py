@@ -91,10 +91,11 @@ def _has_lost_rank(site: Site, probes: Probes, is_stationary: Any) -> Any:
         is_here = search.tried == 0
         # The probes have few directions, and may miss one in which the Jacobian is all rounding.
         is_dependent = is_stationary & (sine <= _DEPENDENT * tree.eps(site.x))
+        is_regular = sine > _REGULAR
         return _RankSearch(
             tried=search.tried + 1,
-            is_flat=search.is_flat & (~is_here | has_null | is_dependent),
-            is_regular=~is_here & (sine > _REGULAR),
+            is_flat=search.is_flat & (~is_here | (has_null & ~is_regular) | is_dependent),
+            is_regular=~is_here & is_regular,
             null=jnp.where(is_here, move.reshape(site.x.shape), search.null),
         )
 

@@ -192,10 +192,12 @@ class Survey(NamedTuple):
         return jnp.all(self.unfelt) & (self.unfelt.size > 0)
 
     def on_plateau(self, diagonal: jax.Array) -> jax.Array:
-        """The variables that matter elsewhere, and not here, where they have this curvature."""
-        limits = jnp.finfo(diagonal.dtype)  # below this, devices differ in what they flush to zero
-        has_effect = self.steepest > float(limits.tiny / limits.eps)
-        return self.idle & has_effect & (self.steepest > _STEEPER * jnp.sqrt(diagonal))
+        """The variables that matter elsewhere, and not here, where they have this curvature.
+
+        One below the least normal number is unknown, since a CPU flushes it to zero.
+        """
+        at_most = jnp.maximum(diagonal, float(jnp.finfo(diagonal.dtype).tiny))
+        return self.idle & (self.steepest > _STEEPER * jnp.sqrt(at_most))
 
     @property
     def _lone(self) -> jax.Array:
