@@ -293,7 +293,7 @@ def test_least_squares_on_a_simplex_in_raw_units_is_right_or_fails(options, sing
         best = scipy.optimize.nnls(np.r_[A, np.full((1, 10), 1e7)], np.r_[b, 1e7])[0]
         result = fo.minimize(lambda x: jnp.sum((A @ x - b) ** 2), np.ones(10) / 10, **options)
         found, least = (np.sum((A @ np.asarray(x, float) - b) ** 2) for x in (result.x, best))
-        assert not result.success or found <= 1.1 * least, seed
+        assert not result.success or found <= 1.01 * least, seed
 
 
 @pytest.mark.slow

@@ -44,9 +44,14 @@ from jaxopt_fo.implicit.derivatives import Conditions
 
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
 _HUGE = 30  # times the usual slope of a variable
+_USEFUL = 30  # times the finest penalty, beyond which one within the noise would only hide the slope
 # In units in the last place of the terms of c. Around a far origin, each of them is a real error.
 _NEAR, _ROUNDING = 1, 4  # how near its limit an entry must come, and what its rounding may be
 _SPREAD = 64  # units in the last place, by which an inner solve at its floor may be off
+_BEYOND_LIMIT = 64  # the drift over the rounding of c that is excused beyond `_NEAR`
+# The drift over the rounding that is excused in a slope. The slope of a soft variable beside stiff
+# ones is a few units in the last place, and a stiff penalty hides it from the probes.
+_BEYOND_PROBES = 12
 _FINER = 100  # the factor on a tolerance that has turned out too lax
 _STIFF = 4  # times the gap. Total variation needs a stiff penalty, whose rounding is in each slope.
 _ALTERNATIVE = "`method=fo.primal_dual()`, if the objective is convex"
@@ -283,8 +288,8 @@ class Lagrangian(NamedTuple):
         asked = Accuracy(
             share=_coarse(best.x) * (1 if self.terms.are_boxes else _STIFF),
             slope_share=10 * _coarse(best.x),
-            ulps=drift(best.x) / _SPREAD,  # next to none in float32, beyond those of the limit
-            slope_ulps=drift(best.x),
+            ulps=drift(best.x) / _BEYOND_LIMIT,
+            slope_ulps=drift(best.x) / _BEYOND_PROBES,
             slope=self._final_tol(round.outer, best.x),
             distance=found.limit,
         )
@@ -378,8 +383,7 @@ class Lagrangian(NamedTuple):
             terms, parts.multipliers, parts.gap, found.weights, verdict.feasible, tired | is_lax
         )
         relaxed = jnp.clip(found.finest, outer.penalty / 1000, outer.penalty / 10)
-        # Within the noise, a penalty far beyond the finest would only hide the slope.
-        useful = jnp.maximum(outer.penalty, _HUGE * found.finest)
+        useful = jnp.maximum(outer.penalty, _USEFUL * found.finest)
         stiffer = jnp.minimum(following.penalty, jnp.where(verdict.in_noise, useful, jnp.inf))
         following = following._replace(
             penalty=jnp.where(relax, relaxed, stiffer),
