@@ -59,9 +59,9 @@ def verdict_on(x, multipliers, cost, row, limit):
     """On the least of costᵀx, with x ≥ 0 and rowᵀx ≤ limit."""
     terms = check_terms(fo.Constraint(lambda x: row @ x, upper=limit), None, None)
     goal, box = Goal.checked(None, None, 1, 2), fo.prox.non_negative()
-    solver, x = Task(lambda x: cost @ x, PRIMAL_DUAL, (), goal, box, terms).solver(x)
-    problem = optimality.Problem(solver.walker, goal, solver.terms)
-    record = optimality.measure(problem, solver.walker.evaluate(x), multipliers)
+    solver, objective, x = Task(lambda x: cost @ x, PRIMAL_DUAL, (), goal, box, terms).solver(x)
+    problem = optimality.Problem(objective, solver.walker, goal, solver.terms)
+    record = optimality.measure(problem, objective(x), multipliers)
     return kkt.judge(record, solver.accuracy)
 
 

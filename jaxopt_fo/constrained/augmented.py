@@ -1,6 +1,6 @@
 """The objective of one round of the Lagrangian method."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxopt_fo.constrained.outer import SETUP, Outer
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.units import in_units
-from jaxopt_fo.core import flow, tree
-from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Tree, node
 from jaxopt_fo.core.oracle import Evaluate, Point, Residuals
 
 _FENCE = 100  # times the size of a round's start, by which x may violate the constraints
@@ -45,23 +45,27 @@ def stray(outer: Outer, start: Tree, x: Tree, gap: jax.Array, units: Tree) -> ja
     return jnp.where(outer.rounds == SETUP, 0.0, far / _FENCE / jnp.maximum(reach, 1))
 
 
+@node
 class Augmented:
-    """f(x) + h(s) + λᵀ(c − s) + ½ Σ ρᵢ(cᵢ − sᵢ)². If f `is_known`, x is the round's start."""
+    """f(x) + h(s) + λᵀ(c − s) + ½ Σ ρᵢ(cᵢ − sᵢ)², in a round from some start."""
 
-    def __init__(
-        self, f: Evaluate, terms: Terms, outer: Outer, start: Point, units: Tree, is_known: Any
-    ):
-        self.f, self.terms, self.outer = f, terms, outer
-        self.start, self.units, self.is_known = start, units, is_known
+    f: Evaluate
+    terms: Terms
+    outer: Outer
+    start: Tree
+    units: Tree
 
     def __call__(self, x: Tree) -> Point:
-        terms, outer = self.terms, self.outer
-        f = flow.cond(self.is_known, lambda _: self.start, lambda x: self.f(x), x)
+        return self.around(self.f(x))
+
+    def around(self, f: Point) -> Point:
+        """Where f is known."""
+        terms, outer, x = self.terms, self.outer, f.x
         c, pull = terms.linearise(x)
         s, multipliers = shift(terms, outer, c)
         extra = terms.value(s) + jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
         value = tree.scalar(f.value, x) + extra
-        value = jnp.where(stray(outer, self.start.x, x, c - s, self.units) > 1, jnp.inf, value)
+        value = jnp.where(stray(outer, self.start, x, c - s, self.units) > 1, jnp.inf, value)
         parts = Parts(f._replace(x=None), c, c - s, multipliers)
         return Point(x, value, tree.add(f.grad, pull(multipliers)), parts)
 

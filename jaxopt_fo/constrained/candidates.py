@@ -51,7 +51,7 @@ def best_candidate(
 
     With no `guesses`, the pair fails unseen.
     """
-    walker, goal, terms = problem
+    objective, walker, goal, terms = problem
     if goal.tol is not None:
         return _judged(problem, accuracy, point, s), jnp.int32(0)
     c, pull = terms.linearise(point.x)
@@ -75,7 +75,7 @@ def best_candidate(
             _without_noise(part, root, noise * error)
             for part, root, error in zip((point.x, s), roots, errors, strict=True)
         )
-        at = flow.cond(tried == 0, lambda _: point, walker.evaluate, walker.project(x))
+        at = flow.cond(tried == 0, lambda _: point, lambda x: objective(x), walker.project(x))
         new = _judged(problem, accuracy, at, multipliers)
         return tried + 1, tree.where((tried == 0) | new.verdict.success, new, best)
 

@@ -5,6 +5,7 @@ variable in some term: one that is in none has no multiplier to measure its slop
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -21,10 +22,11 @@ from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.estimates import magnitudes
 from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.packing import packed_like, unpacked
-from jaxopt_fo.core.result import History, Result
-from jaxopt_fo.engine.interface import Progress, Transitions
-from jaxopt_fo.engine.schedule import Schedule
+from jaxopt_fo.core.questions import Wanted
+from jaxopt_fo.core.result import Result
+from jaxopt_fo.engine.protocol import Fused, Inner, Progress, Solver, Stage
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
@@ -46,20 +48,21 @@ def is_a_choice(walker: Walker, terms: Terms, x: Tree) -> bool:
     return is_large and suits_primal_dual(terms, walker.prox, x)
 
 
-def _is_safe(walker: Walker, terms: Terms, x: Tree) -> jax.Array:
+def _is_safe(objective: Evaluate, walker: Walker, terms: Terms, x: Tree) -> jax.Array:
     x = walker.project(x)
     columns = magnitudes(terms.linearise(x)[1], terms.zero + 1, _SAMPLES)
     is_coupled = jnp.all(tree.real(columns) > 0)
-    return is_coupled & _is_quadratic(walker, x) & ~has_negative_curvature(walker, x)[0]
+    is_convex = ~has_negative_curvature(objective, walker, x)[0]
+    return is_coupled & _is_quadratic(objective, walker, x) & is_convex
 
 
-def _is_quadratic(walker: Walker, x: Tree) -> jax.Array:
+def _is_quadratic(objective: Evaluate, walker: Walker, x: Tree) -> jax.Array:
     """Whether the gradient is affine, on a feasible segment about as long as x."""
     usual = tree.norm(x) / tree.size(x) ** 0.5
     far = walker.project(tree.add_scaled(x, jnp.where(usual > 0, usual, 1.0), tree.uniform(x, 0)))
     move = tree.sub(far, x)
     start, middle, end = jax.lax.map(
-        lambda share: tree.real(walker.evaluate(tree.add_scaled(x, share, move)).grad),
+        lambda share: tree.real(objective(tree.add_scaled(x, share, move)).grad),
         tree.scalar([0, 0.5, 1], x),
     )
     rounding = tree.eps(x) ** 0.5 * (tree.norm(start) + tree.norm(end))
@@ -67,64 +70,61 @@ def _is_quadratic(walker: Walker, x: Tree) -> jax.Array:
 
 
 @node
-class Chosen:
-    """The `Transitions` of one of the two methods. A state has a part for each, so that its shapes
-    do not depend on the numbers of the problem."""
+class Chosen(Solver):
+    """One of the two methods. A state has a part for each, so that its shapes do not depend on the
+    numbers of the problem."""
 
     walker: Walker  # of the Lagrangian method
     goal: Goal
     terms: Terms
+    is_fit: bool = static()
     is_primal_dual: bool = static()
 
-    seldom_probes = False
-
     @classmethod
-    def of(cls, walker: Walker, goal: Goal, terms: Terms, x: Tree) -> Self:
+    def of(cls, objective: Evaluate, walker: Walker, goal: Goal, terms: Terms, x: Tree) -> Self:
         """Numbers that are being traced count as ones. A wrong choice then fails, and says so."""
         if is_tracing():
-            is_safe = with_stand_ins(_is_safe, walker, terms, x)
+            is_safe = with_stand_ins(_is_safe, objective, walker, terms, x)
         else:
-            is_safe = bool(Arguments(walker, terms, x).call(_is_safe))
-        return cls(walker, goal, terms, is_safe)
+            is_safe = bool(Arguments(objective, walker, terms, x).call(_is_safe))
+        return cls(walker, goal, terms, objective.is_fit, is_safe)
 
     @property
     def _rule(self) -> PrimalDual:
         return PrimalDual(None, self.walker.prox, None, self.terms)
 
     @property
-    def _solver(self) -> Transitions:
+    def _solver(self) -> Solver:
         if self.is_primal_dual:
-            return SaddleSolver(self.walker._replace(rule=self._rule), self.goal)
-        return Lagrangian(self.walker, self.goal, self.terms)
+            return SaddleSolver(Walker(self._rule), self.goal)
+        return Lagrangian(self.walker, self.goal, self.terms, self.is_fit)
 
-    def begin(self, state: SolverState) -> Progress:
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return tuple(map(_of_the_chosen, self._solver.stages))
+
+    def begin(self, state: SolverState, like: Point) -> Any:
         if not self.is_primal_dual:
-            return self._solver.begin(state._replace(tolerance=None))
+            return self._solver.begin(state._replace(tolerance=None), like)
         carried = self._rule.init(state.params)
         if isinstance(first := state.tolerance, FirstState):
             carried = tree.where(first.is_running, packed_like(first.carried, carried), carried)
-        return self._solver.begin(SolverState(state.params, carried))
+        return self._solver.begin(SolverState(state.params, carried), like)
 
-    def take_steps(self, solve: Any, until: Any, schedule: Schedule) -> Progress:
-        return self._solver.take_steps(solve, until, schedule)
-
-    def is_waiting(self, solve: Any) -> jax.Array:
-        return self._solver.is_waiting(solve)
-
-    def examine(self, solve: Any) -> Progress:
-        return self._solver.examine(solve)
-
-    def result(self, solve: Any) -> Result:
+    def result(self, solve: Progress) -> Result:
         return self._with_both_parts(self._solver.result(solve))
 
-    def interim(self, solve: Any) -> Result:
-        return self._with_both_parts(self._solver.interim(solve))
+    def solution(self, solve: Progress) -> Wanted | None:
+        return self._solver.solution(solve)
 
-    def entry(self, solve: Any, fields: frozenset[str]) -> History:
-        return self._solver.entry(solve, fields)
+    def reporting(self, solve: Progress, answer: Point | None) -> Any:
+        return self._solver.reporting(solve, answer)
 
-    def conditions(self) -> Conditions:
-        return self._solver.conditions()
+    def inner(self, objective: Evaluate, solve: Progress) -> Inner:
+        return self._solver.inner(objective, solve)
+
+    def conditions(self, objective: Evaluate) -> Conditions:
+        return self._solver.conditions(objective)
 
     def _with_both_parts(self, result: Result) -> Result:
         state, x = result.state, result.state.params
@@ -135,3 +135,10 @@ class Chosen:
             )
         state = state._replace(tolerance=FirstState(first, jnp.array(self.is_primal_dual)))
         return dataclasses.replace(result, state=unpacked(state))
+
+
+@functools.cache  # so that a stage stays the same key of a program
+def _of_the_chosen(stage: Stage) -> Stage:
+    if not isinstance(stage, Fused):
+        return stage
+    return Fused(stage.phases, lambda chosen, *rest: stage.work(chosen._solver, *rest))

@@ -5,16 +5,17 @@ import jax
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.engine.walk import Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 
 
-def kkt_conditions(walker: Walker, terms: Terms) -> Conditions:
+def kkt_conditions(objective: Evaluate, walker: Walker, terms: Terms) -> Conditions:
     shrink = walker.prox or (lambda x, step: x)
 
     def field(z: Tree) -> Tree:
         c, pull = terms.linearise(z[0])
-        slope = tree.add(walker.evaluate.gradient(z[0]), pull(tree.ravel(z[1])[0]))
+        slope = tree.add(objective.gradient(z[0]), pull(tree.ravel(z[1])[0]))
         return walker.tangent(z[0], slope), terms.unravel(-c)
 
     def prox(z: Tree, step: jax.Array) -> Tree:
@@ -22,12 +23,15 @@ def kkt_conditions(walker: Walker, terms: Terms) -> Conditions:
         return shrink(z[0], step), terms.unravel((v - terms.prox(v, step)) / step)
 
     def outputs(z: Tree) -> tuple[jax.Array, Tree]:
-        value, aux = walker.outputs(z[0])
+        value, aux = walker.outputs(objective, z[0])
         return value + terms.value(terms.c(z[0])).astype(value.dtype), aux
 
     def envelope(z: Tree, moved: Tree, step: jax.Array) -> jax.Array:
         x, s = shrink(moved[0], step), terms.prox(step * tree.ravel(moved[1])[0], step)
-        value, priced = walker.outputs(x)[0], tree.dot(tree.ravel(z[1])[0], terms.c(x) - s)
+        value, priced = (
+            walker.outputs(objective, x)[0],
+            tree.dot(tree.ravel(z[1])[0], terms.c(x) - s),
+        )
         return value + (terms.value(s) + priced).astype(value.dtype)
 
     return Conditions(field, outputs, prox, envelope=envelope)

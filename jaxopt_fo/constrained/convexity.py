@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.engine.walk import Walker
 
 _MOST = 20  # directions, as in the probes' search for a saddle
@@ -23,19 +24,21 @@ class _Search(NamedTuple):
     is_over: jax.Array
 
 
-def has_negative_curvature(walker: Walker, x: Tree) -> tuple[jax.Array, jax.Array]:
+def has_negative_curvature(
+    objective: Evaluate, walker: Walker, x: Tree
+) -> tuple[jax.Array, jax.Array]:
     """Whether f curves down along some feasible move from x, and the evaluations that this took.
 
     Conjugate gradients cannot remove a random tilt without meeting any negative curvature that
     there is (Royer, O'Neill and Wright, 2020).
     """
-    g, eps, usual = walker.evaluate(x).grad, tree.eps(x), tree.norm(x) / tree.size(x) ** 0.5
+    g, eps, usual = objective(x).grad, tree.eps(x), tree.norm(x) / tree.size(x) ** 0.5
     length = eps ** (1 / 4) * jnp.where(usual > 0, usual, 1.0)
 
     def step(now: _Search) -> _Search:
         size = length / tree.quick_norm(now.direction, jnp.inf)
         near = walker.project(tree.add_scaled(x, size, now.direction))
-        s, y = tree.sub(near, x), tree.sub(walker.evaluate(near).grad, g)
+        s, y = tree.sub(near, x), tree.sub(objective(near).grad, g)
         curvature = tree.dot(s, y)
         steepest = jnp.maximum(now.steepest, tree.norm(y) / tree.norm(s))
         rounding = eps * tree.norm(s) * (tree.norm(g) + steepest * tree.norm(near))

@@ -5,7 +5,8 @@ user's method and within its prox. Then λ ← λ + ρ(c − s). The gradient of
 gradient of the Lagrangian at the new λ, so the inner residual is the KKT residual, and c − s
 measures feasibility and complementarity at once.
 
-It has the `Transitions` of any solver. A round begins from the last one's evaluation and curvature.
+To the solver of a round, that function is one more objective. It begins from the last round's
+evaluation and curvature.
 """
 
 import dataclasses
@@ -31,20 +32,21 @@ from jaxopt_fo.constrained.violation import is_infeasible, is_least
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.estimates import geometric_mean
-from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Point
-from jaxopt_fo.core.result import RUNNING, History, Result, Status
-from jaxopt_fo.engine.history import entry_of
-from jaxopt_fo.engine.schedule import Schedule
-from jaxopt_fo.engine.solve import START, Solve
-from jaxopt_fo.engine.solver import Solver
+from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.oracle import Evaluate, Point
+from jaxopt_fo.core.questions import Wanted
+from jaxopt_fo.core.result import RUNNING, Result, Status
+from jaxopt_fo.engine.minimiser import Minimiser
+from jaxopt_fo.engine.opening import started
+from jaxopt_fo.engine.protocol import Inner, Solver, Stage, Within, in_phase
+from jaxopt_fo.engine.solve import ENDED, Solve
 from jaxopt_fo.engine.stopping import Goal, accuracy, precision
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
 _HUGE = 30  # times the usual slope of a variable
-_USEFUL = 30  # times the finest penalty, beyond which one within the noise would only hide the slope
+_USEFUL = 30  # times the finest penalty, beyond which one in the noise only hides the slope
 # In units in the last place of the terms of c. Around a far origin, each of them is a real error.
 _NEAR, _ROUNDING = 1, 4  # how near its limit an entry must come, and what its rounding may be
 _SPREAD = 64  # units in the last place, by which an inner solve at its floor may be off
@@ -54,6 +56,7 @@ _BEYOND_LIMIT = 64  # the drift over the rounding of c that is excused beyond `_
 _BEYOND_PROBES = 12
 _FINER = 100  # the factor on a tolerance that has turned out too lax
 _STIFF = 4  # times the gap. Total variation needs a stiff penalty, whose rounding is in each slope.
+_FINISHED = ENDED + 1  # the phase after the last round; any other has only ENDED
 _ALTERNATIVE = "`method=fo.primal_dual()`, if the objective is convex"
 
 
@@ -62,12 +65,21 @@ def _coarse(x: Tree) -> float:
     return 10 * accuracy(x)
 
 
+class Demands(NamedTuple):
+    """What the solver of a round is asked for."""
+
+    tol: jax.Array
+    is_provisional: jax.Array
+    max_steps: jax.Array
+
+
 class Round(NamedTuple):
     """What stays fixed while a round lasts."""
 
     outer: Outer
     start: Point  # of f alone
     known: jax.Array  # whether f has been evaluated there
+    demands: Demands
     steps: jax.Array  # these two count the rounds before
     evaluations: jax.Array
     units: Tree  # of the variables
@@ -95,9 +107,13 @@ class Rounds(NamedTuple):
 
     round: Round
     inner: Solve
-    first_residual: jax.Array  # of the round
+    first_residual: jax.Array  # of the round, if f was known at its start; else infinite
     status: jax.Array
     diagnosis: Diagnosis
+
+    @property
+    def phase(self) -> jax.Array:
+        return jnp.where(self.status == RUNNING, self.inner.phase, _FINISHED)
 
     @property
     def steps(self) -> jax.Array:
@@ -108,16 +124,19 @@ class Rounds(NamedTuple):
         return self.inner.residual
 
 
-class Lagrangian(NamedTuple):
+@node
+class Lagrangian(Solver):
     walker: Walker
     goal: Goal
     terms: Terms
+    is_fit: bool = static()  # whether f is
 
     @property
-    def seldom_probes(self) -> bool:
-        return False
+    def stages(self) -> tuple[Stage, ...]:
+        of_any_round = Minimiser(self.walker, self.goal, self._rounds_are_fits).stages
+        return *map(Within, of_any_round), _BETWEEN_ROUNDS
 
-    def begin(self, state: SolverState) -> Rounds:
+    def begin(self, state: SolverState, like: Point) -> Rounds:
         x, none, zero = state.params, self.terms.zero, jnp.int32(0)
         outer = Outer.before_start(none)
         if isinstance(state.outer, Outer):
@@ -125,49 +144,37 @@ class Lagrangian(NamedTuple):
                 raise ValueError("`state` comes from a problem with other `constraints`.")
             outer = tree.cast_like(state.outer, outer)
             outer = outer._replace(rounds=jnp.minimum(outer.rounds, ROUNDS // 2))
-        start = optax.tree.zeros_like(jax.eval_shape(self.walker.evaluate, x))._replace(x=x)
         first = Round(
             outer=outer,
-            start=start,
+            start=like.blank_at(x),
             known=jnp.array(False),
+            demands=self._demands(outer, zero, x),
             steps=zero,
             evaluations=zero,
             units=scales_of_variables(self.terms, x),
             safest=(x, none + jnp.inf),
             relaxations=zero,
         )
-        return Rounds(
-            first, self._open(first, state.carried), outer.slope, zero + RUNNING, Diagnosis.none()
-        )
+        shapes = jax.eval_shape(lambda: self._augmented(None, first).around(first.start))
+        inner = self._solver(first).begin(SolverState(x, state.carried), shapes)
+        return Rounds(first, inner, inner.residual, zero + RUNNING, Diagnosis.none())
 
-    def take_steps(self, solve: Rounds, until: Any, schedule: Schedule) -> Rounds:
-        solver = self._solver(solve.round)
-        inner = solver.take_steps(solve.inner, until - solve.round.steps, schedule)
-        return solve._replace(inner=inner)
+    def inner(self, objective: Evaluate, solve: Rounds) -> Inner:
+        round = solve.round
+        return Inner(self._solver(round), self._augmented(objective, round), round.steps)
 
-    def is_waiting(self, solve: Rounds) -> jax.Array:
-        return self._solver(solve.round).is_waiting(solve.inner)
+    def solution(self, solve: Rounds) -> Wanted | None:
+        return self._solver(solve.round).solution(solve.inner)
 
-    def examine(self, solve: Rounds) -> Rounds:
-        opening = (solve.inner.phase == START) & (solve.inner.position.evaluations == 0)
-        inner = self._solver(solve.round, opening).examine(solve.inner)
-        first = jnp.where(opening, inner.residual, solve.first_residual)
-        solve = solve._replace(inner=inner, first_residual=first)
-        return flow.cond(inner.status == RUNNING, lambda s: s, self._next_round, solve)
+    def reporting(self, solve: Rounds, answer: Point | None) -> Rounds:
+        point = answer and self._augmented(None, solve.round).around(answer)
+        return solve._replace(inner=self._solver(solve.round).reporting(solve.inner, point))
+
+    def conditions(self, objective: Evaluate) -> Conditions:
+        return kkt_conditions(objective, self.walker, self.terms)
 
     def result(self, solve: Rounds) -> Result:
-        return self._result(solve, self._solver(solve.round).result(solve.inner))
-
-    def interim(self, solve: Rounds) -> Result:
-        return self._result(solve, self._solver(solve.round).interim(solve.inner))
-
-    def entry(self, solve: Rounds, fields: frozenset[str]) -> History:
-        return entry_of(self.interim(solve), fields)
-
-    def conditions(self) -> Conditions:
-        return kkt_conditions(self.walker, self.terms)
-
-    def _result(self, solve: Rounds, inner: Result) -> Result:
+        inner = self._solver(solve.round).result(solve.inner)
         parts, outer = inner.aux, solve.round.outer
         value = self.walker.value(parts.objective._replace(x=inner.x))
         # A solve that has had its verdict leaves the next one only the multipliers of a success.
@@ -198,37 +205,44 @@ class Lagrangian(NamedTuple):
             return precision(x) * jnp.minimum(outer.slope, 1)
         return tree.scalar(self.goal.tol, x)
 
-    def _solver(self, round: Round, opening: Any = False) -> Solver:
-        """The solver of a round. At its `opening`, f may be known already."""
-        outer, is_known = round.outer, opening is not False and opening & round.known
-        evaluate = Augmented(
-            self.walker.evaluate, self.terms, outer, round.start, round.units, is_known
-        )
-        budget = jnp.asarray(self.goal.max_steps, jnp.int32) - round.steps
-        budget = budget if self.walker.rule.searches else jnp.minimum(budget, _PATIENCE)
-        tol = jnp.maximum(outer.inner_tol, self._final_tol(outer, round.start.x))
-        return Solver(
-            self.walker._replace(evaluate=evaluate),
-            dataclasses.replace(self.goal, max_steps=budget),
-            preset=jnp.where(outer.rounds == SETUP, jnp.inf, tol),
-            provisional=(outer.inner_tol > 0) | (outer.rounds == SETUP),
+    @property
+    def _rounds_are_fits(self) -> bool:
+        return self.is_fit and self.terms.are_boxes
+
+    def _demands(self, outer: Outer, steps: jax.Array, x: Tree) -> Demands:
+        """Of the round that begins after so many steps."""
+        left = jnp.asarray(self.goal.max_steps, jnp.int32) - steps
+        tol = jnp.maximum(outer.inner_tol, self._final_tol(outer, x))
+        return Demands(
+            tol=jnp.where(outer.rounds == SETUP, jnp.inf, tol),
+            is_provisional=(outer.inner_tol > 0) | (outer.rounds == SETUP),
+            max_steps=left if self.walker.rule.searches else jnp.minimum(left, _PATIENCE),
         )
 
-    def _open(self, round: Round, carried: Tree) -> Solve:
-        """The inner solve of a round."""
-        return self._solver(round).begin(SolverState(round.start.x, carried))
+    def _solver(self, round: Round) -> Minimiser:
+        tol, is_provisional, max_steps = round.demands
+        goal = dataclasses.replace(self.goal, max_steps=max_steps)
+        return Minimiser(self.walker, goal, self._rounds_are_fits, tol, is_provisional)
 
-    def _next_round(self, solve: Rounds) -> Rounds:
+    def _augmented(self, objective: Any, round: Round) -> Augmented:
+        """With no objective, it serves only where f is known."""
+        return Augmented(objective, self.terms, round.outer, round.start.x, round.units)
+
+    def _next_round(self, objective: Evaluate, solve: Rounds) -> Rounds:
         """Measure the end of a round, judge it, and give a status or begin another."""
         round, inner = solve.round, self._solver(solve.round).result(solve.inner)
-        units = confirmed(round.units, solve.inner.best.aux.objective.grad)
-        round = round._replace(units=tree.where(round.evaluations == 0, units, round.units))
+        units = flow.cond(
+            round.evaluations == 0,
+            lambda: confirmed(round.units, solve.inner.best.aux.objective.grad),
+            lambda: round.units,
+        )
+        round = round._replace(units=units)
         solve = solve._replace(round=round)
         found = self._measure(solve, inner)
         verdict = self._judge(solve, inner, found)
         judged = flow.cond(
             verdict.is_final,
-            lambda: self._held_to_kkt(solve, inner, found),
+            lambda: self._held_to_kkt(objective, solve, inner, found),
             lambda: solve._replace(diagnosis=cast(Diagnosis, inner.diagnosis)),
         )
         now = RoundSituation(
@@ -280,7 +294,9 @@ class Lagrangian(NamedTuple):
         is_huge = (left < whole) & (whole > _HUGE * usual)
         return tree.norm(jnp.where(is_huge, jnp.maximum(left, usual), whole), self.goal.norm)
 
-    def _held_to_kkt(self, solve: Rounds, inner: Result, found: _Measures) -> Rounds:
+    def _held_to_kkt(
+        self, objective: Evaluate, solve: Rounds, inner: Result, found: _Measures
+    ) -> Rounds:
         """The solve with the pair that the judge has seen, and with what that misses."""
         round, best, parts = solve.round, solve.inner.best, inner.aux
         # The probes have vouched for the slope, unless the rounding of a stiff penalty has blinded
@@ -295,14 +311,14 @@ class Lagrangian(NamedTuple):
         )
         squares = jax.tree.map(jnp.square, round.units), found.weights**2
         candidate, evaluations = best_candidate(
-            Problem(self.walker, self.goal, self.terms),
+            Problem(objective, self.walker, self.goal, self.terms),
             asked,
             Units.unmeasured(best.x, parts.c)._replace(columns=squares[0], rows=squares[1]),
             parts.objective._replace(x=best.x),
             parts.multipliers,
         )
-        x, objective = candidate.point.x, candidate.point._replace(x=None)
-        parts = Parts(objective, self.terms.c(x), parts.gap, candidate.multipliers)
+        x, f = candidate.point.x, candidate.point._replace(x=None)
+        parts = Parts(f, self.terms.c(x), parts.gap, candidate.multipliers)
         best = tree.cast_like(best._replace(x=x, residual=candidate.residual, aux=parts), best)
         return solve._replace(
             round=round._replace(evaluations=round.evaluations + evaluations),
@@ -373,14 +389,43 @@ class Lagrangian(NamedTuple):
         self, solve: Rounds, inner: Result, found: _Measures, verdict: RoundVerdict, relax: Any
     ) -> Rounds:
         """The solve at the start of its next round."""
-        round, terms, rule = solve.round, self.terms, self.walker.rule
-        x, parts, outer = solve.inner.best.x, inner.aux, round.outer
-        unfit, lost = verdict.unfit, verdict.lost
+        round, x = solve.round, solve.inner.best.x
+        outer = self._next_outer(round.outer, inner, found, verdict, relax)
 
-        tired = inner.status == Status.MAX_STEPS
+        start = tree.where(verdict.unfit, round.start, inner.aux.objective._replace(x=x))
+        vanishes = ~verdict.unfit & ~verdict.feasible & self._vanishes(solve)
+        is_moved = verdict.lost | vanishes
+        zero = self.walker.project(optax.tree.zeros_like(x))
+        elsewhere = tree.where(verdict.lost, round.safest[0], zero)
+        known = jnp.where(verdict.unfit, round.known, ~is_moved)
+        is_safest = ~verdict.unfit & ~(found.least_violation < found.violation)
+        new = Round(
+            outer=outer,
+            start=start._replace(x=tree.where(is_moved, elsewhere, start.x)),
+            known=known,
+            demands=self._demands(outer, solve.steps, x),
+            steps=solve.steps,
+            evaluations=round.evaluations + inner.evaluations - known.astype(jnp.int32),
+            units=round.units,
+            safest=tree.where(is_safest, (x, found.excess), round.safest),
+            relaxations=round.relaxations + relax.astype(jnp.int32),
+        )
+        forgets = verdict.unfit | is_moved | relax
+        return self._opened(solve, new, self._carried(solve, new, forgets, verdict.is_setup))
+
+    def _next_outer(
+        self, outer: Outer, inner: Result, found: _Measures, verdict: RoundVerdict, relax: Any
+    ) -> Outer:
+        """The multipliers, the penalty and the tolerance of the next round."""
+        parts, tired = inner.aux, inner.status == Status.MAX_STEPS
         is_lax = self._is_lax(outer, inner, found) & ~verdict.feasible
         following = outer.following(
-            terms, parts.multipliers, parts.gap, found.weights, verdict.feasible, tired | is_lax
+            self.terms,
+            parts.multipliers,
+            parts.gap,
+            found.weights,
+            verdict.feasible,
+            tired | is_lax,
         )
         relaxed = jnp.clip(found.finest, outer.penalty / 1000, outer.penalty / 10)
         useful = jnp.maximum(outer.penalty, _USEFUL * found.finest)
@@ -390,35 +435,32 @@ class Lagrangian(NamedTuple):
             inner_tol=jnp.where(verdict.in_noise, 0.0, following.inner_tol),
             slope=jnp.where(is_lax, jnp.minimum(outer.slope, 1) / _FINER, outer.slope),
         )
-        following = tree.where(unfit | lost, outer.again(lost | rule.searches), following)
+        again = outer.again(verdict.lost | self.walker.rule.searches)
+        following = tree.where(verdict.unfit | verdict.lost, again, following)
         first = outer.first(found.weights, found.excess, found.slope)
         following = tree.where(verdict.is_setup, first, following)
-        following = once(following._replace(rounds=outer.rounds + 1))
+        chosen: Outer = once(following._replace(rounds=outer.rounds + 1))
+        return chosen
 
-        start = tree.where(unfit, round.start, parts.objective._replace(x=x))
-        vanishes = ~unfit & ~verdict.feasible & self._vanishes(solve)
-        is_moved = lost | vanishes
-        elsewhere = tree.where(lost, round.safest[0], self.walker.project(optax.tree.zeros_like(x)))
-        known = jnp.where(unfit, round.known, ~is_moved)
-        is_safest = ~unfit & ~(found.least_violation < found.violation)
-        new = Round(
-            outer=following,
-            start=start._replace(x=tree.where(is_moved, elsewhere, start.x)),
-            known=known,
-            steps=solve.steps,
-            evaluations=round.evaluations + inner.evaluations - known.astype(jnp.int32),
-            units=round.units,
-            safest=tree.where(is_safest, (x, found.excess), round.safest),
-            relaxations=round.relaxations + relax.astype(jnp.int32),
-        )
-        carried = rule.init(new.start.x)
-        has_units = ~tree.equal(round.units, optax.tree.ones_like(round.units))
-        if (scaled := rule.rescaled(carried, round.units)) is not None:
-            carried = tree.where(has_units, scaled, carried)
-        change = terms.linearise(x)[1](shift(terms, following, parts.c)[1] - parts.multipliers)
-        if (kept := rule.tilted(solve.inner.position.carried, change)) is not None:
-            carried = tree.where(
-                unfit | is_moved | relax | (verdict.is_setup & has_units), carried, kept
-            )
-        opened = self._open(new, carried)._replace(origin=solve.inner.origin)
-        return solve._replace(round=new, inner=opened)
+    def _carried(self, solve: Rounds, new: Round, forgets: Any, is_setup: Any) -> Tree:
+        """The method's state for a new round: with the curvature that it has learnt, or afresh."""
+        rule, terms, (x, _, _, parts) = self.walker.rule, self.terms, solve.inner.best
+        fresh = rule.init(new.start.x)
+        has_units = ~tree.equal(new.units, optax.tree.ones_like(new.units))
+        if (scaled := rule.rescaled(fresh, new.units)) is not None:
+            fresh = tree.where(has_units, scaled, fresh)
+        change = terms.linearise(x)[1](shift(terms, new.outer, parts.c)[1] - parts.multipliers)
+        if (kept := rule.tilted(solve.inner.position.carried, change)) is None:
+            return fresh
+        return tree.where(forgets | (is_setup & has_units), fresh, kept)
+
+    def _opened(self, solve: Rounds, round: Round, carried: Tree) -> Rounds:
+        """With the inner solve of a new round, which has its first point if f is known there."""
+        solver, point = self._solver(round), self._augmented(None, round).around(round.start)
+        begun = solver.begin(SolverState(point.x, carried), point)
+        begun = begun._replace(origin=solve.inner.origin)
+        inner = tree.where(round.known, started(solver, begun, point), begun)
+        return solve._replace(round=round, inner=inner, first_residual=inner.residual)
+
+
+_BETWEEN_ROUNDS = in_phase(ENDED, Lagrangian._next_round)

@@ -27,8 +27,9 @@ _OUTLIER = 30  # times the usual size of a penalty's entries, beyond which one c
 
 
 class Problem(NamedTuple):
-    """f(x) + g(x) + h(c(x)). The walker has f and the prox of g, and the terms h and c."""
+    """f(x) + g(x) + h(c(x)). The walker has the prox of g, and the terms h and c."""
 
+    objective: Evaluate
     walker: Walker
     goal: Goal
     terms: Terms
@@ -47,14 +48,14 @@ class Slopes(NamedTuple):
 
 def measure(problem: Problem, point: Point, multipliers: jax.Array) -> Kkt:
     """The record of a point at which f is known. It takes `EVALUATIONS` more evaluations."""
-    walker, goal, terms = problem
+    objective, walker, goal, terms = problem
     x, eps = point.x, tree.eps(point.x)
     c, pull = terms.linearise(x)
     sizes = abs(c) + terms.along(x, x)
     inside, exact = terms.project(c), terms.where_exact(c, multipliers, sizes)
     prices = terms.prices(multipliers, sizes)
 
-    slopes = measure_slopes(walker.evaluate, walker.prox, terms, point, multipliers, prices)
+    slopes = measure_slopes(objective, walker.prox, terms, point, multipliers, prices)
     lengths, own_lengths = _lengths(walker.prox, x, slopes)
     reach = terms.along(x, own_lengths)
     worth, usual = terms.trimmed(exact, reach, _OUTLIER)

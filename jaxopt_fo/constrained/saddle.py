@@ -18,12 +18,14 @@ from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.violation import is_infeasible
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.diagnosis import Diagnosis
-from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Point
+from jaxopt_fo.core.node import Tree, node
+from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.packing import unpacked
-from jaxopt_fo.core.result import RUNNING, History, Result, Status, first_status
-from jaxopt_fo.engine.history import entry_of
+from jaxopt_fo.core.questions import Evaluation, Wanted
+from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
+from jaxopt_fo.engine.protocol import Fused, Solver, in_phase
 from jaxopt_fo.engine.schedule import Schedule
+from jaxopt_fo.engine.solve import ENDED, JUDGING, STEPPING
 from jaxopt_fo.engine.stopping import Goal, accuracy, precision
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
@@ -58,6 +60,11 @@ class Seeking(NamedTuple):
     found: Result
 
     @property
+    def phase(self) -> jax.Array:
+        running = jnp.where(self.steps < self.due, jnp.int32(STEPPING), JUDGING)
+        return jnp.where(self.status == RUNNING, running, ENDED)
+
+    @property
     def status(self) -> jax.Array:
         status: jax.Array = self.found.status
         return status
@@ -68,8 +75,9 @@ class Seeking(NamedTuple):
         return residual
 
 
-class SaddleSolver(NamedTuple):
-    """The `Transitions` of the primal-dual method."""
+@node
+class SaddleSolver(Solver):
+    """Its steps have no search, and its judge needs the terms, so both stages are fused."""
 
     walker: Walker
     goal: Goal
@@ -85,8 +93,8 @@ class SaddleSolver(NamedTuple):
         return terms
 
     @property
-    def seldom_probes(self) -> bool:
-        return False
+    def stages(self) -> tuple[Fused, ...]:
+        return _STAGES
 
     @property
     def accuracy(self) -> Accuracy:
@@ -96,9 +104,9 @@ class SaddleSolver(NamedTuple):
         share = max(tree.eps(like) ** 0.6, precision(like))
         return Accuracy(share, accuracy(like), ulps=drift(like) / 2, slope_ulps=drift(like))
 
-    def begin(self, state: SolverState) -> Seeking:
+    def begin(self, state: SolverState, like: Point) -> Seeking:
         x, zero, never = state.params, jnp.int32(0), tree.scalar(jnp.inf, state.params)
-        shapes = jax.eval_shape(lambda: self._report(self.walker.evaluate(x), state.carried.s))
+        shapes = jax.eval_shape(self._report, like._replace(x=x, grad=x), state.carried.s)
         return Seeking(
             iterate=Centred.at_zero(x, state.carried).recentred(self.rule),
             steps=zero,
@@ -109,7 +117,9 @@ class SaddleSolver(NamedTuple):
             found=dataclasses.replace(optax.tree.zeros_like(shapes), status=zero + RUNNING),
         )
 
-    def take_steps(self, solve: Seeking, until: Any, schedule: Schedule) -> Seeking:
+    def _steps(
+        self, objective: Evaluate, solve: Seeking, until: Any, schedule: Schedule
+    ) -> Seeking:
         """The steps between two looks have a loop of their own, which carries no tuning."""
         (centre, move, first), rule = solve.iterate, solve.iterate.rule(self.rule)
         last = first.taken + jnp.minimum(until, solve.due) - solve.steps
@@ -118,7 +128,7 @@ class SaddleSolver(NamedTuple):
             return carry[1].taken < last
 
         def step(action: Any, move: Tree, state: PrimalDualState) -> tuple[Tree, PrimalDualState]:
-            g = Centred(centre, move, state).gradient(self.rule, self.walker.evaluate)
+            g = Centred(centre, move, state).gradient(self.rule, objective)
             return action(state, move, g)
 
         def up_to_a_look(carry: tuple[Tree, PrimalDualState]) -> tuple[Tree, PrimalDualState]:
@@ -140,18 +150,15 @@ class SaddleSolver(NamedTuple):
         steps = solve.steps + state.taken - first.taken
         return solve._replace(iterate=Centred(centre, move, state), steps=steps)
 
-    def is_waiting(self, solve: Seeking) -> jax.Array:
-        return (solve.status == RUNNING) & (solve.steps >= solve.due)
-
-    def examine(self, solve: Seeking) -> Seeking:
+    def _examined(self, objective: Evaluate, solve: Seeking) -> Seeking:
         iterate = solve.iterate.recentred(self.rule)
-        point = self.walker.evaluate(iterate.x(self.rule))
+        point = objective(iterate.x(self.rule))
         is_new = solve.evaluations == 0
         guesses = self._guesses(solve)
         state = self._prepared(iterate, point, is_new)
         solve = solve._replace(iterate=iterate._replace(state=state))
         new, evaluations = best_candidate(
-            Problem(self.walker, self.goal, self.terms),
+            Problem(objective, self.walker, self.goal, self.terms),
             self.accuracy,
             state.tuning.units,
             point,
@@ -175,7 +182,7 @@ class SaddleSolver(NamedTuple):
         is_checked = is_solved & (self.goal.tol is None)
         is_saddle, tried = flow.cond(
             is_checked,
-            lambda: has_negative_curvature(self.walker, point.x),
+            lambda: has_negative_curvature(objective, self.walker, point.x),
             lambda: (jnp.array(False), jnp.int32(0)),
         )
         may_be_infeasible = ~is_new & (
@@ -217,16 +224,15 @@ class SaddleSolver(NamedTuple):
             alternative=_ALTERNATIVE,
         )
 
-    def interim(self, solve: Seeking) -> Result:
-        point = self.walker.evaluate(solve.iterate.x(self.rule))
-        found = self._report(point, self._multipliers(solve.iterate, point))
-        return self.result(solve._replace(found=found))
+    def solution(self, solve: Seeking) -> Wanted:
+        return Wanted(Evaluation(solve.iterate.x(self.rule)))
 
-    def entry(self, solve: Seeking, fields: frozenset[str]) -> History:
-        return entry_of(self.interim(solve), fields)
+    def reporting(self, solve: Seeking, answer: Point | None) -> Seeking:
+        assert answer is not None
+        return solve._replace(found=self._report(answer, self._multipliers(solve.iterate, answer)))
 
-    def conditions(self) -> Conditions:
-        return kkt_conditions(self.walker, self.terms)
+    def conditions(self, objective: Evaluate) -> Conditions:
+        return kkt_conditions(objective, self.walker, self.terms)
 
     def _guesses(self, solve: Seeking) -> int | jax.Array:
         """On a picture each costs some twenty steps, and a start with no multipliers gets none."""
@@ -286,6 +292,9 @@ class SaddleSolver(NamedTuple):
         return solve.steps + jnp.minimum(
             gap, jnp.asarray(self.goal.max_steps, jnp.int32) - solve.steps
         )
+
+
+_STAGES = Fused((STEPPING,), SaddleSolver._steps), in_phase(JUDGING, SaddleSolver._examined)
 
 
 def _is_finite(found: Result) -> jax.Array:

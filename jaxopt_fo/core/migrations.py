@@ -19,6 +19,7 @@ _MOVED_MODULES = {
     "drivers.lagrangian": "constrained.lagrangian",
     "drivers.stopping": "engine.stopping",
     "drivers.walk": "engine.walk",
+    "engine.run": "engine.counted",
 }
 
 

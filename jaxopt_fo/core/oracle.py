@@ -12,7 +12,7 @@ import optax
 from jax.tree_util import Partial
 
 from jaxopt_fo.backend.traces import has_lost_rules, read, read_differentiable, unread
-from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.differences import mended
 from jaxopt_fo.core.mean_loss import MeanLoss
 from jaxopt_fo.core.node import Tree, node, static
@@ -27,6 +27,11 @@ class Point(NamedTuple):
     value: jax.Array
     grad: Tree
     aux: Tree = None
+
+    def blank_at(self, x: Tree) -> "Point":
+        """A point at x with zeros for all else, in the shapes of this value and aux."""
+        value, grad, aux = optax.tree.zeros_like((self.value, x, self.aux))
+        return Point(x, value, grad, aux)
 
 
 Residuals: TypeAlias = Callable[[Tree], jax.Array]
@@ -67,17 +72,11 @@ class ValueFunction:
 
 
 class Oracle(NamedTuple):
-    """The objective, and what is known of it at the current parameters."""
+    """What is known of the objective at the current parameters."""
 
-    evaluate: Evaluate
+    evaluate: Evaluate | None  # None where a solver runs the rule without it
     here: Point
     idle: bool | jax.Array = False  # this lane of a batch has stalled: a search need not begin
-
-    def at(self, x: Tree) -> tuple[Point, jax.Array]:
-        """The point x and the evaluations that it cost: none if it is the current one."""
-        needed = ~tree.equal(x, self.here.x)
-        point = flow.either(needed, lambda: self.evaluate(x), lambda: self.here)
-        return point, needed.astype(jnp.int32)
 
 
 def _call(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -> Any:

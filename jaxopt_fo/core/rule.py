@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Oracle, Point
+from jaxopt_fo.core.questions import Wanted
 
 
 class Move(NamedTuple):
@@ -80,7 +81,7 @@ class Rule(abc.ABC):
 
     @property
     def needs_residuals(self) -> bool:
-        """Whether steps use `oracle.evaluate.residuals`."""
+        """Whether each step begins with a `linearisation`."""
         return False
 
     @property
@@ -95,6 +96,14 @@ class Rule(abc.ABC):
     @abc.abstractmethod
     def step(self, state: Any, x: Tree, g: Tree, oracle: Oracle) -> Move:
         """Step from the parameters x, with gradient g. A search proposes its first trial."""
+
+    def linearisation(self, state: Any, here: Point) -> Wanted:
+        """What the next step wants to know of the residuals."""
+        raise NotImplementedError(f"{type(self).__name__} needs no residuals.")
+
+    def linearised(self, state: Any, answer: Any) -> Any:
+        """The state that has been told so."""
+        raise NotImplementedError(f"{type(self).__name__} needs no residuals.")
 
     def aim(self, move: Move, here: Point) -> Tree:
         """The next trial of a search. What is worked out here stands only once in a program."""
@@ -173,19 +182,26 @@ def first_move(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
     return tree.cast_like(move, move)
 
 
-def next_move(rule: Rule, move: Move, oracle: Oracle) -> Move:
-    """Evaluate the trial of a search, and learn from it."""
-    new = rule.observe(move, oracle.here, oracle.evaluate(rule.aim(move, oracle.here)))
+def observed(rule: Rule, move: Move, here: Point, trial: Point) -> Move:
+    """The move of a search after a trial."""
+    new = rule.observe(move, here, trial)
     return tree.cast_like(new._replace(evaluations=move.evaluations + 1), move)
 
 
 def whole_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
     """One step, with its search in a loop of its own."""
+    objective, here = oracle.evaluate, oracle.here
+    assert objective is not None
+    if rule.needs_residuals:
+        state = rule.linearised(state, rule.linearisation(state, here).answer_by(objective))
     move = first_move(rule, state, g, oracle)
     if move.search is None:
         return move
-    move = flow.while_loop(lambda m: ~m.done, lambda m: next_move(rule, m, oracle), move)
-    return rule.finish(move, oracle.here)
+
+    def trial(move: Move) -> Move:
+        return observed(rule, move, here, objective(rule.aim(move, here)))
+
+    return rule.finish(flow.while_loop(lambda move: ~move.done, trial, move), here)
 
 
 def prox_of(rule: Rule | None) -> Any:

@@ -18,14 +18,15 @@ from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import check_method
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.core.result import Result, with_model
 from jaxopt_fo.drivers.lanes import batchable
 from jaxopt_fo.drivers.progress import Bar, check_progress
 from jaxopt_fo.drivers.task import Task, begin, one_prox
 from jaxopt_fo.drivers.watched import solve_watched
 from jaxopt_fo.engine import history
-from jaxopt_fo.engine.interface import Transitions
-from jaxopt_fo.engine.loop import advance
+from jaxopt_fo.engine.loop import Loop
+from jaxopt_fo.engine.protocol import Solver
 from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.implicit.derivatives import differentiable
@@ -127,8 +128,10 @@ def minimize(
         task.check_rows(x0)
         if is_tracing():
             return with_model(_solve_traced(task, x0, state, fields, progress), whole)
-        solver, x = task.solver(x0)
-        result = solve_watched(solver, x, state, fields, callback and show, every, progress)
+        solver, objective, x = task.solver(x0)
+        result = solve_watched(
+            solver, objective, x, state, fields, callback and show, every, progress
+        )
     result = with_model(result, whole)
     task.debug(result)
     return result
@@ -137,10 +140,10 @@ def minimize(
 def _solve_traced(
     task: Task, x0: Tree, state: Any, record: frozenset[str], progress: bool
 ) -> Result:
-    solver, x = task.solver(x0)
+    solver, objective, x = task.solver(x0)
     with reading(True):  # the loops have no derivative, and so need no rules
-        plain = task.solver(x0)[0]
-    result: Result = Arguments(solver, plain, x, state).call(
+        plain = task.solver(x0)[:2]
+    result: Result = Arguments(solver, objective, plain, x, state).call(
         _minimize,
         record=record,
         length=task.goal.max_steps + 1 if record else 0,
@@ -151,8 +154,9 @@ def _solve_traced(
 
 
 def _minimize(
-    solver: Transitions,
-    plain: Transitions,
+    solver: Solver,
+    objective: Evaluate,
+    plain: tuple[Solver, Evaluate],
     x: Tree,
     state: Any,
     *,
@@ -164,14 +168,14 @@ def _minimize(
     """The whole solve as one program, with its derivatives."""
     bar = Bar("minimize") if progress else None
 
-    def solve(solver: Transitions, x: Tree, state: Any, schedule: Schedule) -> Result:
-        first, rows = begin(solver, x, state), None
+    def solve(plain: tuple[Solver, Evaluate], x: Tree, state: Any, schedule: Schedule) -> Result:
+        loop, first, rows = Loop(*plain, schedule), begin(*plain, x, state), None
         if record:
-            row = jax.eval_shape(lambda: solver.entry(first, record))
+            row = jax.eval_shape(lambda: loop.entry(first, record))
             require_room("The history", row, length, "Record fewer fields, or lower `max_steps`.")
-            rows = history.blank(solver, first, record, length, float(padding))
-        last, rows = advance(solver, first, rows, bar=bar, schedule=schedule)
-        return dataclasses.replace(solver.result(last), history=rows)
+            rows = history.blank(row, length, float(padding))
+        last, rows = loop.advance(first, rows, bar=bar)
+        return dataclasses.replace(loop.solver.result(last), history=rows)
 
     result: Result = without_derivative(lambda: batchable(solve, plain, x, state))
     if bar is not None:
@@ -180,7 +184,10 @@ def _minimize(
     solved = result.success & (result.residual <= result.tol)
     start = tree.dot(x, x)
     (x, multipliers), (value, aux) = differentiable(
-        solver.conditions(), (result.x, result.multipliers), (result.value, result.aux), solved
+        solver.conditions(objective),
+        (result.x, result.multipliers),
+        (result.value, result.aux),
+        solved,
     )
     # The way to the solution depends on the problem and on the start, and is not differentiated.
     cause = start + tree.scalar(value, start)

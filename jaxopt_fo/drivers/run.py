@@ -15,11 +15,13 @@ from jaxopt_fo.core import checks, flow
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import check_method
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.core.result import History, Result, with_model
 from jaxopt_fo.drivers.host import News, drive
 from jaxopt_fo.drivers.progress import Bar, StepBar, check_progress
 from jaxopt_fo.drivers.task import Fixed, Task, one_prox, origin
-from jaxopt_fo.engine.run import Run
+from jaxopt_fo.engine.counted import Counted
+from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.engine.walk import SolverState
 
 _NO_REVERSE = (
@@ -84,13 +86,14 @@ def run(
         fun=fun,
         method=check_method(method),
         args=args,
+        goal=Goal(None, None, steps, norm=2),
         prox=one_prox(bounds, prox, x0),
         has_aux=bool(has_aux),
         fixed=Fixed.checked(fun, record, key, batch_size),
     )
-    (steps_of, x), progress = task.run(x0), check_progress(progress)
+    (solver, objective, x), progress = task.counted(x0), check_progress(progress)
     task.check_rows(x0)
-    arguments, whole = Arguments(steps_of.after(state)), checks.numbers_of(x0)[1]
+    arguments, whole = Arguments(solver.after(state), objective), checks.numbers_of(x0)[1]
     if is_tracing():
         result = arguments.call(_scan, x, state, steps=steps, progress=progress)
         return with_model(result, whole)
@@ -100,35 +103,47 @@ def run(
     def call(first: int, most: int) -> News:
         nonlocal carry
         until = min(first + most, steps)
-        carry, residual = arguments.call(Run.advance, np.int32(first), np.int32(until), spare=carry)
+        carry, residual = arguments.call(
+            Counted.advance, np.int32(first), np.int32(until), spare=carry
+        )
         return News(until, until == steps, residual)
 
     if steps > 0:
         drive(call, pace_for(carry), StepBar("run", steps) if progress else None)
-    result = with_model(arguments.call(Run.end, carry[0], spare=carry[1], steps=steps), whole)
+    result = with_model(arguments.call(Counted.end, carry[0], spare=carry[1]), whole)
     task.debug(result)
     return result
 
 
-def _begin(run: Run, x: Tree, state: SolverState | None, *, steps: int) -> tuple[Any, History]:
+def _begin(
+    run: Counted, objective: Evaluate, x: Tree, state: SolverState | None, *, steps: int
+) -> tuple[Any, History]:
     """The first carry, and room for the history."""
-    carry = run.first_carry(origin(run.walker, x, state))
-    return carry, run.room(carry, steps)
+    carry = run.first_carry(objective, origin(run.walker, x, state))
+    return carry, run.room(objective, carry, steps)
 
 
-def _scan(run: Run, x: Tree, state: SolverState | None, *, steps: int, progress: bool) -> Result:
+def _scan(
+    run: Counted,
+    objective: Evaluate,
+    x: Tree,
+    state: SolverState | None,
+    *,
+    steps: int,
+    progress: bool,
+) -> Result:
     """The whole run as one program, which has derivatives."""
-    (carry, room), bar = _begin(run, x, state, steps=steps), Bar("run")
+    (carry, room), bar = _begin(run, objective, x, state, steps=steps), Bar("run")
 
     def step(carry: Any, count: jax.Array) -> tuple[Any, History]:
-        carry, entry = run.step(carry, count)
+        carry, entry = run.step(objective, carry, count)
         if progress:
             bar.report(count, steps, entry.residual)
         return carry, entry
 
     carry, entries = flow.scan(step, carry, jnp.arange(steps, dtype=jnp.int32))
     history = jax.tree.map(lambda head, rows: jnp.concatenate([head, rows[-1:]]), entries, room)
-    result = run.end(carry, history, steps=steps)
+    result = run.end(objective, carry, history)
     if progress:
         bar.finish(jnp.int32(steps), steps, result.residual)
     return forward_only(result, _NO_REVERSE) if run.walker.rule.searches else result

@@ -19,18 +19,25 @@ from jaxopt_fo.core.mean_loss import MeanLoss, require_independent_rows
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.noise import check_key, read_noise, require_keyword, with_key
-from jaxopt_fo.core.oracle import evaluator, for_numbers, read_objective, read_residuals
+from jaxopt_fo.core.oracle import (
+    Evaluate,
+    Objective,
+    evaluator,
+    for_numbers,
+    read_objective,
+    read_residuals,
+)
 from jaxopt_fo.core.packing import Layout, packed_like
 from jaxopt_fo.core.result import Result, Status
 from jaxopt_fo.core.rule import prox_of
 from jaxopt_fo.core.squares import FEW_COLUMNS, SumOfSquares, has_forward_mode
 from jaxopt_fo.drivers.bounds import as_box
-from jaxopt_fo.engine.budget import Budget
+from jaxopt_fo.engine.counted import Counted
 from jaxopt_fo.engine.foreign import Foreign, as_rule
 from jaxopt_fo.engine.history import check_fields
-from jaxopt_fo.engine.interface import Stepping
-from jaxopt_fo.engine.run import Run
-from jaxopt_fo.engine.solver import Solver
+from jaxopt_fo.engine.minimiser import Minimiser
+from jaxopt_fo.engine.protocol import Solver
+from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.methods.lbfgs import lbfgs
 from jaxopt_fo.methods.levenberg_marquardt import levenberg_marquardt
@@ -98,7 +105,7 @@ class Task(NamedTuple):
     fun: Callable[..., Any]
     method: Any  # None for the default
     args: tuple[Any, ...]
-    goal: Any = None  # a `Goal`, but for `run`
+    goal: Goal
     prox: Prox | None = None
     terms: Tree = None  # as `check_terms` gives them
     has_aux: bool = False
@@ -118,7 +125,7 @@ class Task(NamedTuple):
             )
         return Method(self.method.rule.with_prox(self.prox))
 
-    def walker(self, x0: Tree, name: str = "x0") -> tuple[Walker, Tree]:
+    def walker(self, x0: Tree, name: str = "x0") -> tuple[Walker, Objective, Tree]:
         """The method and the objective as they are now, and the numbers of the start."""
         (fun, x), args, method = for_numbers(self.fun, x0, name), self.args, self.method
         if jax.sharding.get_abstract_mesh().manual_axes:
@@ -127,7 +134,7 @@ class Task(NamedTuple):
         if method is None and self.terms is None and isinstance(fun, MeanLoss):
             on_sample = sampled(fun, args, x, self.prox)
             if on_sample is not None:
-                return Walker(on_sample, objective), x
+                return Walker(on_sample), objective, x
         elif method is None and self.terms is None and tree.size(x) <= FEW_COLUMNS:
             residuals = read_residuals(fun, args, x)
             boxed = _is_box_or_none(self.prox)
@@ -147,7 +154,7 @@ class Task(NamedTuple):
                 objective, residuals=residuals, takes_differences=takes_differences
             )
         is_fit = isinstance(fun, SumOfSquares) and _is_box_or_none(prox_of(rule))
-        return Walker(rule, dataclasses.replace(objective, is_fit=is_fit)), x
+        return Walker(rule), dataclasses.replace(objective, is_fit=is_fit), x
 
     def check_rows(self, x0: Tree) -> None:
         """Raise if the objective is a `mean_loss` that its chunks would change."""
@@ -163,20 +170,20 @@ class Task(NamedTuple):
         would add up the gradients of all devices."""
         value = evaluator(fun, self.args, self.has_aux).outputs(x)[0]
         c = self.terms and Terms.of(self.terms, self.args, x, whole).c(x)
-        if self.goal is not None and flow.axes_of(x) - flow.axes_of((value, c)):
+        if self.fixed is None and flow.axes_of(x) - flow.axes_of((value, c)):
             raise ValueError(
                 "Inside shard_map each device needs all of `x0`, but this objective sums over its "
                 "parts. Call minimize outside, on the sharded array."
             )
         return flow.axes_of((x, value, c, self.method, self.goal, self.prox, self.terms))
 
-    def run(self, x0: Tree, name: str = "x0") -> tuple[Run, Tree]:
+    def counted(self, x0: Tree, name: str = "x0") -> tuple[Counted, Objective, Tree]:
         """Likewise for a fixed number of steps."""
         assert self.fixed is not None
         record, key, batch_size = self.fixed.record, self.fixed.key, self.fixed.batch_size
         if key is None and batch_size is None:
-            walker, x = self.walker(x0, name)
-            return Run(walker, record), x
+            walker, objective, x = self.walker(x0, name)
+            return Counted(walker, self.goal, record), objective, x
 
         fun, x = for_numbers(self.fun, x0, name)
         noisy: Any
@@ -184,7 +191,7 @@ class Task(NamedTuple):
             noisy, task = Partial(with_key, fun), self._replace(fun=Partial(self.fun, key=key))
         else:
             noisy, task = Batches(fun, batch_size), self
-        walker, x = task.walker(x0, name)
+        walker, objective, x = task.walker(x0, name)
         if walker.rule.needs_exact_gradients:
             given = "key" if batch_size is None else "batch_size"
             raise ValueError(
@@ -193,27 +200,26 @@ class Task(NamedTuple):
                 "adam, or fo.heavy_ball, fo.nesterov or fo.gradient_descent with a given step."
             )
         noise = read_noise(noisy, self.args, self.has_aux, x, key)
-        return Run(walker, record, noise, has_whole=batch_size is not None), x
+        return Counted(walker, self.goal, record, noise, batch_size is not None), objective, x
 
-    def solver(self, x0: Tree, name: str = "x0") -> tuple[Any, Tree]:
+    def solver(self, x0: Tree, name: str = "x0") -> tuple[Solver, Objective, Tree]:
         """Likewise with the goal and the terms."""
         if self.fixed is not None:
-            run, x = self.run(x0, name)
-            return Budget(run, self.goal), x
-        walker, x = self.walker(x0, name)
+            return self.counted(x0, name)
+        walker, objective, x = self.walker(x0, name)
         if isinstance(walker.rule, PrimalDual):
             if self.goal.target is not None:
                 raise ValueError("`target` cannot go with primal_dual, which needs a KKT point.")
-            return SaddleSolver(walker, self.goal), x
+            return SaddleSolver(walker, self.goal), objective, x
         if self.terms is None:
-            return Solver(walker, self.goal), x
+            return Minimiser(walker, self.goal, objective.is_fit), objective, x
         if isinstance(walker.rule, Foreign) and walker.rule.holds_objective:
             with reading(False):  # each round has another objective
-                walker, x = self.walker(x0, name)
+                walker, objective, x = self.walker(x0, name)
         terms = Terms.of(self.terms, self.args, x, checks.numbers_of(x0)[1])
         if self.method is None and is_a_choice(walker, terms, x):
-            return Chosen.of(walker, self.goal, terms, x), x
-        return Lagrangian(walker, self.goal, terms), x
+            return Chosen.of(objective, walker, self.goal, terms, x), objective, x
+        return Lagrangian(walker, self.goal, terms, objective.is_fit), objective, x
 
     def debug(self, result: Result) -> None:
         """If the user has asked JAX to, let it find the operation at which a solve broke down."""
@@ -237,6 +243,7 @@ def origin(walker: Walker, x: Tree, state: SolverState | None) -> SolverState:
     return state._replace(params=x, carried=carried)
 
 
-def begin(solver: Stepping, x: Tree, state: Any = None) -> Any:
+def begin(solver: Solver, objective: Evaluate, x: Tree, state: Any = None) -> Any:
     """A solve before its first evaluation."""
-    return solver.begin(origin(solver.walker, x, state))
+    first = origin(solver.walker, x, state)
+    return solver.begin(first, jax.eval_shape(lambda x: objective(x), first.params))

@@ -14,59 +14,63 @@ from jaxopt_fo.backend.memory import nbytes
 from jaxopt_fo.backend.pace import pace_for, spans_hosts
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.core.result import RUNNING, History, Result, Status
 from jaxopt_fo.drivers.host import News, drive
 from jaxopt_fo.drivers.progress import StepBar
 from jaxopt_fo.drivers.task import begin
-from jaxopt_fo.engine import history as histories
-from jaxopt_fo.engine.interface import Transitions
-from jaxopt_fo.engine.loop import advance
-from jaxopt_fo.engine.schedule import Schedule
-from jaxopt_fo.engine.solver import Solver
+from jaxopt_fo.engine.loop import Loop
+from jaxopt_fo.engine.protocol import Solver
+from jaxopt_fo.engine.solve import STEPPING
 
 _PAGE_BYTES, _PAGE_STEPS = 2**26, 1000  # the most history that one call holds
 
 
 def _begin(
-    solver: Transitions, x: Tree, state: Any, *, record: frozenset[str]
+    solver: Solver, objective: Evaluate, x: Tree, state: Any, *, record: frozenset[str]
 ) -> tuple[Any, History]:
-    solve = begin(solver, x, state)
-    return solve, histories.blank(solver, solve, record, 1) if record else History()
+    solve = begin(solver, objective, x, state)
+    return solve, Loop(solver, objective).blank_history(solve, record, 1) if record else History()
 
 
-def _news(solver: Transitions, solve: Any) -> jax.Array:
-    return jnp.stack([solve.steps, solve.status, solver.is_waiting(solve).astype(jnp.int32)])
+def _news(solve: Any) -> jax.Array:
+    is_waiting = (solve.status == RUNNING) & (solve.phase != STEPPING)
+    return jnp.stack([solve.steps, solve.status, is_waiting.astype(jnp.int32)])
 
 
-def _step(solver: Transitions, until: Any, solve: Any) -> tuple[Any, jax.Array]:
-    solve = solver.take_steps(solve, until, Schedule.IN_TURN)
-    return solve, _news(solver, solve)
+def _step(solver: Solver, objective: Evaluate, until: Any, solve: Any) -> tuple[Any, jax.Array]:
+    solve = Loop(solver, objective).turn(solve, until, solver.stages[:1])
+    return solve, _news(solve)
 
 
-def _examine(solver: Transitions, solve: Any) -> tuple[Any, jax.Array]:
-    solve = solver.examine(solve)
-    return solve, _news(solver, solve)
-
-
-def _fit(solver: Solver, until: Any, solve: Any) -> tuple[Any, jax.Array]:
-    solve = solver.without_probes(solve, until)
-    return solve, _news(solver, solve)
+def _examine(solver: Solver, objective: Evaluate, solve: Any) -> tuple[Any, jax.Array]:
+    solve = Loop(solver, objective).turn(solve, 0, solver.stages[1:])
+    return solve, _news(solve)
 
 
 def _record(
-    solver: Transitions, until: Any, solve: Any, *, fields: frozenset[str], page: int
+    solver: Solver,
+    objective: Evaluate,
+    until: Any,
+    solve: Any,
+    *,
+    fields: frozenset[str],
+    page: int,
 ) -> Any:
-    blank = histories.blank(solver, solve, fields, page + 1)
-    solve, history = advance(solver, solve, blank, until, first=solve.steps)
-    return solve, _news(solver, solve), history
+    loop = Loop(solver, objective)
+    blank = loop.blank_history(solve, fields, page + 1)
+    solve, history = loop.advance(solve, blank, until, first=solve.steps)
+    return solve, _news(solve), history
 
 
-def _result(solver: Transitions, solve: Any) -> Result:
+def _result(solver: Solver, objective: Evaluate, solve: Any) -> Result:
     return solver.result(solve)
 
 
-def _interim(solver: Transitions, solve: Any) -> Result:
-    return dataclasses.replace(solver.interim(solve), status=jnp.int32(Status.STOPPED))
+def _interim(solver: Solver, objective: Evaluate, solve: Any) -> Result:
+    wanted = solver.solution(solve)
+    result = solver.result(solver.reporting(solve, wanted and wanted.answer_by(objective)))
+    return dataclasses.replace(result, status=jnp.int32(Status.STOPPED))
 
 
 def _cut(part: slice, rows: jax.Array) -> Any:
@@ -78,9 +82,9 @@ def _joined(*parts: Any) -> jax.Array:
     return jnp.concatenate(parts) if spans_hosts(parts) else jax.device_put(np.concatenate(parts))
 
 
-def _prepare(arguments: Arguments, solve: Any, fits: bool, probes: bool) -> None:
+def _prepare(arguments: Arguments, solve: Any, probes: bool) -> None:
     """Compile side by side the programs that a solve is sure to need, the longest first."""
-    calls = [(_fit, np.int32(0))] if fits else [(_step, np.int32(0)), (_examine,)]
+    calls = [(_step, np.int32(0)), (_examine,)]
     with ThreadPoolExecutor(thread_name_prefix="jaxopt_fo") as threads:
         for call in reversed(calls) if probes else calls:
             arguments.prepare(threads, *call, spare=solve)
@@ -88,7 +92,8 @@ def _prepare(arguments: Arguments, solve: Any, fits: bool, probes: bool) -> None
 
 
 def solve_watched(
-    solver: Transitions,
+    solver: Solver,
+    objective: Evaluate,
     x: Tree,
     state: Any,
     record: frozenset[str],
@@ -97,8 +102,8 @@ def solve_watched(
     progress: bool,
 ) -> Result:
     """The outer loop, in Python. The steps and the examination are programs of their own."""
-    fits, max_steps = solver.seldom_probes, int(solver.goal.max_steps)
-    arguments = Arguments(solver)
+    max_steps = int(solver.goal.max_steps)
+    arguments = Arguments(solver, objective)
     solve, row = arguments.call(_begin, x, state, record=record)
     page = int(np.clip(_PAGE_BYTES // max(nbytes(row), 1), 1, _PAGE_STEPS)) if record else 2**30
     pages: list[History] = []
@@ -122,7 +127,7 @@ def solve_watched(
             part = slice(1 if pages else 0, steps - first + 1)
             pages.append(jax.tree.map(functools.partial(_cut, part), rows))
         elif not waiting:
-            go(_fit if fits else _step, np.int32(until))
+            go(_step, np.int32(until))
         while waiting:
             go(_examine)
         is_due = steps > first and steps % every == 0
@@ -130,9 +135,8 @@ def solve_watched(
         return News(steps, is_stopped or status != RUNNING, solve.residual)
 
     if not record:
-        _prepare(arguments, solve, fits, solver.goal.examined)
-        if not fits:
-            go(_examine)
+        _prepare(arguments, solve, solver.goal.examined)
+        go(_examine)
     if status == RUNNING:
         drive(call, pace_for(solve), StepBar("minimize", max_steps) if progress else None)
     history = jax.tree.map(_joined, *pages) if record else None

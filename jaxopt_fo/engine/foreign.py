@@ -94,12 +94,14 @@ class Foreign(Rule):
 
     def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
         inner = state.inner if isinstance(state, ChainState) else state
-        value_fn = ValueFunction(oracle.evaluate.value, oracle.evaluate.residuals)
+        objective = oracle.evaluate
+        value_fn = objective and ValueFunction(objective.value, objective.residuals)
         updates, new = self.update(inner, x, jnp.asarray(oracle.here.value, float), g, value_fn)
         carried = ChainState(new) if isinstance(state, ChainState) else new
         move = Move(optax.apply_updates(x, updates), carried)
         if not self.searches:
             return move
+        assert objective is not None
 
         reports, last = _reports(new), _last_link(new)
         ours = [report for report in reports if isinstance(report, SearchReport)]
@@ -112,7 +114,7 @@ class Foreign(Rule):
             # One that has failed and stayed where it was may have kept its last trial.
             point = tree.where(~tree.equal(move.params, x), point, oracle.here)
         else:
-            point, evaluations = oracle.evaluate(move.params), evaluations + 1
+            point, evaluations = objective(move.params), evaluations + 1
         # A long search that has lowered neither the value nor the gradient has failed.
         rose = point.value >= oracle.here.value
         gradient = tree.quick_norm(point.grad) >= tree.quick_norm(oracle.here.grad)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.result import History, Result
-from jaxopt_fo.engine.interface import Stepping
 
 
 def check_fields(record: Iterable[str] | str | None) -> frozenset[str]:
@@ -23,27 +22,20 @@ def entry_of(now: Result, fields: frozenset[str]) -> History:
     return History(**{f: now.state.params if f == "params" else getattr(now, f) for f in fields})
 
 
-def blank(
-    solver: Stepping, solve: Any, fields: frozenset[str], length: int, none: float = jnp.nan
-) -> History:
-    """A history with no entries. Integers are filled with zero."""
+def blank(entry: History, length: int, none: float = jnp.nan) -> History:
+    """A history with room for entries of these shapes. Integers are filled with zero."""
 
     def rows(leaf: Any) -> jax.Array:
         filler = none if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
         return repeated(leaf, filler, length)
 
-    empty: History = jax.tree.map(rows, jax.eval_shape(lambda: solver.entry(solve, fields)))
+    empty: History = jax.tree.map(rows, entry)
     return empty
 
 
 def repeated(row: Any, filler: Any, length: int) -> jax.Array:
     """So many rows of one number, in the shape, dtype and sharding of a row."""
     return jnp.broadcast_to(jnp.full_like(row, filler), (length, *row.shape))
-
-
-def noted(history: History, solver: Stepping, solve: Any, first: Any = 0) -> History:
-    """The history, which begins at step `first`, with the entry of a solve."""
-    return with_entry(history, solver.entry(solve, fields_of(history)), solve.steps - first)
 
 
 def fields_of(history: History) -> frozenset[str]:

@@ -1,49 +1,109 @@
-"""The outer loop of a solve."""
+"""The traced loop, which drives a solver within one program."""
 
-from typing import Any
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import flow
-from jaxopt_fo.core.result import RUNNING, History
+from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate
+from jaxopt_fo.core.result import History
 from jaxopt_fo.engine import history as histories
-from jaxopt_fo.engine.interface import Stepping
+from jaxopt_fo.engine.protocol import Dialogue, Fused, Solver, Stage, Within, is_due
 from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import NEVER
 
 
-def turn(solver: Stepping, solve: Any, until: Any, schedule: Schedule) -> Any:
-    """Step until something alarms, and examine."""
-    solve = solver.take_steps(solve, until, schedule)
-    return flow.while_loop(solver.is_waiting, solver.examine, solve)
+class Loop(NamedTuple):
+    """A solver and its objective. Each transition and each answer is made by `call(f, *args)`."""
 
+    solver: Solver
+    objective: Evaluate
+    schedule: Schedule = Schedule.IN_TURN
+    call: Callable[..., Any] = operator.call
 
-def advance(
-    solver: Stepping,
-    solve: Any,
-    history: History | None = None,
-    until: Any = NEVER,
-    *,
-    first: Any = 0,
-    bar: Any = None,
-    schedule: Schedule = Schedule.IN_TURN,
-) -> tuple[Any, History | None]:
-    """Go on until there is a status, or until step `until`. The history begins at step `first`."""
-    stepwise = history is not None or bar is not None
+    def advance(
+        self,
+        solve: Any,
+        history: History | None = None,
+        until: Any = NEVER,
+        *,
+        first: Any = 0,
+        bar: Any = None,
+        stages: Sequence[Stage] = (),
+    ) -> tuple[Any, History | None]:
+        """Go on until there is a status, or until step `until`, or until none of some `stages` has
+        work to do. The history begins at step `first`."""
+        stepwise, stages = history is not None or bar is not None, stages or self.solver.stages
 
-    def going(carry: tuple[Any, History | None]) -> jax.Array:
-        solve = carry[0]
-        has_work = (solve.steps < until) | solver.is_waiting(solve)
-        # A turn leaves a lane as it is if that has no work.
-        return schedule.for_any_lane((solve.status == RUNNING) & has_work)
+        def going(carry: tuple[Any, History | None]) -> jax.Array:
+            dues = (is_due(stage, carry[0], until) for stage in stages)
+            # A turn leaves a lane as it is if that has no work.
+            return self.schedule.for_any_lane(functools.reduce(operator.or_, dues))
 
-    def watched(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
-        solve, history = carry
-        pause = jnp.minimum(solve.steps + 1, until) if stepwise else until
-        solve = turn(solver, solve, pause, schedule)
-        if bar is not None:
-            bar.report(solve.steps, solver.goal.max_steps, solve.residual)
-        return solve, None if history is None else histories.noted(history, solver, solve, first)
+        def watched(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
+            solve, history = carry
+            pause = jnp.minimum(solve.steps + 1, until) if stepwise else until
+            solve = self.turn(solve, pause, stages)
+            if bar is not None:
+                bar.report(solve.steps, self.solver.goal.max_steps, solve.residual)
+            if history is not None:
+                entry = self.entry(solve, histories.fields_of(history))
+                history = histories.with_entry(history, entry, solve.steps - first)
+            return solve, history
 
-    return flow.while_loop(going, watched, (solve, history))
+        return flow.while_loop(going, watched, (solve, history))
+
+    def turn(self, solve: Any, until: Any, stages: Sequence[Stage] = ()) -> Any:
+        """Give each stage its turn."""
+        notes: dict[Any, Tree] = {}
+        for stage in stages or self.solver.stages:
+            solve = self._visit(stage, solve, notes, until)
+        return solve
+
+    def entry(self, solve: Any, fields: frozenset[str]) -> History:
+        """What is recorded of a solve between two steps."""
+        wanted = self.call(self.solver.solution, solve)
+        answer = None if wanted is None else self.call(wanted.answer_by, self.objective)
+        entry: History = self.call(self.solver.entry, solve, answer, fields)
+        return entry
+
+    def blank_history(
+        self, solve: Any, fields: frozenset[str], length: int, none: float = jnp.nan
+    ) -> History:
+        return histories.blank(jax.eval_shape(lambda: self.entry(solve, fields)), length, none)
+
+    def _visit(self, stage: Stage, solve: Any, notes: dict[Any, Tree], until: Any) -> Any:
+        match stage:
+            case Fused():
+                given = self.solver, self.objective, solve, until, self.schedule
+                return self.call(stage.work, *given)
+            case Within():
+                solver, objective, before = self.solver.inner(self.objective, solve)
+                loop = self._replace(solver=solver, objective=objective)
+                inner = loop._visit(stage.stage, solve.inner, notes, until - before)
+                return solve._replace(inner=inner)
+            case Dialogue():
+                if stage.blank not in notes:
+                    notes[stage.blank] = stage.blank(self.solver, solve)
+                solve, notes[stage.blank] = flow.while_loop(
+                    lambda carry: is_due(stage, carry[0], until),
+                    functools.partial(self._converse, stage),
+                    (solve, notes[stage.blank]),
+                )
+                return solve
+
+    def _converse(self, stage: Dialogue, carry: tuple[Any, Tree]) -> tuple[Any, Tree]:
+        solve, notes = carry
+        for ask, tell in stage.exchanges:
+            answer = None
+            if ask is not None:
+                solve, notes, wanted = self.call(ask, self.solver, solve, notes)
+                answer = self.call(wanted.answer_by, self.objective)
+            solve, notes = self.call(tell, self.solver, solve, notes, answer)
+        told: tuple[Any, Tree] = tree.cast_like((solve, notes), carry)
+        return told

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxopt_fo.backend.xla import by_platform, explicitly_sharded
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.engine.arrival import BLOCK, arrive
 from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import STEPPING, Solve
@@ -25,13 +26,15 @@ class _Way(NamedTuple):
     steps: jax.Array
 
 
-def plain_steps(walker: Walker, goal: Goal, until: Any, schedule: Schedule, solve: Solve) -> Solve:
+def plain_steps(
+    walker: Walker, objective: Evaluate, goal: Goal, until: Any, schedule: Schedule, solve: Solve
+) -> Solve:
     position, tolerance = solve.position, solve.tolerance
     last = jnp.minimum(until, jnp.asarray(goal.max_steps, jnp.int32))
     most = jnp.minimum(last - solve.steps, solve.check.due - position.evaluations)
     # Under `vmap` a lane that has stopped comes here too, and must not keep the others waiting.
     most = jnp.where(solve.phase == STEPPING, most, 0)
-    stride = _Stride(walker, goal, tolerance.tol * tolerance.lag, most)
+    stride = _Stride(walker, objective, goal, tolerance.tol * tolerance.lag, most)
     first = _Way(SolverState(position.here.x, position.carried), jnp.zeros_like(most))
 
     def in_blocks() -> _Way:
@@ -42,7 +45,7 @@ def plain_steps(walker: Walker, goal: Goal, until: Any, schedule: Schedule, solv
     else:
         entry = _largest_entry(goal.slope(walker, position.here))
         way = by_platform(cpu=lambda: stride.singly(first, entry), accelerator=in_blocks)
-    end = walker.start(way.state)._replace(evaluations=position.evaluations + way.steps)
+    end = walker.start(objective, way.state)._replace(evaluations=position.evaluations + way.steps)
     return arrive(walker, goal, solve, end, way.steps, plain=True)
 
 
@@ -69,6 +72,7 @@ def _largest_entry(slope: Tree) -> _Entry | None:
 
 class _Stride(NamedTuple):
     walker: Walker
+    objective: Evaluate
     goal: Goal
     tol: jax.Array
     most: jax.Array  # steps
@@ -78,9 +82,11 @@ class _Stride(NamedTuple):
 
         def step(carry: tuple[SolverState, jax.Array]) -> tuple[SolverState, jax.Array]:
             state, least = carry
-            position = self.walker.start(state)
+            position = self.walker.start(self.objective, state)
             residual = tree.quick_norm(self.goal.slope(self.walker, position.here), self.goal.norm)
-            return self.walker.leave(position), jnp.where(residual < least, residual, least)
+            return self.walker.leave(self.objective, position), jnp.where(
+                residual < least, residual, least
+            )
 
         def may_go_on(carry: tuple[_Way, jax.Array]) -> jax.Array:
             way, has_passed = carry
@@ -105,13 +111,14 @@ class _Stride(NamedTuple):
             return (way.steps == 0) | ~has_ended
 
         def step(way: _Way) -> _Way:
-            return _Way(self.walker.leave(self.walker.start(way.state)), way.steps + 1)
+            position = self.walker.start(self.objective, way.state)
+            return _Way(self.walker.leave(self.objective, position), way.steps + 1)
 
         return flow.while_loop(going, step, first)
 
     def _is_small(self, state: SolverState, entry: _Entry | None = None) -> jax.Array:
         """No norm is less than an entry, so one that is large spares a pass over the others."""
-        slope = self.goal.slope(self.walker, self.walker.start(state).here)
+        slope = self.goal.slope(self.walker, self.walker.start(self.objective, state).here)
         if entry is None:
             return tree.quick_norm(slope, self.goal.norm) <= self.tol
         may_be_small = tree.scalar(abs(entry.of(slope)), self.tol) <= self.tol

@@ -10,9 +10,9 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.engine.stopping import Tolerance
 from jaxopt_fo.engine.walk import Position
 
-# The method steps; its parameters await evaluation; an alarm, or a lack of progress, awaits the
-# examination; the solve has its status.
-STEPPING, START, ALARM, STUCK, ENDED = range(5)
+# The phases. The method steps; its parameters await evaluation; an alarm, or a lack of progress,
+# awaits the examination; that probes; it judges; the solve has its status.
+STEPPING, START, ALARM, STUCK, PROBING, JUDGING, ENDED = range(7)
 NEVER = 2**31 - 1  # as a count of steps
 
 
@@ -65,3 +65,7 @@ class Solve(NamedTuple):
     tolerance: Tolerance
     restarts: Restarts
     origin: tuple[Tree, jax.Array]  # the start, and its value
+
+    def charged(self, evaluations: int | jax.Array) -> "Solve":
+        count = self.position.evaluations + evaluations
+        return self._replace(position=self.position._replace(evaluations=count))

@@ -1,10 +1,9 @@
-"""The inner loop: a stride, and one cheap test.
+"""The stage that takes the steps: a stride, and one cheap test.
 
 On an accelerator each test of a loop is a round trip to the host, and so a stride holds no other
 loop that it can do without.
 """
 
-import enum
 import functools
 from typing import Any
 
@@ -12,68 +11,90 @@ import jax
 
 from jaxopt_fo.backend.memory import has_effects, is_light
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.core.rule import Move
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate, Point
+from jaxopt_fo.core.questions import Evaluation, Wanted
+from jaxopt_fo.core.rule import Move, Rule
 from jaxopt_fo.engine.arrival import arrive
+from jaxopt_fo.engine.opening import Brief
 from jaxopt_fo.engine.plain import plain_steps
+from jaxopt_fo.engine.protocol import Dialogue, Exchange, Fused
 from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import STEPPING, Solve
-from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.engine.walk import Walker
 
 
-class Stride(enum.Enum):
-    STEP = "one step"
-    EVALUATION = "one evaluation of a search"
-    PLAIN_STEPS = "the steps up to the next check, on gradients alone"
+def stage(rule: Rule, is_opaque: bool) -> Dialogue | Fused:
+    """A step with no search is little to compile, and much quicker if fused with its gradient."""
+    if rule.proposes_trials:
+        return _SEARCHES_OF_A_FIT if rule.needs_residuals else _SEARCHES
+    return _SINGLE_STEPS if is_opaque else _FUSED_STEPS
 
 
-def choose(walker: Walker, goal: Goal, solve: Solve) -> Stride:
-    if walker.rule.proposes_trials:
-        return Stride.EVALUATION
-    # Plain steps evaluate some points twice, which an effect would show.
-    if _is_plain(walker, goal, solve) and not has_effects(walker.evaluate, solve.position.here.x):
-        return Stride.PLAIN_STEPS
-    return Stride.STEP
+def _between_steps(brief: Brief, solve: Solve) -> Move:
+    return brief.walker.between_steps(solve.position)
 
 
-def _is_plain(walker: Walker, goal: Goal, solve: Solve) -> bool:
-    """Whether no step needs a value, which would cost several times as much as the step."""
-    needs_values = walker.rule.searches or goal.target is not None
-    return not needs_values and is_light(walker.evaluate, solve.position.here.x)
+def _ask_linearisation(brief: Brief, solve: Solve, move: Move) -> tuple[Solve, Move, Wanted]:
+    return solve, move, brief.walker.linearisation(solve.position, move)
+
+
+def _tell_linearisation(brief: Brief, solve: Solve, move: Move, answer: Tree) -> tuple[Solve, Move]:
+    return solve._replace(position=brief.walker.linearised(solve.position, answer)), move
+
+
+def _ask_trial(brief: Brief, solve: Solve, move: Move) -> tuple[Solve, Move, Wanted]:
+    position, move, x = brief.walker.aim(solve.position, move)
+    return solve._replace(position=position), move, Wanted(Evaluation(x))
+
+
+def _tell_trial(brief: Brief, solve: Solve, move: Move, trial: Point) -> tuple[Solve, Move]:
+    walker = brief.walker
+    position, move = walker.observe(solve.position, move, trial)
+
+    def arrived(solve: Solve, move: Move) -> Solve:
+        position = walker.finish(solve.position, move)
+        return tree.cast_like(arrive(walker, brief.goal, solve, position, 1), solve)
+
+    solve = solve._replace(position=position)
+    return flow.either(move.done, arrived, lambda solve, _: solve, solve, move), move
+
+
+def _ask_step(brief: Brief, solve: Solve, _: None) -> tuple[Solve, None, Wanted]:
+    state = brief.walker.leave(None, solve.position)
+    position = solve.position._replace(carried=state.carried)
+    return solve._replace(position=position), None, Wanted(Evaluation(state.params))
+
+
+def _tell_step(brief: Brief, solve: Solve, _: None, point: Point) -> tuple[Solve, None]:
+    position = solve.charged(1).position._replace(here=point)
+    return arrive(brief.walker, brief.goal, solve, position, 1), None
 
 
 @jax.named_scope("steps")
-def take_steps(walker: Walker, goal: Goal, solve: Solve, until: Any, schedule: Schedule) -> Solve:
-    """Step until something alarms, or until step `until`."""
+def _fused_steps(
+    brief: Brief, objective: Evaluate, solve: Solve, until: Any, schedule: Schedule
+) -> Solve:
+    walker, goal, x = brief.walker, brief.goal, solve.position.here.x
+    # Where no step needs a value, that would cost several times as much as the step.
+    needs_values = walker.rule.searches or goal.target is not None
+    is_plain = not needs_values and is_light(objective, x)
 
     def going(solve: Solve) -> jax.Array:
         return (solve.phase == STEPPING) & (solve.steps < until)
 
-    match choose(walker, goal, solve):
-        case Stride.STEP:
-            return flow.while_loop(going, functools.partial(_step, walker, goal), solve)
-        case Stride.PLAIN_STEPS:
-            stride = functools.partial(plain_steps, walker, goal, until, schedule)
-            return flow.while_loop(going, stride, solve)
-        case Stride.EVALUATION:
-            first = solve, walker.between_steps(solve.position)
-            evaluation = functools.partial(_evaluation, walker, goal)
-            return flow.while_loop(lambda carry: going(carry[0]), evaluation, first)[0]
+    def whole_step(solve: Solve) -> Solve:
+        return arrive(walker, goal, solve, walker.step(objective, solve.position), 1, is_plain)
+
+    # Plain steps evaluate some points twice, which an effect would show.
+    if is_plain and not has_effects(objective, x):
+        stride = functools.partial(plain_steps, walker, objective, goal, until, schedule)
+        return flow.while_loop(going, stride, solve)
+    return flow.while_loop(going, whole_step, solve)
 
 
-def _step(walker: Walker, goal: Goal, solve: Solve) -> Solve:
-    position = walker.step(solve.position)
-    return arrive(walker, goal, solve, position, 1, _is_plain(walker, goal, solve))
-
-
-def _evaluation(walker: Walker, goal: Goal, carry: tuple[Solve, Move]) -> tuple[Solve, Move]:
-    solve, move = carry
-    position, move = walker.attempt(solve.position, move)
-    solve = solve._replace(position=position)
-
-    def arrived(solve: Solve, move: Move) -> Solve:
-        return tree.cast_like(
-            arrive(walker, goal, solve, walker.finish(solve.position, move), 1), solve
-        )
-
-    return flow.either(move.done, arrived, lambda solve, _: solve, solve, move), move
+_TRIAL = Exchange(_ask_trial, _tell_trial)
+_LINEARISATION = Exchange(_ask_linearisation, _tell_linearisation)
+_SEARCHES = Dialogue((STEPPING,), _between_steps, (_TRIAL,))
+_SEARCHES_OF_A_FIT = Dialogue((STEPPING,), _between_steps, (_LINEARISATION, _TRIAL))
+_SINGLE_STEPS = Dialogue((STEPPING,), lambda brief, solve: None, (Exchange(_ask_step, _tell_step),))
+_FUSED_STEPS = Fused((STEPPING,), _fused_steps)

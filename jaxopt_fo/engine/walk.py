@@ -9,13 +9,14 @@ import optax
 from jaxopt_fo.core import flow, migrations, tree
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
+from jaxopt_fo.core.questions import Wanted
 from jaxopt_fo.core.result import UNCOUNTED
 from jaxopt_fo.core.rule import (
     Move,
     Rule,
     first_move,
     looks_ahead,
-    next_move,
+    observed,
     prox_of,
     solution_of,
     whole_step,
@@ -56,10 +57,9 @@ class SolverState(NamedTuple):
 
 
 class Walker(NamedTuple):
-    """A rule and an objective."""
+    """A rule, as it moves from one position to the next."""
 
     rule: Rule
-    evaluate: Evaluate
 
     @property
     def prox(self) -> Any:
@@ -98,39 +98,47 @@ class Walker(NamedTuple):
         """A gradient without its part across any manifold, where a step could flip x."""
         return g if self.prox is None else self.prox._tangent(x, g)
 
-    def start(self, state: SolverState) -> Position:
+    def start(self, objective: Evaluate, state: SolverState) -> Position:
         """Evaluate the objective where a state stands."""
-        here = self.evaluate(state.params)
+        here = objective(state.params)
         position = Position(here, None, state.carried, jnp.int32(1), jnp.array(False))
         if position.ahead and self.rule.answers:
-            answer, cost = self.solution(position)
+            answer, cost = self.solution(objective, position)
             return position._replace(answer=answer, evaluations=1 + cost)
         return position
 
-    def leave(self, position: Position) -> SolverState:
+    def leave(self, objective: Evaluate | None, position: Position) -> SolverState:
         """Take one step with no search, and leave the evaluation to `start`.
 
         A loop of these two carries no gradient, which can then fuse with the step.
         """
-        move = self.propose(position)
+        move = self._propose(position, objective)
         return SolverState(*tree.cast_like(move[:2], (position.here.x, position.carried)))
 
-    def step(self, position: Position) -> Position:
+    def step(self, objective: Evaluate, position: Position) -> Position:
         """Take one step, with all the trials of its search."""
-        move = whole_step(self.rule, position.carried, position.here.grad, self.oracle(position))
-        return self.land(move, position)
-
-    def propose(self, position: Position) -> Move:
-        """A step, or the first trial of its search."""
-        return first_move(self.rule, position.carried, position.here.grad, self.oracle(position))
+        oracle = Oracle(objective, position.here, position.stalled)
+        move = whole_step(self.rule, position.carried, position.here.grad, oracle)
+        if move.point is None:
+            move = move._replace(point=objective(move.params), evaluations=move.evaluations + 1)
+        return _landed(move, position)
 
     def between_steps(self, position: Position) -> Move:
-        """A move that is done, for a loop of `attempt` to begin with."""
-        blank: Move = optax.tree.zeros_like(jax.eval_shape(self.propose, position))
+        """A move that is done, for a loop of `aim` and `observe` to begin with."""
+        blank: Move = optax.tree.zeros_like(jax.eval_shape(self._propose, position))
         return blank._replace(state=None, done=jnp.array(True))
 
-    def attempt(self, position: Position, move: Move) -> tuple[Position, Move]:
-        """One evaluation of a search: of the next one, if the last move is done.
+    def linearisation(self, position: Position, move: Move) -> Wanted:
+        """What a rule that `needs_residuals` wants of them, if its last move is done."""
+        wanted = self.rule.linearisation(position.carried, position.here)
+        is_needed = True if wanted.is_needed is None else wanted.is_needed
+        return wanted._replace(is_needed=jnp.logical_and(is_needed, move.done))
+
+    def linearised(self, position: Position, answer: Tree) -> Position:
+        return position._replace(carried=self.rule.linearised(position.carried, answer))
+
+    def aim(self, position: Position, move: Move) -> tuple[Position, Move, Tree]:
+        """With the next trial of a search: of the next search, if the last move is done.
 
         The rule's state goes in and out with the position, so that a loop holds it only once.
         """
@@ -138,31 +146,33 @@ class Walker(NamedTuple):
         def go_on(position: Position, move: Move) -> Move:
             return move._replace(state=position.carried)
 
-        move = flow.either(move.done, lambda at, _: self.propose(at), go_on, position, move)
-        move = next_move(self.rule, move, self.oracle(position))
+        move = flow.either(move.done, lambda at, _: self._propose(at), go_on, position, move)
+        trial = self.rule.aim(move, position.here)
+        return position._replace(carried=move.state), move._replace(state=None), trial
+
+    def observe(self, position: Position, move: Move, trial: Point) -> tuple[Position, Move]:
+        """Learn from that trial."""
+        move = observed(self.rule, move._replace(state=position.carried), position.here, trial)
         return position._replace(carried=move.state), move._replace(state=None)
 
     def finish(self, position: Position, move: Move) -> Position:
-        """Where the last attempt of a search leads."""
+        """Where the last trial of a search leads."""
         move = self.rule.finish(move._replace(state=position.carried), position.here)
-        return self.land(move, position)
+        return _landed(move, position)
 
-    def land(self, move: Move, position: Position) -> Position:
-        """Where a finished move leads. The objective is evaluated there unless the move has."""
-        point = self.evaluate(move.params) if move.point is None else move.point
-        evaluations = position.evaluations + move.evaluations + int(move.point is None)
-        new = Position(point, move.answer, move.state, evaluations, jnp.asarray(move.stalled))
-        return tree.cast_like(new, position)
+    def _propose(self, position: Position, objective: Evaluate | None = None) -> Move:
+        """A step, or the first trial of its search."""
+        oracle = Oracle(objective, position.here, position.stalled)
+        return first_move(self.rule, position.carried, position.here.grad, oracle)
 
-    def oracle(self, position: Position) -> Oracle:
-        return Oracle(self.evaluate, position.here, position.stalled)
-
-    def solution(self, position: Position) -> tuple[Point, Any]:
+    def solution(self, objective: Evaluate, position: Position) -> tuple[Point, Any]:
         """The objective at the solution, and the evaluations that this cost."""
         if not position.ahead:
             return position.tested, 0
         x = solution_of(position.carried, position.here.x)
-        return Oracle(self.evaluate, position.here).at(x)
+        is_new = ~tree.equal(x, position.here.x)
+        point = flow.either(is_new, lambda: objective(x), lambda: position.here)
+        return point, is_new.astype(jnp.int32)
 
     def counted(self, evaluations: jax.Array) -> jax.Array:
         """The count that a result reports."""
@@ -201,7 +211,15 @@ class Walker(NamedTuple):
         longest = tree.ratio(tree.norm(nearby.x), tree.norm(point.grad), 1.0) / _SHORTEST
         return jnp.where(step > 0, jnp.minimum(step, longest), self.mapping_step(point))
 
-    def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:
+    def outputs(self, objective: Evaluate, x: Tree) -> tuple[jax.Array, Tree]:
         """The value and aux that a result reports for x."""
-        value, aux = self.evaluate.outputs(x)
+        value, aux = objective.outputs(x)
         return self.value(Point(x, value, None)), aux
+
+
+def _landed(move: Move, position: Position) -> Position:
+    """Where a finished move leads, which has its point."""
+    assert move.point is not None
+    evaluations, stalled = position.evaluations + move.evaluations, jnp.asarray(move.stalled)
+    new = Position(move.point, move.answer, move.state, evaluations, stalled)
+    return tree.cast_like(new, position)

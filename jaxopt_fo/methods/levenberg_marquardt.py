@@ -17,7 +17,8 @@ from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node
-from jaxopt_fo.core.oracle import Oracle, Point, rise
+from jaxopt_fo.core.oracle import Evaluate, Oracle, Point, rise
+from jaxopt_fo.core.questions import Wanted
 from jaxopt_fo.core.rule import Move, Newton, Rule
 from jaxopt_fo.core.squares import jacobian
 from jaxopt_fo.methods.orthogonal import orthogonalised, triangle_of
@@ -56,6 +57,27 @@ class _Search(NamedTuple):
     rounding: jax.Array  # of the value
     contradicted: jax.Array  # the last values that could tell rose where the slopes fell
     trials: jax.Array
+
+
+class _Triangle(NamedTuple):
+    factor: jax.Array  # R, whose shape does not depend on the rows of J
+    anchor: jax.Array  # the point of that J
+
+
+class Linearisation(NamedTuple):
+    """The question for the triangular factor of the Jacobian at x."""
+
+    x: Tree
+    lengths: jax.Array  # rough guesses of those of its columns
+
+    def put_to(self, objective: Evaluate) -> _Triangle:
+        if (residuals := objective.residuals) is None:
+            raise TypeError(
+                "levenberg_marquardt needs the residuals of its objective. Make `fun`, or "
+                "`value_fn`, with fo.sum_of_squares(residuals)."
+            )
+        factor = triangle_of(jacobian(residuals, self.x), self.lengths)
+        return _Triangle(factor, tree.ravel(self.x)[0])
 
 
 def _still_serves(state: LevenbergMarquardtState, here: Point) -> jax.Array:
@@ -121,20 +143,19 @@ class LevenbergMarquardt(Rule):
             )
         return super().with_prox(prox)
 
+    def linearisation(self, state: LevenbergMarquardtState, here: Point) -> Wanted:
+        r = tree.root(abs(tree.scalar(here.value, here.x)))
+        shortest = tree.ratio(abs(tree.ravel(here.grad)[0]), 2 * r)  # as g = 2Jᵀr
+        question = Linearisation(here.x, jnp.maximum(state.scales, shortest))
+        return Wanted(question, ~_still_serves(state, here), _Triangle(state.plain, state.anchor))
+
+    def linearised(
+        self, state: LevenbergMarquardtState, answer: _Triangle
+    ) -> LevenbergMarquardtState:
+        return state._replace(plain=answer.factor, anchor=answer.anchor)
+
     def step(self, state: LevenbergMarquardtState, x: Tree, g: Tree, oracle: Oracle) -> Move:
-        if (residuals := oracle.evaluate.residuals) is None:
-            raise TypeError(
-                "levenberg_marquardt needs the residuals of its objective. Make `fun`, or "
-                "`value_fn`, with fo.sum_of_squares(residuals)."
-            )
-        r = tree.root(abs(tree.scalar(oracle.here.value, x)))
-        shortest = tree.ratio(abs(tree.ravel(g)[0]), 2 * r)  # that the columns can be, as g = 2Jᵀr
-        guesses = jnp.maximum(state.scales, shortest)
-        factor, anchor = flow.cond(
-            _still_serves(state, oracle.here),
-            lambda: (state.plain, state.anchor),
-            lambda: (triangle_of(jacobian(residuals, x), guesses), tree.ravel(x)[0]),
-        )
+        r, factor = tree.root(abs(tree.scalar(oracle.here.value, x))), state.plain
         lengths = jnp.linalg.norm(factor, axis=0)
         both = jax.tree.map(
             lambda a, x: jax.lax.complex(a, a) if jnp.iscomplexobj(x) else a, state.sizes, x
@@ -149,8 +170,6 @@ class LevenbergMarquardt(Rule):
             scales=scales,
             sizes=optax.tree.zeros_like(state.sizes),
             factor=_corrected(factor, state),
-            plain=factor,
-            anchor=anchor,
         )
 
         # Rounding in g, over λ, must not carry x far along a direction that the data leave open.

@@ -13,6 +13,7 @@ from jaxopt_fo.constrained.kkt import Accuracy, judge
 from jaxopt_fo.constrained.optimality import Problem, measure
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.core.result import Result, Status
 from jaxopt_fo.engine.stopping import precision as precision_of
 from jaxopt_fo.sweeps.devices import Work, on_threads
@@ -39,9 +40,11 @@ class _Measures(NamedTuple):
     distance: Any  # from the set, as a share of ‖x‖
 
 
-def _measure(solver: Any, x: Tree, multipliers: Tree) -> tuple[_Measures, Tree]:
+def _measure(
+    solver: Any, objective: Evaluate, x: Tree, multipliers: Tree
+) -> tuple[_Measures, Tree]:
     walker, violation = solver.walker, jnp.zeros(())
-    point = walker.evaluate(x)
+    point = objective(x)
     value = walker.value(point)
     if multipliers is not None:
         terms = solver.terms
@@ -54,13 +57,15 @@ def _measure(solver: Any, x: Tree, multipliers: Tree) -> tuple[_Measures, Tree]:
     return _Measures(*(tree.scalar(number, x) for number in measures)), point.aux
 
 
-def _is_kkt_point(solver: Any, x: Tree, multipliers: Tree, tol: jax.Array | None) -> jax.Array:
+def _is_kkt_point(
+    solver: Any, objective: Evaluate, x: Tree, multipliers: Tree, tol: jax.Array | None
+) -> jax.Array:
     """By the judge of both methods, with the most that either of them excuses."""
     if multipliers is None:
         return jnp.array(True)
     walker, goal = solver.walker, solver.goal
     record = measure(
-        Problem(walker, goal, solver.terms), walker.evaluate(x), tree.ravel(multipliers)[0]
+        Problem(objective, walker, goal, solver.terms), objective(x), tree.ravel(multipliers)[0]
     )
     ulps = precision_of(x) / tree.eps(x)
     lenient = Accuracy(*_KKT_SHARES, ulps, ulps, slope=tree.scalar(tol, x))
@@ -74,16 +79,16 @@ def _revisit(
 
     def lane(row: Any) -> Any:
         case, index, x, multipliers, tol = row
-        solver, x = solvers.of_lane(case, x, index)
-        here, aux = _measure(solver, x, multipliers)
+        solver, objective, x = solvers.of_lane(case, x, index)
+        here, aux = _measure(solver, objective, x, multipliers)
 
         def change(share: float) -> _Measures:
             moved = solver.walker.project(tree.scale(1 + share, x))
-            there, _ = _measure(solver, moved, multipliers)
+            there, _ = _measure(solver, objective, moved, multipliers)
             return _Measures(*(abs(a - b) for a, b in zip(there, here, strict=True)))
 
         changes = change(_ULPS * tree.eps(x)), change(tree.eps(x) ** (2 / 3))
-        return here, aux, *changes, _is_kkt_point(solver, x, multipliers, tol)
+        return here, aux, *changes, _is_kkt_point(solver, objective, x, multipliers, tol)
 
     return jax.lax.map(lane, (cases, indices, x, multipliers, tol))
 

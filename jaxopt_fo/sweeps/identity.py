@@ -24,7 +24,6 @@ from jaxopt_fo.core.mean_loss import MeanLoss
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
-from jaxopt_fo.engine.loop import advance
 from jaxopt_fo.sweeps.job import Grid, Solvers
 
 _ULPS = 4  # by which a method's numbers may differ, where they are computed on another machine
@@ -114,8 +113,8 @@ def identify(grid: Grid, solvers: Solvers, result: Result, columns: dict[str, An
     """The identity of a sweep whose result has these columns."""
 
     def solve(case: list[Any], start: Tree) -> Result:
-        solver, first = solvers.begin(case, start)
-        return solver.result(advance(solver, first)[0])
+        loop, first = solvers.begin(case, start)
+        return loop.solver.result(loop.advance(first)[0])
 
     task, (case, start) = grid.job.task, grid.lane(0)
     program, settings = fingerprint(solve, jax.tree.leaves(case), start), _method_settings(grid)

@@ -14,8 +14,11 @@ from jaxopt_fo.backend.traces import read, reading
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.method import check_method
 from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.drivers.task import Task, begin, one_prox
-from jaxopt_fo.engine.budget import Budget
+from jaxopt_fo.engine.counted import Counted
+from jaxopt_fo.engine.loop import Loop
+from jaxopt_fo.engine.protocol import Solver
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.prox.base import Prox
 
@@ -143,22 +146,25 @@ def _accepts(function: Callable[..., Any], count: int) -> bool:
 class Solvers(NamedTuple):
     """The solver of each lane. A case is given as its leaves, since its structure may hold code."""
 
-    of: Callable[[list[Any], Tree], tuple[Any, Tree]]
+    of: Callable[[list[Any], Tree], tuple[Solver, Evaluate, Tree]]
 
-    def of_lane(self, case: list[Any], start: Tree, index: Any) -> tuple[Any, Tree]:
-        """The solver for the start of this index, and the numbers of that start."""
-        solver, x = self.of(case, start)
-        return solver.for_start(index) if isinstance(solver, Budget) else solver, x
+    def of_lane(self, case: list[Any], start: Tree, index: Any) -> tuple[Any, Evaluate, Tree]:
+        """The solver and the objective for the start of this index, and that start's numbers."""
+        solver, objective, x = self.of(case, start)
+        if isinstance(solver, Counted):
+            solver = solver.for_start(index)
+            objective = solver.of_result(objective)
+        return solver, objective, x
 
-    def begin(self, case: list[Any], start: Tree, index: Any = 0) -> tuple[Any, Any]:
-        """The solver of one lane, and its solve before the first evaluation."""
-        solver, x = self.of_lane(case, start, index)
-        return solver, begin(solver, x)
+    def begin(self, case: list[Any], start: Tree, index: Any = 0) -> tuple[Loop, Any]:
+        """The loop of one lane, and its solve before the first evaluation."""
+        solver, objective, x = self.of_lane(case, start, index)
+        return Loop(solver, objective), begin(solver, objective, x)
 
 
-def evaluate_all(solver: Any, x: Tree) -> Any:
+def evaluate_all(solver: Any, objective: Evaluate, x: Tree) -> Any:
     """The objective, the prox and the constraints at a point: all that may be the user's code."""
-    found = solver.walker.evaluate(x), solver.walker.project(x)
+    found = objective(x), solver.walker.project(x)
     if not hasattr(solver, "terms"):
         return found
     c, pull = solver.terms.linearise(x)

@@ -10,9 +10,8 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import RUNNING, History, Result
 from jaxopt_fo.engine import history as histories
-from jaxopt_fo.engine import loop
 from jaxopt_fo.engine.arrival import BLOCK
-from jaxopt_fo.engine.interface import Stepping
+from jaxopt_fo.engine.protocol import Solver
 from jaxopt_fo.engine.schedule import Schedule, side_by_side
 from jaxopt_fo.engine.solve import NEVER
 from jaxopt_fo.sweeps.job import Solvers
@@ -40,7 +39,7 @@ class Pool(NamedTuple):
     history: History | None  # of all lanes in the batch
 
 
-def outcome(solver: Stepping, solve: Any) -> Result:
+def outcome(solver: Solver, solve: Any) -> Result:
     """What a sweep keeps of a lane, beside its history."""
     return dataclasses.replace(solver.result(solve), state=None)
 
@@ -53,9 +52,9 @@ def empty_pool(
     def zeros(shapes: Tree, rows: int) -> Tree:
         return jax.tree.map(lambda a: jnp.zeros((rows, *a.shape), a.dtype), shapes)
 
-    solver, solve = solvers.begin(*_lane(inputs, 0))
-    results = zeros(jax.eval_shape(lambda: outcome(solver, solve)), size)
-    history = histories.blank(solver, solve, record, length) if record else None
+    loop, solve = solvers.begin(*_lane(inputs, 0))
+    results = zeros(jax.eval_shape(lambda: outcome(loop.solver, solve)), size)
+    history = loop.blank_history(solve, record, length) if record else None
     history = jax.tree.map(lambda rows: jnp.broadcast_to(rows, (size, *rows.shape)), history)
     return Pool(jnp.zeros(slots, jnp.int32), zeros(solve, slots), jnp.int32(0), results, history)
 
@@ -70,18 +69,16 @@ def work(
     record = frozenset() if pool.history is None else histories.fields_of(pool.history)
 
     def advance(place: Any, fresh: Any, solve: Any, most: jax.Array) -> Any:
-        solver, first = solvers.begin(*_lane(inputs, place))
-        solve = tree.where(fresh, first, solve)
+        loop, first = solvers.begin(*_lane(inputs, place))
+        loop, solve = loop._replace(schedule=schedule), tree.where(fresh, first, solve)
         until = _pause(solve.steps, jnp.minimum(most, PAGE) if record else most)
-        page = histories.blank(solver, solve, record, PAGE + 1) if record else None
+        page = loop.blank_history(solve, record, PAGE + 1) if record else None
         if schedule is Schedule.LOCKSTEP and not record:
             # A lane that goes on after an alarm waits for the next turn, and no other for it.
-            new = loop.turn(solver, solve, until, schedule)
+            new = loop.turn(solve, until)
         else:
-            new, page = loop.advance(
-                solver, solve, page, until, first=solve.steps, schedule=schedule
-            )
-        return new, outcome(solver, new), page
+            new, page = loop.advance(solve, page, until, first=solve.steps)
+        return new, outcome(loop.solver, new), page
 
     def advance_all(pool: Pool, fresh: jax.Array, left: jax.Array) -> Any:
         slots = pool.places, fresh, pool.solves

@@ -10,8 +10,7 @@ from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.drivers.lanes import best_width
-from jaxopt_fo.engine import history as histories
-from jaxopt_fo.engine.budget import Budget
+from jaxopt_fo.engine.counted import Counted
 from jaxopt_fo.sweeps.job import Solvers, evaluate_all
 from jaxopt_fo.sweeps.pool import PAGE, outcome
 
@@ -35,10 +34,11 @@ def survey(
     solvers: Solvers, case: Tree, start: Tree, *, record: frozenset[str], length: int
 ) -> Survey:
     """It is compiled only so that a second sweep need not work it out again."""
-    solver, solve = solvers.begin(case, start)
+    loop, solve = solvers.begin(case, start)
+    solver, objective = loop.solver, loop.objective
 
     def rows(count: int) -> Tree:
-        return histories.blank(solver, solve, record, count) if record else None
+        return loop.blank_history(solve, record, count) if record else None
 
     result = jax.eval_shape(
         lambda: dataclasses.replace(outcome(solver, solve), history=rows(length))
@@ -47,8 +47,8 @@ def survey(
     batchable = can_batch(functools.partial(_users_code, solvers), (case, start))
     working = nbytes((solve, rows(PAGE)))
     if batchable:
-        working += batched_bytes(functools.partial(evaluate_all, solver), result.x)
-    if solver.walker.rule.needs_residuals and (residuals := solver.walker.evaluate.residuals):
+        working += batched_bytes(functools.partial(evaluate_all, solver, objective), result.x)
+    if solver.walker.rule.needs_residuals and (residuals := objective.residuals):
         column = jax.eval_shape(lambda x: residuals(x), result.x)
         working += _JACOBIANS * tree.size(result.x) * nbytes(column)
     return Survey(
@@ -58,12 +58,12 @@ def survey(
         together=best_width(result.x, solvers),
         own=best_width(result.x, (solvers, case)),
         batchable=batchable,
-        exclusive=holds_reference(functools.partial(evaluate_all, solver), result.x),
+        exclusive=holds_reference(functools.partial(evaluate_all, solver, objective), result.x),
     )
 
 
 def _users_code(solvers: Solvers, lane: tuple[Tree, Tree]) -> Tree:
     """All of it that a lane runs: with any noise, and with any key that the method keeps."""
-    solver, x = solvers.of(*lane)
-    noisy = solver.run.walker_at(0).evaluate(x) if isinstance(solver, Budget) else None
-    return evaluate_all(solver, x), noisy, solver.walker.rule.init(x)
+    solver, objective, x = solvers.of(*lane)
+    noisy = solver.seen_at(objective, 0)(x) if isinstance(solver, Counted) else None
+    return evaluate_all(solver, objective, x), noisy, solver.walker.rule.init(x)

@@ -1,15 +1,15 @@
-"""The stages in their order. One loop makes all probes, so a program holds the objective once."""
+"""The stages of the probes in their order: where the next is wanted, and what it has shown."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
+from jaxopt_fo.core.questions import Evaluation, Wanted
 from jaxopt_fo.engine.probes import length, rounding, survey, zero
 from jaxopt_fo.engine.probes.directions import Directions
 from jaxopt_fo.engine.probes.length import Bend
@@ -53,37 +53,46 @@ class Probes(NamedTuple):
     directions: Directions
     survey: Survey
 
+    @property
+    def are_done(self) -> jax.Array:
+        return self.stage == _DONE
+
+    def reopened(self) -> "Probes":
+        """For another point. The opening overwrites all else."""
+        return self._replace(stage=jnp.int32(_OPENING))
+
 
 class Outcome(NamedTuple):
-    base: Point  # x, or a better point with zeros in it
+    """Of one probe."""
+
+    base: Point  # the point in question, or a better one with zeros in it
     is_elsewhere: jax.Array  # it is the latter
     probes: Probes
     evaluations: jax.Array
 
 
-def probe(site: Site, x: Tree, is_new: Any, plan: Callable[[Point], Plan]) -> Outcome:
-    """Probe around x. That is the base of the site, unless it `is_new` and must be evaluated."""
+def wanted(site: Site, probes: Probes) -> Wanted:
+    """The next probe. The opening only makes the plan, and needs none."""
+    return Wanted(Evaluation(_target(site, probes)), probes.stage != _OPENING, site.base)
 
-    def turn(so_far: Outcome) -> Outcome:
-        here, probes = site._replace(base=so_far.base), so_far.probes
-        is_opening, is_zero = probes.stage == _OPENING, probes.stage == _ZERO
-        target = tree.where(is_opening, x, _target(here, probes))
-        is_needed = is_new | ~is_opening
-        trial = flow.cond(is_needed, site.walker.evaluate, lambda _: here.base, target)
 
-        is_better = is_zero & zero.is_better(here, trial)
-        base = tree.where(is_opening | is_better, trial, here.base)
-        probes = flow.cond(
-            is_opening | is_zero,
-            lambda: _begin(site._replace(base=base), plan(base), probes),
-            lambda: _observe(here, probes, trial),
-        )
-        evaluations = so_far.evaluations + is_needed.astype(jnp.int32)
-        return Outcome(base, so_far.is_elsewhere | is_better, probes, evaluations)
+def told(site: Site, probes: Probes, trial: Point, plan: Callable[[Point], Plan]) -> Outcome:
+    """Take in the answer to what was `wanted`."""
+    is_opening, is_zero = probes.stage == _OPENING, probes.stage == _ZERO
+    is_better = is_zero & zero.is_better(site, trial)
+    base = tree.where(is_better, trial, site.base)
+    following = flow.cond(
+        is_opening | is_zero,
+        lambda: _begin(site._replace(base=base), plan(base), probes),
+        lambda: _observe(site, probes, trial),
+    )
+    return Outcome(base, is_better, following, (~is_opening).astype(jnp.int32))
 
-    blank = optax.tree.zeros_like(jax.eval_shape(lambda: unprobed(site, plan(site.base))))
-    first = Outcome(site.base, jnp.array(False), blank, jnp.int32(0))
-    return flow.while_loop(lambda so_far: so_far.probes.stage != _DONE, turn, first)
+
+def blank_probes(site: Site) -> Probes:
+    """With no plan."""
+    no = jnp.array(False)
+    return unprobed(site, Plan(wanted=no, small=no, stalled=no, budget=jnp.int32(0)))
 
 
 def unprobed(site: Site, plan: Plan) -> Probes:

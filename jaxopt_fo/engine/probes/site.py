@@ -31,6 +31,7 @@ class Site(NamedTuple):
     origin: tuple[Tree, jax.Array]  # the start of the solve, and its value
     norm: float
     model: Newton | None  # the method's own, if that is fit to judge by
+    is_fit: bool
 
     @property
     def x(self) -> jax.Array:

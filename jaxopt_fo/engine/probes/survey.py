@@ -66,7 +66,7 @@ def idle(site: Site, scaling: Scaling, slope: jax.Array) -> jax.Array:
 
 def release(site: Site, slope: jax.Array) -> jax.Array:
     """A move of the held variables of a fit, by their sizes and away from their bounds."""
-    is_held = site.is_held(slope) & site.walker.evaluate.is_fit
+    is_held = site.is_held(slope) & site.is_fit
     return jnp.where(is_held, jnp.sign(tree.real(site.base.grad)) * site.sizes, 0.0)
 
 
