@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.backend.traces import is_data
+from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core.node import Tree
 
 MOST_DEPTH = 100  # of a tree. Work on it recurses, and Python allows a thousand frames.
@@ -215,7 +216,7 @@ def parameters(name: str, tree: Tree) -> Tree:
         return numeric and jnp.issubdtype(jnp.result_type(leaf), kind)
 
     if all(holds(leaf, jnp.integer) for _, leaf in leaves):
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
+        return jax.tree.map(lambda leaf: _placed(leaf, jnp.result_type(float)), tree)
     for path, leaf in leaves:
         if not holds(leaf, jnp.inexact):
             kind = getattr(leaf, "dtype", type(leaf).__name__)
@@ -223,7 +224,17 @@ def parameters(name: str, tree: Tree) -> Tree:
                 f"`{name}{jax.tree_util.keystr(path)}` is of type {kind}, which has no gradient. "
                 "Write it as a float (1.0 for 1), or put None there and pass it in `args`."
             )
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+    return jax.tree.map(lambda leaf: _placed(leaf, jnp.result_type(leaf)), tree)
+
+
+def _placed(leaf: Any, dtype: np.dtype) -> jax.Array:
+    """With a dtype, `jnp.asarray` would compile a conversion for each new shape from the host."""
+    if isinstance(leaf, jax.Array):
+        return jnp.asarray(leaf, dtype)
+    with np.errstate(over="ignore"):
+        return (
+            jax.device_put(np.array(leaf, dtype)) if not is_tracing() else jnp.asarray(leaf, dtype)
+        )
 
 
 def start(name: str, tree: Tree) -> Tree:
