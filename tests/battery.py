@@ -101,19 +101,32 @@ def identical(actual, expected):
 
 
 _compilations = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **__: _compilations.append(event) if "backend_compile" in event else None
-)
+
+
+def _note(event, *_, fun_name="", **__):
+    if "backend_compile" in event:
+        _compilations.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+
+jax.monitoring.register_event_duration_secs_listener(_note)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Gives a list, which at the end has the names of the programs that were compiled."""
+    if jax.config.jax_check_tracer_leaks:
+        pytest.skip("the leak checker turns JAX's caches off")
+    names, before = [], len(_compilations)
+    yield names
+    assert _compilations, "the listener must have seen some call compile"
+    names += _compilations[before:]
 
 
 @contextlib.contextmanager
 def no_compilation():
-    if jax.config.jax_check_tracer_leaks:
-        pytest.skip("the leak checker turns JAX's caches off")
-    assert _compilations, "the listener must have seen the first call compile"
-    before = len(_compilations)
-    yield
-    assert len(_compilations) == before
+    with compilations() as names:
+        yield
+    assert not names
 
 
 @contextlib.contextmanager

@@ -28,7 +28,7 @@ MARKERS = {
     "own_precision": "it is the same whatever JAX_ENABLE_X64 is",
 }
 # These are about rounding or about compiled code, and keep LLVM's optimisation as users have it.
-OPTIMISED = {"squares", "sweep", "verdicts"}
+OPTIMISED = {"sharing", "squares", "sweep", "verdicts"}
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # these two save a tenth of the time

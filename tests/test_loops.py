@@ -21,7 +21,7 @@ SEARCHING = {
 
 
 @pytest.mark.parametrize("name", SEARCHING)
-def test_the_program_holds_the_objective_twice(name):
+def test_the_program_holds_the_objective_once_for_each_stage_that_asks(name):
     fun = lambda x: rosenbrock(x) + jnp.arctan2(x[0], 3.0)
     program = jax.jit(lambda x: fo.minimize(fun, x, SEARCHING[name]).x).trace(np.zeros(2)).jaxpr
 
@@ -29,7 +29,7 @@ def test_the_program_holds_the_objective_twice(name):
         inner = (j for e in jaxpr.eqns for j in inner_jaxprs(e.params))
         return sum(e.primitive.name == "atan2" for e in jaxpr.eqns) + sum(map(copies, inner))
 
-    assert copies(dce_jaxpr(program.jaxpr, [True])[0]) == 2  # for the steps and for the probes
+    assert copies(dce_jaxpr(program.jaxpr, [True])[0]) == 3  # the start, the steps, the probes
 
 
 @pytest.mark.slow

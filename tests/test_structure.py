@@ -47,9 +47,8 @@ def test_a_folder_imports_only_from_those_before_it_and_nothing_private():
 
 def test_drivers_know_no_method_but_the_defaults():
     names = {name for path in (ROOT / "drivers").glob("*.py") for name in imported(path)}
-    assert {name for name in names if ".methods" in name} == {
-        f"jaxopt_fo.methods.{name}.{name}" for name in ("lbfgs", "levenberg_marquardt", "sampled")
-    }
+    modules = {name.split(".")[2] for name in names if ".methods" in name}
+    assert modules == {"lbfgs", "levenberg_marquardt", "sampled"}
 
 
 @pytest.mark.slow

@@ -72,6 +72,11 @@ def is_light(function: Callable[[Any], Any], x: Any) -> bool:
     )
 
 
+def has_loops(program: Any) -> bool:
+    """Whether a jaxpr has any."""
+    return any(equation.primitive.name in ("while", "scan") for equation in equations(program))
+
+
 def has_effects(function: Callable[[Any], Any], x: Any) -> bool:
     """Whether a call can be noticed, as that of `jax.debug.print` can."""
     return bool(jax.make_jaxpr(lambda x: function(x))(x).effects)

@@ -15,8 +15,15 @@ T = TypeVar("T")
 _FEW_PARTS = 48  # of an array, whose own kernels compile within a second or two
 
 
+def compiler_options(keeps_kernels: bool = False) -> dict[str, Any]:
+    """XLA makes one kernel of a small loop. That is several times as fast, but how it rounds
+    depends on the program around it."""
+    unmerged = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+    return _full_width() | (unmerged if keeps_kernels else {})
+
+
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def _full_width() -> dict[str, Any]:
     """Left to itself, XLA uses half the width of AVX-512."""
     wishes: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     options = {k: v for k, v in wishes.items() if k not in os.environ.get("XLA_FLAGS", "")}
@@ -42,7 +49,7 @@ def traced_once(function: Callable[P, T]) -> Callable[P, T]:
     return cast(Callable[P, T], jax.jit(function, inline=True))
 
 
-def _unfused(compute: Callable[[], T], blank: T) -> T:
+def unfused(compute: Callable[[], T], blank: T) -> T:
     """A branch that is always taken, and that XLA cannot see through."""
     return by_platform(
         cpu=lambda: jax.lax.cond(jax.lax.optimization_barrier(True), compute, lambda: blank),
@@ -52,19 +59,23 @@ def _unfused(compute: Callable[[], T], blank: T) -> T:
 
 def once(values: T) -> T:
     """Values that many others depend on. XLA would else compile their derivation into each."""
-    return _unfused(lambda: values, jax.tree.map(jnp.zeros_like, values))
+    return unfused(lambda: values, jax.tree.map(jnp.zeros_like, values))
 
 
-def flags_once(flags: T) -> T:
-    """The same for a tree of single booleans, which then share one kernel."""
-    leaves, structure = jax.tree.flatten(flags)
-    together: T = jax.tree.unflatten(structure, list(once(jnp.stack(leaves))))
-    return together
+def together_once(numbers: T) -> T:
+    """The same for a tree of single booleans and small integers, which then share one kernel."""
+    leaves, structure = jax.tree.flatten(numbers)
+    together = once(jnp.stack([jnp.asarray(leaf, jnp.int8) for leaf in leaves]))
+    parts = (a.astype(jnp.result_type(leaf)) for a, leaf in zip(together, leaves, strict=True))
+    apart: T = jax.tree.unflatten(structure, parts)
+    return apart
 
 
 def split(array: jax.Array, sizes: Sequence[int]) -> Sequence[jax.Array]:
     """Cut the last axis into parts. Many get offsets that XLA cannot see, so that parts of one size
     share their kernels. It would else compile each anew, at some 20 ms and 1 MB for each use."""
+    if isinstance(array, np.ndarray):
+        return np.split(array, np.cumsum(sizes[:-1]), -1)
 
     def plain(array: jax.Array) -> Sequence[jax.Array]:
         return jax.lax.split(array, sizes, array.ndim - 1)
@@ -93,4 +104,4 @@ def with_row(rows: Any, new: Any, place: jax.Array) -> Any:
         )
 
     # XLA would fuse the write of a matrix with its later reshape, and copy all rows every time.
-    return write() if all(leaf.ndim < 2 for leaf in jax.tree.leaves(new)) else _unfused(write, rows)
+    return write() if all(leaf.ndim < 2 for leaf in jax.tree.leaves(new)) else unfused(write, rows)

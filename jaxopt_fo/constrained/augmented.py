@@ -11,6 +11,7 @@ from jaxopt_fo.constrained.units import in_units
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree, node
 from jaxopt_fo.core.oracle import Evaluate, Point, Residuals
+from jaxopt_fo.core.padding import ROOMS, Padded
 
 _FENCE = 100  # times the size of a round's start, by which x may violate the constraints
 
@@ -22,6 +23,16 @@ class Parts(NamedTuple):
     c: jax.Array
     gap: jax.Array  # c − s
     multipliers: jax.Array  # the next ones
+
+    def resized(self, entries: int) -> "Parts":
+        """With vectors that are cut or padded to this length."""
+        vectors = (jnp.pad(v[:entries], (0, max(entries - len(v), 0))) for v in self[1:])
+        return Parts(self.objective, *vectors)
+
+    def as_carried(self, x: Tree) -> "Parts":
+        """Where x is padded so are they, and the rounds of all small problems share programs."""
+        rooms = ROOMS if isinstance(x, Padded) else ()
+        return self.resized(next((room for room in rooms if room >= len(self.c)), len(self.c)))
 
 
 def shift(terms: Terms, outer: Outer, c: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -66,7 +77,7 @@ class Augmented:
         extra = terms.value(s) + jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
         value = tree.scalar(f.value, x) + extra
         value = jnp.where(stray(outer, self.start, x, c - s, self.units) > 1, jnp.inf, value)
-        parts = Parts(f._replace(x=None), c, c - s, multipliers)
+        parts = Parts(f._replace(x=None), c, c - s, multipliers).as_carried(x)
         return Point(x, value, tree.add(f.grad, pull(multipliers)), parts)
 
     def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:

@@ -37,7 +37,7 @@ def equilibrated(terms: Terms, prox: Prox | None, x: Tree, g: Tree) -> Units:
     push = terms.pushing(x)
     first = Units.unmeasured(x, jnp.zeros_like(c))
     if tree.size(x) * c.size <= _SMALL:
-        sizes = _entries(pull, c)
+        sizes = terms.entries(x)
         units = _of_entries(first, terms, prox, sizes)
         if terms.are_boxes and (prox is None or prox.exact_mapping):
             units = _by_blocks(units, sizes > 0, *units.scales(terms, x, g))
@@ -75,7 +75,7 @@ def scales_of_variables(terms: Terms, x: Tree) -> Tree:
     ones = optax.tree.real(optax.tree.ones_like(x))
     if tree.size(x) * terms.zero.size > _SMALL:
         return ones
-    sizes = _entries(terms.linearise(x)[1], terms.zero)
+    sizes = terms.entries(x)
     is_present = jnp.any(sizes > 0, axis=0)
     scales = jnp.where(is_present, jnp.exp(_logarithmic_scales(sizes)[1]), 0.0)
     scales = jnp.where(is_present, scales / geometric_mean(scales), 1.0)
@@ -83,26 +83,19 @@ def scales_of_variables(terms: Terms, x: Tree) -> Tree:
     return tree.where(are_far_apart, tree.ravel(ones)[1](scales), ones)
 
 
-def confirmed(scales: Tree, g: Tree) -> Tree:
+def confirmed(scales: Tree, g: Tree, variables: int | jax.Array) -> Tree:
     """Those scales, if the gradient of f shows them too; else ones.
 
     A true unit is in both. Among n coefficients, one is about n times as small by chance.
     """
     slopes = tree.ravel(jax.tree.map(abs, g))[0]
     by_terms, is_known = jnp.log(tree.ravel(scales)[0]), (slopes > 0) & (slopes < jnp.inf)
-    beyond_chance = jnp.maximum(abs(by_terms) - jnp.log(slopes.size), 0)
+    beyond_chance = jnp.maximum(abs(by_terms) - jnp.log(tree.scalar(variables, g)), 0)
     by_slopes = jnp.log(geometric_mean(jnp.where(is_known, slopes, 0.0)) / slopes)
     support = jnp.where(is_known, jnp.sign(by_terms) * by_slopes, beyond_chance)
     agreed = jnp.sign(by_terms) * jnp.clip(support, 0, abs(by_terms))
     are_far_apart = jnp.max(agreed) - jnp.min(agreed) > jnp.log(_FAR_APART)
     return tree.where(are_far_apart, scales, optax.tree.ones_like(scales))
-
-
-def _entries(pull: Callable[[jax.Array], Tree], c: jax.Array) -> jax.Array:
-    """The sizes of the Jacobian's entries. What is not finite counts as zero."""
-    eye = flow.like(jnp.eye(c.size, dtype=c.dtype), c)
-    sizes = jax.lax.map(lambda e: tree.ravel(jax.tree.map(abs, pull(e)))[0], eye)
-    return jnp.where(jnp.isfinite(sizes), sizes, 0.0)
 
 
 def _logarithmic_scales(sizes: jax.Array) -> tuple[jax.Array, jax.Array]:

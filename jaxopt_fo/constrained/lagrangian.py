@@ -34,6 +34,7 @@ from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.estimates import geometric_mean
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Evaluate, Point
+from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.core.questions import Wanted
 from jaxopt_fo.core.result import RUNNING, Result, Status
 from jaxopt_fo.engine.minimiser import Minimiser
@@ -43,6 +44,8 @@ from jaxopt_fo.engine.solve import ENDED, Solve
 from jaxopt_fo.engine.stopping import Goal, accuracy, precision
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
+from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.prox.bounds import UNBOUNDED
 
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
 _HUGE = 30  # times the usual slope of a variable
@@ -130,10 +133,13 @@ class Lagrangian(Solver):
     goal: Goal
     terms: Terms
     is_fit: bool = static()  # whether f is
+    pins: Prox | None = None  # as a `Minimiser` has them
 
     @property
     def stages(self) -> tuple[Stage, ...]:
-        of_any_round = Minimiser(self.walker, self.goal, self._rounds_are_fits).stages
+        of_any_round = Minimiser(
+            self.walker, self.goal, self._rounds_are_fits, preset=jnp.inf
+        ).stages
         return *map(Within, of_any_round), _BETWEEN_ROUNDS
 
     def begin(self, state: SolverState, like: Point) -> Rounds:
@@ -173,8 +179,13 @@ class Lagrangian(Solver):
     def conditions(self, objective: Evaluate) -> Conditions:
         return kkt_conditions(objective, self.walker, self.terms)
 
+    def padded(self, padding: Padding) -> Solver | None:
+        walker = None if self.walker.rule.needs_residuals else self.walker.padded(padding)
+        terms, pins = self.terms.padded(padding), UNBOUNDED._padded(padding)
+        return walker and dataclasses.replace(self, walker=walker, terms=terms, pins=pins)
+
     def result(self, solve: Rounds) -> Result:
-        inner = self._solver(solve.round).result(solve.inner)
+        inner = self._of_round(solve)
         parts, outer = inner.aux, solve.round.outer
         value = self.walker.value(parts.objective._replace(x=inner.x))
         # A solve that has had its verdict leaves the next one only the multipliers of a success.
@@ -222,7 +233,12 @@ class Lagrangian(Solver):
     def _solver(self, round: Round) -> Minimiser:
         tol, is_provisional, max_steps = round.demands
         goal = dataclasses.replace(self.goal, max_steps=max_steps)
-        return Minimiser(self.walker, goal, self._rounds_are_fits, tol, is_provisional)
+        return Minimiser(self.walker, goal, self._rounds_are_fits, tol, is_provisional, self.pins)
+
+    def _of_round(self, solve: Rounds) -> Result:
+        """The result of its inner solve, whose aux is its `Parts`."""
+        inner = self._solver(solve.round).result(solve.inner)
+        return dataclasses.replace(inner, aux=inner.aux.resized(tree.size(self.terms.shapes)))
 
     def _augmented(self, objective: Any, round: Round) -> Augmented:
         """With no objective, it serves only where f is known."""
@@ -230,10 +246,14 @@ class Lagrangian(Solver):
 
     def _next_round(self, objective: Evaluate, solve: Rounds) -> Rounds:
         """Measure the end of a round, judge it, and give a status or begin another."""
-        round, inner = solve.round, self._solver(solve.round).result(solve.inner)
+        round, inner = solve.round, self._of_round(solve)
         units = flow.cond(
             round.evaluations == 0,
-            lambda: confirmed(round.units, solve.inner.best.aux.objective.grad),
+            lambda: confirmed(
+                round.units,
+                solve.inner.best.aux.objective.grad,
+                self.walker.variables_in(round.units),
+            ),
             lambda: round.units,
         )
         round = round._replace(units=units)
@@ -318,7 +338,7 @@ class Lagrangian(Solver):
             parts.multipliers,
         )
         x, f = candidate.point.x, candidate.point._replace(x=None)
-        parts = Parts(f, self.terms.c(x), parts.gap, candidate.multipliers)
+        parts = Parts(f, self.terms.c(x), parts.gap, candidate.multipliers).as_carried(x)
         best = tree.cast_like(best._replace(x=x, residual=candidate.residual, aux=parts), best)
         return solve._replace(
             round=round._replace(evaluations=round.evaluations + evaluations),
@@ -411,7 +431,9 @@ class Lagrangian(Solver):
             relaxations=round.relaxations + relax.astype(jnp.int32),
         )
         forgets = verdict.unfit | is_moved | relax
-        return self._opened(solve, new, self._carried(solve, new, forgets, verdict.is_setup))
+        return self._opened(
+            solve, new, self._carried(solve, inner.aux, new, forgets, verdict.is_setup)
+        )
 
     def _next_outer(
         self, outer: Outer, inner: Result, found: _Measures, verdict: RoundVerdict, relax: Any
@@ -442,13 +464,15 @@ class Lagrangian(Solver):
         chosen: Outer = once(following._replace(rounds=outer.rounds + 1))
         return chosen
 
-    def _carried(self, solve: Rounds, new: Round, forgets: Any, is_setup: Any) -> Tree:
+    def _carried(
+        self, solve: Rounds, parts: Parts, new: Round, forgets: Any, is_setup: Any
+    ) -> Tree:
         """The method's state for a new round: with the curvature that it has learnt, or afresh."""
-        rule, terms, (x, _, _, parts) = self.walker.rule, self.terms, solve.inner.best
+        rule, terms, x = self.walker.rule, self.terms, solve.inner.best.x
         fresh = rule.init(new.start.x)
         has_units = ~tree.equal(new.units, optax.tree.ones_like(new.units))
-        if (scaled := rule.rescaled(fresh, new.units)) is not None:
-            fresh = tree.where(has_units, scaled, fresh)
+        if rule.can_rescale:
+            fresh = tree.where(has_units, rule.rescaled(fresh, new.units), fresh)
         change = terms.linearise(x)[1](shift(terms, new.outer, parts.c)[1] - parts.multipliers)
         if (kept := rule.tilted(solve.inner.position.carried, change)) is None:
             return fresh

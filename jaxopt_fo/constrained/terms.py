@@ -15,6 +15,7 @@ from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.estimates import geometric_mean, magnitudes
 from jaxopt_fo.core.node import Tree, node, read_parts, static
 from jaxopt_fo.core.packing import packed_like, unpacked
+from jaxopt_fo.core.padding import OfPadded, Padding
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 
@@ -171,6 +172,10 @@ class Terms:
         values = self.values
         return jax.jit(lambda x: tree.ravel(values(unpacked(x)))[0])
 
+    def padded(self, padding: Padding) -> Self:
+        """The same terms of a padded x."""
+        return dataclasses.replace(self, values=OfPadded(self.values, padding))
+
     @property
     def zero(self) -> jax.Array:
         return jnp.zeros(tree.size(self.shapes), self.shapes[0].dtype)
@@ -290,10 +295,14 @@ class Terms:
             return self.along(x, units)
         return self._by_row(x, lambda row: tree.norm(tree.entrywise(jnp.multiply, row, units)))
 
+    def entries(self, x: Tree) -> jax.Array:
+        """The sizes of the Jacobian's entries."""
+        return self._by_row(x, lambda row: tree.ravel(jax.tree.map(abs, row))[0])
+
     def _by_row(self, x: Tree, size: Callable[[Tree], jax.Array]) -> jax.Array:
-        """A size of each entry's gradient, or zero if that is not finite."""
+        """Sizes of each entry's gradient. What is not finite counts as zero."""
         c, pull = self.linearise(x)
-        sizes = jax.lax.map(lambda v: size(pull(v)), jnp.eye(c.size, dtype=c.dtype))
+        sizes = jax.lax.map(lambda v: size(pull(v)), flow.like(jnp.eye(c.size, dtype=c.dtype), c))
         return jnp.where(jnp.isfinite(sizes), sizes, 0.0)
 
     def where_exact(self, c: jax.Array, s: jax.Array, sizes: jax.Array) -> jax.Array:

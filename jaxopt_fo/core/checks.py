@@ -272,14 +272,14 @@ def function(name: str, value: Any) -> None:
         raise TypeError(f"`{name}` must be a function, not {type(value).__name__}.")
 
 
-def objective(fun: Any, args: Any) -> None:
+def objective(fun: Any, args: Any, is_traced: bool = True) -> None:
     """An objective and its further arguments."""
     function("fun", fun)
     if not isinstance(args, tuple):
         raise TypeError(
             f"`args` must be a tuple, not {type(args).__name__}. Write args=(data,) for one."
         )
-    for leaf in _within_limits("args", args)[0]:
+    for leaf in _within_limits("args", args)[0] if is_traced else ():
         if _would_wrap(leaf):
             raise ValueError(
                 "`args` holds integers beyond 32 bits, which JAX would wrap round. Make them "

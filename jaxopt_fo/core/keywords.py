@@ -17,6 +17,10 @@ _ELSEWHERE = {  # in optax, PyTorch, jaxopt, optimistix or SciPy
     "tol": ("gtol", "atol", "rtol"),
     "scale": ("f_scale",),
 }
+_REASONS = {
+    "jac": "It traces the objective, and takes the gradient itself. Only a plain call of "
+    "fo.minimize can run one that is not written in JAX: call that in a Python loop.",
+}
 
 
 def with_hints(function: Callable[P, T]) -> Callable[P, T]:
@@ -29,6 +33,7 @@ def with_hints(function: Callable[P, T]) -> Callable[P, T]:
             meant = [name for name in names if word in _ELSEWHERE.get(name, ())]
             meant += difflib.get_close_matches(word, names, n=1)
             hint = f"Did you mean `{meant[0]}`?" if meant else f"It takes {', '.join(names)}."
+            hint = _REASONS.get(word, hint)
             raise TypeError(f"{function.__name__} has no argument `{word}`. {hint}")
         return function(*args, **keywords)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Oracle, Point
+from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.core.questions import Wanted
 
 
@@ -43,6 +44,7 @@ class Rule(abc.ABC):
     """
 
     follows_direction: ClassVar[bool] = False  # whether g is a direction and no gradient
+    rooms: ClassVar[tuple[int, ...]] = ()  # to which x may be padded with entries of slope zero
 
     @property
     def searches(self) -> bool:
@@ -82,6 +84,11 @@ class Rule(abc.ABC):
     @property
     def needs_residuals(self) -> bool:
         """Whether each step begins with a `linearisation`."""
+        return False
+
+    @property
+    def can_rescale(self) -> bool:
+        """Whether it can start again with the variables in other units."""
         return False
 
     @property
@@ -126,6 +133,22 @@ class Rule(abc.ABC):
         """A state of the method, as this form of it needs it."""
         return state
 
+    def padded(self, padding: Padding) -> "Rule | None":
+        """The same method for a padded x, in numbers that have the same shapes for any x; or None.
+
+        Each array of its state begins, `by_axes`, as that of this rule does.
+        """
+        if getattr(self, "preconditioner", None) is not None:
+            return None
+        if (own := prox_of(self)) is None:
+            return self
+        prox = own._padded(padding)
+        return prox and dataclasses.replace(self, prox=prox)  # type: ignore[type-var]
+
+    def by_axes(self, state: Any) -> Any:
+        """A state whose arrays are reshaped, so that any padding is at the end of their axes."""
+        return state
+
     def paused(self, state: Any, asked: Tree, arrived: Tree) -> Any:
         """The state that a training loop keeps, whose parameters have `arrived` near those that
         were `asked` for. A state that holds a point must allow for others moving them."""
@@ -149,8 +172,8 @@ class Rule(abc.ABC):
         return metric is not None and metric.is_indefinite_at(here.grad)
 
     def rescaled(self, state: Any, sizes: Tree) -> Any:
-        """A fresh state that measures each variable by its size, or None if the rule has none."""
-        return None
+        """If it `can_rescale`, a fresh state that measures each variable by its size."""
+        raise NotImplementedError(f"{type(self).__name__} has no units for its variables.")
 
     def tilted(self, state: Any, change: Tree) -> Any:
         """The state for an objective whose gradient has changed by about this much everywhere.
@@ -191,14 +214,15 @@ def observed(rule: Rule, move: Move, here: Point, trial: Point) -> Move:
 def whole_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
     """One step, with its search in a loop of its own."""
     objective, here = oracle.evaluate, oracle.here
-    assert objective is not None
     if rule.needs_residuals:
+        assert objective is not None
         state = rule.linearised(state, rule.linearisation(state, here).answer_by(objective))
     move = first_move(rule, state, g, oracle)
     if move.search is None:
         return move
 
     def trial(move: Move) -> Move:
+        assert objective is not None
         return observed(rule, move, here, objective(rule.aim(move, here)))
 
     return rule.finish(flow.while_loop(lambda move: ~move.done, trial, move), here)

@@ -21,9 +21,10 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.core.result import Result, with_model
 from jaxopt_fo.drivers.lanes import batchable
+from jaxopt_fo.drivers.opaque import check_jac
 from jaxopt_fo.drivers.progress import Bar, check_progress
 from jaxopt_fo.drivers.task import Task, begin, one_prox
-from jaxopt_fo.drivers.watched import solve_watched
+from jaxopt_fo.drivers.watched import Watch, solve_watched
 from jaxopt_fo.engine import history
 from jaxopt_fo.engine.loop import Loop
 from jaxopt_fo.engine.protocol import Solver
@@ -45,6 +46,7 @@ def minimize(
     target: Any = None,
     max_steps: Any = 10_000,
     has_aux: bool = False,
+    jac: bool | Callable[..., Tree] = False,
     bounds: Any = None,
     prox: Any = None,
     constraints: Any = None,
@@ -75,6 +77,9 @@ def minimize(
         target: Succeed as soon as the value is at most this. It turns the default `tol` off.
         max_steps: The most steps to take; with constraints, inner steps in all.
         has_aux: Whether `fun` returns a pair (value, aux).
+        jac: For an objective in NumPy or any other library, as in SciPy: True if `fun` returns
+            (value, gradient), or a function like `fun` that returns the gradient. They get NumPy's
+            arrays, and are never traced. Not under `jit`, and with no general constraints.
         bounds: (lower, upper), as `fo.prox.box` takes them; or SciPy's `Bounds` or list of pairs.
         prox: A set or penalty from `fo.prox`. Like `bounds`, it goes into the method.
         constraints: A `Constraint`, or a list of them.
@@ -93,7 +98,13 @@ def minimize(
     >>> bool(result.success), result.x.round(4).tolist()
     (True, [1.0, 2.0])
     """
-    checks.objective(fun, args)
+    jac = check_jac(jac)
+    checks.objective(fun, args, is_traced=not jac)
+    if jac and is_tracing():
+        raise TypeError(
+            "With `jac`, `fun` is Python, and cannot run under jit, vmap or grad. Call `minimize` "
+            "outside them, or write `fun` in jax.numpy and leave `jac` out."
+        )
     x0, fields, progress = (
         checks.as_array(x0, "x0"),
         history.check_fields(record),
@@ -124,14 +135,15 @@ def minimize(
         with jax.default_matmul_precision(users_precision):
             return callback and callback(with_model(result, whole))
 
+    watch = Watch(fields, callback and show, every, progress)
+    if jac:
+        result = solve_watched(*task.opaque(x0, jac), state, task.has_aux, watch)
+        return with_model(result, whole)
     with full_precision():
         task.check_rows(x0)
         if is_tracing():
             return with_model(_solve_traced(task, x0, state, fields, progress), whole)
-        solver, objective, x = task.solver(x0)
-        result = solve_watched(
-            solver, objective, x, state, fields, callback and show, every, progress
-        )
+        result = solve_watched(*task.solver(x0), state, task.has_aux, watch)
     result = with_model(result, whole)
     task.debug(result)
     return result

@@ -32,6 +32,7 @@ from jaxopt_fo.core.result import Result, Status
 from jaxopt_fo.core.rule import prox_of
 from jaxopt_fo.core.squares import FEW_COLUMNS, SumOfSquares, has_forward_mode
 from jaxopt_fo.drivers.bounds import as_box
+from jaxopt_fo.drivers.opaque import Opaque
 from jaxopt_fo.engine.counted import Counted
 from jaxopt_fo.engine.foreign import Foreign, as_rule
 from jaxopt_fo.engine.history import check_fields
@@ -39,26 +40,18 @@ from jaxopt_fo.engine.minimiser import Minimiser
 from jaxopt_fo.engine.protocol import Solver
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.engine.walk import SolverState, Walker
-from jaxopt_fo.methods.lbfgs import lbfgs
+from jaxopt_fo.methods.lbfgs import default_memory, lbfgs
 from jaxopt_fo.methods.levenberg_marquardt import levenberg_marquardt
 from jaxopt_fo.methods.sampled import sampled
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import Box
 from jaxopt_fo.prox.within import within
 
-_STATE_ENTRIES = 300_000  # of the moves in memory, up to which a step costs little
 _ENTRIES = 2**24  # of a Jacobian that is small beside any memory
 
 
 def default_method(x: Tree, prox: Prox | None = None) -> Method:
-    """L-BFGS, with a long memory where there are few variables and so it costs little."""
-    n = tree.size(x)
-    memory = min(2 * n + 3, max(_STATE_ENTRIES // max(n, 1), 6), 30)
-    if not (
-        prox is None or isinstance(prox, Box) or prox.is_manifold
-    ):  # its step grows with the memory squared
-        memory = min(memory, max(_STATE_ENTRIES // 100 // max(n, 1), 10))
-    return lbfgs(memory=memory, prox=prox, scaling="diagonal")
+    return lbfgs(memory=default_memory(x, prox), prox=prox, scaling="diagonal")
 
 
 def _is_box_or_none(prox: Any) -> bool:
@@ -221,6 +214,26 @@ class Task(NamedTuple):
             return Chosen.of(objective, walker, self.goal, terms, x), objective, x
         return Lagrangian(walker, self.goal, terms, objective.is_fit), objective, x
 
+    def opaque(self, x0: Tree, jac: Any) -> tuple[Solver, Any, Tree]:
+        """Likewise for an objective that brings its own gradient."""
+        if self.terms is not None:
+            raise ValueError(
+                "`jac` cannot go with `constraints` or `penalties`, whose judge is compiled with "
+                "the objective. Write `fun` in jax.numpy and leave `jac` out, or use `bounds` or "
+                "`prox`."
+            )
+        x = checks.start("x0", checks.numbers_of(x0)[0])
+        rule = as_rule(self.method_for(x), evaluator(lambda x: tree.scalar(0, x), ()), x)
+        calls_objective = isinstance(rule, Foreign) and rule.holds_objective
+        if calls_objective or rule.needs_residuals or isinstance(rule, PrimalDual):
+            raise ValueError(
+                "With `jac`, `method` gets only values and gradients, and this one must trace the "
+                "objective, as optax's line searches and levenberg_marquardt do. Use fo.lbfgs, or "
+                "leave `method` out."
+            )
+        solver = Minimiser(Walker(rule), self.goal, is_fit=False, is_opaque=True)
+        return solver, Opaque.of(self.fun, jac, self.args, self.has_aux, x0), x
+
     def debug(self, result: Result) -> None:
         """If the user has asked JAX to, let it find the operation at which a solve broke down."""
         if jax.config.jax_debug_nans and result.status == Status.NONFINITE:
@@ -232,11 +245,11 @@ class Task(NamedTuple):
                 jax.grad(lambda x: fun(whole(x), *self.args), has_aux=self.has_aux)(point)
 
 
-def origin(walker: Walker, x: Tree, state: SolverState | None) -> SolverState:
+def origin(walker: Walker, x: Tree, state: SolverState | None, packs: bool = True) -> SolverState:
     """The first state, with its small leaves end to end unless the method or its prox minds."""
     state = walker.origin(x, state)
     layout = Layout.of(state.params)
-    if not layout.gains or walker.rule.needs_leaves:
+    if not (packs and layout.gains) or walker.rule.needs_leaves:
         return state
     x = layout.pack(state.params)
     carried = packed_like(state.carried, jax.eval_shape(walker.rule.init, x))

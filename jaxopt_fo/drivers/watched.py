@@ -1,143 +1,130 @@
-"""A plain call of `minimize`, which returns to Python on its way."""
+"""A plain call of `minimize`: its history, callback and bar, around the loop on the host."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_fo.backend.memory import nbytes
-from jaxopt_fo.backend.pace import pace_for, spans_hosts
+from jaxopt_fo.backend.pace import pace_for
 from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate
-from jaxopt_fo.core.result import RUNNING, History, Result, Status
+from jaxopt_fo.core.result import History, Result
 from jaxopt_fo.drivers.host import News, drive
+from jaxopt_fo.drivers.host_loop import HostLoop
+from jaxopt_fo.drivers.opaque import Opaque
+from jaxopt_fo.drivers.pages import Pages
 from jaxopt_fo.drivers.progress import StepBar
-from jaxopt_fo.drivers.task import begin
-from jaxopt_fo.engine.loop import Loop
+from jaxopt_fo.drivers.sharing import Shared
 from jaxopt_fo.engine.protocol import Solver
-from jaxopt_fo.engine.solve import STEPPING
 
-_PAGE_BYTES, _PAGE_STEPS = 2**26, 1000  # the most history that one call holds
+T = TypeVar("T")
 
-
-def _begin(
-    solver: Solver, objective: Evaluate, x: Tree, state: Any, *, record: frozenset[str]
-) -> tuple[Any, History]:
-    solve = begin(solver, objective, x, state)
-    return solve, Loop(solver, objective).blank_history(solve, record, 1) if record else History()
+_SMALL = 4096  # variables, whose step takes a fraction of the time of a compiled call
 
 
-def _news(solve: Any) -> jax.Array:
-    is_waiting = (solve.status == RUNNING) & (solve.phase != STEPPING)
-    return jnp.stack([solve.steps, solve.status, is_waiting.astype(jnp.int32)])
+class Watch(NamedTuple):
+    """What the user wants to see on the way."""
 
-
-def _step(solver: Solver, objective: Evaluate, until: Any, solve: Any) -> tuple[Any, jax.Array]:
-    solve = Loop(solver, objective).turn(solve, until, solver.stages[:1])
-    return solve, _news(solve)
-
-
-def _examine(solver: Solver, objective: Evaluate, solve: Any) -> tuple[Any, jax.Array]:
-    solve = Loop(solver, objective).turn(solve, 0, solver.stages[1:])
-    return solve, _news(solve)
-
-
-def _record(
-    solver: Solver,
-    objective: Evaluate,
-    until: Any,
-    solve: Any,
-    *,
-    fields: frozenset[str],
-    page: int,
-) -> Any:
-    loop = Loop(solver, objective)
-    blank = loop.blank_history(solve, fields, page + 1)
-    solve, history = loop.advance(solve, blank, until, first=solve.steps)
-    return solve, _news(solve), history
-
-
-def _result(solver: Solver, objective: Evaluate, solve: Any) -> Result:
-    return solver.result(solve)
-
-
-def _interim(solver: Solver, objective: Evaluate, solve: Any) -> Result:
-    wanted = solver.solution(solve)
-    result = solver.result(solver.reporting(solve, wanted and wanted.answer_by(objective)))
-    return dataclasses.replace(result, status=jnp.int32(Status.STOPPED))
-
-
-def _cut(part: slice, rows: jax.Array) -> Any:
-    """A part of a page. It is cut on the host if it can be, where no new length compiles."""
-    return rows[part] if spans_hosts(rows) else np.array(np.asarray(rows)[part])
-
-
-def _joined(*parts: Any) -> jax.Array:
-    return jnp.concatenate(parts) if spans_hosts(parts) else jax.device_put(np.concatenate(parts))
-
-
-def _prepare(arguments: Arguments, solve: Any, probes: bool) -> None:
-    """Compile side by side the programs that a solve is sure to need, the longest first."""
-    calls = [(_step, np.int32(0)), (_examine,)]
-    with ThreadPoolExecutor(thread_name_prefix="jaxopt_fo") as threads:
-        for call in reversed(calls) if probes else calls:
-            arguments.prepare(threads, *call, spare=solve)
-        arguments.prepare(threads, _result, solve)
+    record: frozenset[str]
+    callback: Callable[[Result], Any] | None
+    every: int
+    progress: bool
 
 
 def solve_watched(
-    solver: Solver,
-    objective: Evaluate,
-    x: Tree,
-    state: Any,
-    record: frozenset[str],
-    callback: Callable[[Result], Any] | None,
-    every: int,
-    progress: bool,
+    solver: Solver, objective: Evaluate, x: Tree, state: Any, has_aux: bool, watch: Watch
 ) -> Result:
-    """The outer loop, in Python. The steps and the examination are programs of their own."""
+    arrays = jax.tree.leaves((solver, objective, x, state))
+    homes = {a.sharding for a in arrays if getattr(a, "committed", False)}
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    has_mesh |= any(isinstance(home, jax.sharding.NamedSharding) for home in homes)
+    is_split = has_mesh or len(homes) > 1
+    shared = None if is_split else Shared.of(solver, objective, x)
+    is_opaque = isinstance(objective, Opaque)
+    is_small = is_opaque or (not is_split and tree.size(x) <= _SMALL)
+    is_aux_outside = has_aux and (shared is not None or is_opaque)
+    home = next(iter(homes), None) if is_small and not is_split else None
+    view = _View(objective if is_aux_outside else None, shared, home)
+
+    pages = Pages(view.kept_for(watch.record)) if watch.record else None
+    if shared is not None:
+        state = None if state is None else shared.state_from(x, state)
+        solver, objective, x = shared.solver, shared.objective, shared.padded(x)
+    x = x if home is None else jax.device_put(x, home)
+    loop = HostLoop(solver, objective, x, is_small, pages)
+    with loop.settings():
+        loop.begin(None if shared and state is not None else x, state)
     max_steps = int(solver.goal.max_steps)
-    arguments = Arguments(solver, objective)
-    solve, row = arguments.call(_begin, x, state, record=record)
-    page = int(np.clip(_PAGE_BYTES // max(nbytes(row), 1), 1, _PAGE_STEPS)) if record else 2**30
-    pages: list[History] = []
-    steps, status, waiting = 0, RUNNING, False
 
-    def go(function: Callable[..., Any], *until: Any, **options: Any) -> Any:
-        nonlocal solve, steps, status, waiting
-        solve, news, *rows = arguments.call(function, *until, spare=solve, **options)
-        steps, status, waiting = np.asarray(news).tolist()
-        return rows
-
-    def look() -> Any:
-        return arguments.call(_interim if status == RUNNING else _result, solve)
+    def look() -> Result:
+        with loop.settings():
+            found = loop.result()
+        return view.result(found)
 
     def call(first: int, most: int) -> News:
-        until = min(first + min(most, page), max_steps)
-        if callback is not None:
-            until = min(until, (first // every + 1) * every)
-        if record:  # a page begins with the entry that ended the last
-            (rows,) = go(_record, np.int32(until), fields=record, page=page)
-            part = slice(1 if pages else 0, steps - first + 1)
-            pages.append(jax.tree.map(functools.partial(_cut, part), rows))
-        elif not waiting:
-            go(_step, np.int32(until))
-        while waiting:
-            go(_examine)
-        is_due = steps > first and steps % every == 0
-        is_stopped = callback is not None and is_due and bool(callback(look()))
-        return News(steps, is_stopped or status != RUNNING, solve.residual)
+        until = min(first + most, max_steps)
+        if watch.callback is not None:
+            until = min(until, (first // watch.every + 1) * watch.every)
+        with loop.settings():
+            loop.advance(until)
+        is_due = loop.steps > first and loop.steps % watch.every == 0
+        is_stopped = is_due and watch.callback is not None and bool(watch.callback(look()))
+        residual = loop.residual if watch.progress else None
+        return News(loop.steps, is_stopped or loop.has_ended, residual)
 
-    if not record:
-        _prepare(arguments, solve, solver.goal.examined)
-        go(_examine)
-    if status == RUNNING:
-        drive(call, pace_for(solve), StepBar("minimize", max_steps) if progress else None)
-    history = jax.tree.map(_joined, *pages) if record else None
-    return dataclasses.replace(look(), history=history)
+    drive(call, pace_for(arrays), StepBar("minimize", max_steps) if watch.progress else None)
+    history = pages and view.history(pages.joined(), watch.record)
+    return jax.block_until_ready(dataclasses.replace(look(), history=history))
+
+
+def _aux(objective: Evaluate, x: Tree) -> Tree:
+    return objective.outputs(x)[1]
+
+
+@dataclasses.dataclass
+class _View:
+    """What the loop has, as the user is to see it."""
+
+    source: Evaluate | None  # of the aux, if the solver does not carry that
+    shared: Shared | None
+    home: jax.sharding.Sharding | None
+
+    def kept_for(self, record: frozenset[str]) -> frozenset[str]:
+        """The fields from which those of the history follow."""
+        return record - {"aux"} | {"x"} if self.source and "aux" in record else record
+
+    def result(self, result: Result) -> Result:
+        if self.shared is not None:
+            result = self._placed(self.shared.restored(result))
+        return dataclasses.replace(result, aux=self._aux_at(result.x)) if self.source else result
+
+    def history(self, history: History, record: frozenset[str]) -> History:
+        if self.shared is not None:
+            history = self.shared.padding.cut(history)
+        if self.source and "aux" in record:
+            length = len(jax.tree.leaves(history.x)[0])
+            points = (jax.tree.map(lambda a, k=k: a[k, ...], history.x) for k in range(length))
+            aux = jax.tree.map(lambda *rows: np.stack(rows), *map(self._aux_at, points))
+            history = history._replace(aux=aux, x=history.x if "x" in record else None)
+        return self._placed(history)
+
+    def _placed(self, found: T) -> T:
+        """With what has been on the host back on the device."""
+        structure: Any
+        leaves, structure = jax.tree.flatten(found)
+        moved = iter(jax.device_put([a for a in leaves if isinstance(a, np.ndarray)], self.home))
+        placed: T = structure.unflatten(
+            next(moved) if isinstance(a, np.ndarray) else a for a in leaves
+        )
+        return placed
+
+    @functools.cached_property
+    def _aux_at(self) -> Callable[[Tree], Tree]:
+        if isinstance(self.source, Opaque):
+            return functools.partial(_aux, self.source)
+        return functools.partial(Arguments(self.source).call, _aux)

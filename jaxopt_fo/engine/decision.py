@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxopt_fo.core.result import RUNNING, Status, first_status
 from jaxopt_fo.engine.verdict import Verdict
@@ -23,8 +24,8 @@ class Situation(NamedTuple):
     is_overdue: Any  # and has had its share of steps
     has_gone_to_start: Any
     has_gone_along: Any
-    can_rescale: bool  # the method can start again in other units
-    can_retry: bool  # and may make a second attempt from elsewhere
+    can_rescale: Any  # the method can start again in other units
+    can_retry: Any  # and may make a second attempt from elsewhere
 
     @property
     def has_earned_restart(self) -> Any:
@@ -33,7 +34,7 @@ class Situation(NamedTuple):
     @property
     def is_last_chance(self) -> Any:
         """Whether a solve that halts here will not be restarted."""
-        return ~self.has_earned_restart | (not self.can_rescale)
+        return ~self.has_earned_restart | jnp.logical_not(self.can_rescale)
 
 
 class Suspicion(NamedTuple):
@@ -65,14 +66,14 @@ def decide(verdict: Verdict, now: Situation, accepted: Any, suspicion: Suspicion
         (verdict.halted & ~restart & ~now.is_early, Status.STALLED),
         (now.spent, Status.MAX_STEPS),
     )
-    if not now.can_retry:
+    if now.can_retry is False:
         return Action(status, restart, verdict.has_lower)
 
     # A first step in unfit units can land on a plateau, which no restart from there leaves. And
     # a leap along a bent valley first rises. So there are two more attempts, each made once.
     stalled = status == Status.STALLED
     to_best = now.is_losing & ((status != RUNNING) | now.is_overdue)
-    may_retry = ~now.is_losing & ~now.spent
+    may_retry = now.can_retry & ~now.is_losing & ~now.spent
     is_dead_end = stalled | (succeeded & suspicion.has_strayed)
     to_start = may_retry & is_dead_end & now.has_stepped & ~now.has_gone_to_start
     is_flat = (stalled | succeeded) & suspicion.is_flat & ~verdict.is_exact

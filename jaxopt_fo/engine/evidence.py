@@ -18,7 +18,9 @@ def of_probes(site: Site, probes: Probes, residual: jax.Array) -> Evidence:
     # The slope that is left meets the curvature D. After twice as many directions as variables, it
     # can only lie where the curvature is too low to measure.
     led_by_slope = jnp.minimum(directions.taken, directions.budget)
-    is_thorough = (led_by_slope > 2 * site.x.size) & (prox is None)
+    is_thorough = (led_by_slope > 2 * site.variables) & (
+        prox is None or jnp.logical_not(prox.binds)
+    )
     rest = probes.scaling.solve(directions.slope) * jnp.where(is_thorough, 1 / scale.accuracy, 1)
     last_digits = tree.scalar(slack(site.walker.value(site.base)), site.x)
     return Evidence(

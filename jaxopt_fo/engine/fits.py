@@ -19,19 +19,19 @@ from jaxopt_fo.engine.verdict import FLOOR, SETTLED, Evidence
 
 
 def added(
-    found: Evidence, site: Site, probes: Probes, gained: Any, has_lost_rank: jax.Array | None
+    found: Evidence, site: Site, probes: Probes, gained: Any, has_lost_rank: jax.Array
 ) -> Evidence:
     """The evidence of the probes, with whatever a fit adds.
 
     Its model has seen every direction, but large residuals can belie it. That shows when a restart
     has not `gained` anything.
     """
-    if site.is_fit:
-        is_on_plateau = jnp.any(evidence.on_plateau(site, probes))
-        found = found._replace(
-            is_fit_on_plateau=is_on_plateau | (has_lost_rank is not None and has_lost_rank),
-            is_saturated=probes.survey.is_level,  # even a convex fit must depend on something
-        )
+    is_on_plateau = jnp.any(evidence.on_plateau(site, probes)) | has_lost_rank
+    found = found._replace(
+        is_fit_on_plateau=site.is_fit & is_on_plateau,
+        # Even a convex fit must depend on something.
+        is_saturated=jnp.where(site.is_fit, probes.survey.is_level, found.is_saturated),
+    )
     if (newton := site.model) is None:
         return found
     distance, gain, value = found.distance, found.gain, abs(found.scale.value)
@@ -41,7 +41,8 @@ def added(
         distance = jnp.maximum(distance, jnp.where(counts, length, 0))
         gain = jnp.maximum(gain, jnp.where(counts, promise, 0))
     gain = jnp.minimum(gain, value)  # a sum of squares has no more to lose
-    return found._replace(distance=distance, gain=gain, has_model=True)
+    distance, gain = tree.where(site.has_model, (distance, gain), (found.distance, found.gain))
+    return found._replace(distance=distance, gain=gain, has_model=site.has_model)
 
 
 def of_model(site: Site, newton: Newton, residual: jax.Array) -> tuple[Evidence, Any]:

@@ -1,5 +1,7 @@
 """The solver of a problem with no general constraints: its steps, and what ends them."""
 
+import dataclasses
+
 import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
@@ -7,6 +9,7 @@ from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.node import node, static
 from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.packing import unpacked
+from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.core.questions import Evaluation, Wanted
 from jaxopt_fo.core.result import RUNNING, Result, Status
 from jaxopt_fo.core.rule import solution_of
@@ -17,6 +20,7 @@ from jaxopt_fo.engine.solve import START, Check, Report, Restarts, Solve
 from jaxopt_fo.engine.stopping import Tolerance
 from jaxopt_fo.engine.walk import Position, SolverState
 from jaxopt_fo.implicit.derivatives import Conditions
+from jaxopt_fo.prox.bounds import UNBOUNDED
 
 
 @node
@@ -74,7 +78,11 @@ class Minimiser(Brief, Solver):
         return Wanted(Evaluation(solution_of(position.carried, position.here.x)))
 
     def reporting(self, solve: Solve, answer: Point | None) -> Solve:
-        return solve._replace(best=self.report(answer or solve.position.tested))
+        return solve._replace(best=self.examiner.report(answer or solve.position.tested))
+
+    def padded(self, padding: Padding) -> Solver | None:
+        walker = self.walker.padded(padding)
+        return walker and dataclasses.replace(self, walker=walker, pins=UNBOUNDED._padded(padding))
 
     def conditions(self, objective: Evaluate) -> Conditions:
         walker = self.walker

@@ -1,39 +1,32 @@
 """The stage before and after the steps: it evaluates a start, and ends an evident success.
 
-Most solves with a given `tol`, and most fits, need no more. Any other goes on to `examination.py`.
+Most fits, and most rounds of the Lagrangian method, need no more. Others go on to `examination.py`.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.core.node import node, static
+from jaxopt_fo.core.node import Scalar, node, static
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.questions import Evaluation, Wanted
 from jaxopt_fo.core.result import Status
-from jaxopt_fo.core.rule import Newton, looks_ahead, solution_of
+from jaxopt_fo.core.rule import Newton, looks_ahead, prox_of, solution_of
 from jaxopt_fo.engine import fits
 from jaxopt_fo.engine.arrival import arrive
-from jaxopt_fo.engine.probes.sequence import Probes, blank_probes
-from jaxopt_fo.engine.probes.site import Site
+from jaxopt_fo.engine.examiner import Examiner, Notes, Standstill, Traits
+from jaxopt_fo.engine.probes.sequence import blank_probes
 from jaxopt_fo.engine.protocol import Dialogue, Exchange
-from jaxopt_fo.engine.solve import ALARM, ENDED, JUDGING, PROBING, START, STUCK, Report, Solve
+from jaxopt_fo.engine.restarts import own_sizes
+from jaxopt_fo.engine.solve import ALARM, ENDED, JUDGING, PROBING, START, STUCK, Solve
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.engine.verdict import is_evident
 from jaxopt_fo.engine.walk import Walker
-
-
-class Notes(NamedTuple):
-    """What an examination has found so far."""
-
-    base: Point  # the point in question, or a better one with zeros in it
-    is_elsewhere: jax.Array  # it is the latter
-    is_stuck: jax.Array  # a lack of progress has called for the examination
-    model: Newton | None
-    probes: Probes | None
+from jaxopt_fo.prox.base import Prox
 
 
 @node
@@ -43,22 +36,28 @@ class Brief:
     walker: Walker
     goal: Goal
     is_fit: bool = static()  # as the objective says
-    preset: jax.Array | None = None  # a tolerance in place of the one that the goal implies
-    provisional: jax.Array | bool = False  # whether meeting it needs no probes
+    preset: Scalar | None = None  # these two are as an `Examiner` has them
+    provisional: jax.Array | bool = False
+    pins: Prox | None = None  # if x is padded, a box that holds the padding alone
 
-    def report(self, point: Point) -> Report:
-        value, residual = self.walker.value(point), self.goal.residual(self.walker, point)
-        return Report(point.x, value, residual, point.aux)
-
-    def site(self, solve: Solve, base: Point, model: Newton | None) -> Site:
-        return Site(self.walker, base, solve.origin, self.goal.norm, model, self.is_fit)
+    @property
+    def examiner(self) -> Examiner:
+        """Where x is padded, it has the same shapes for all methods with a box or with no prox."""
+        rule = self.walker.rule
+        traits = Traits(self.is_fit, rule.needs_residuals, rule.can_rescale)
+        if self.pins is not None:
+            traits = Traits(*map(np.array, traits))
+        standstill = Standstill(prox_of(rule) or self.pins, getattr(rule, "preconditioner", None))
+        walker = self.walker._replace(rule=standstill)
+        return Examiner(walker, self.goal, traits, self.preset, self.provisional)
 
 
 def blank_notes(brief: Brief, solve: Solve) -> Notes:
     def shapes() -> Notes:
         base, no = solve.position.tested, jnp.array(False)
-        probes = blank_probes(brief.site(solve, base, None)) if brief.goal.examined else None
-        return Notes(base, no, no, _model(brief, solve), probes)
+        site = brief.examiner.site(solve, base, None)
+        probes = blank_probes(site) if brief.goal.examined else None
+        return Notes(base, no, no, no, _model(brief, solve), probes, own_sizes(base.x))
 
     notes: Notes = optax.tree.zeros_like(jax.eval_shape(shapes))
     return notes
@@ -68,9 +67,10 @@ def started(brief: Brief, solve: Solve, point: Point) -> Solve:
     """The solve with its parameters evaluated. The first of them set its tolerance."""
     solve = solve.charged(1)
     position, (x0, value) = solve.position, solve.origin
-    first, report = position.evaluations == 1, brief.report(point)
+    first, report = position.evaluations == 1, brief.examiner.report(point)
     tolerance = solve.tolerance.started(brief.goal, point.x, report.residual)
-    tolerance = tolerance if brief.preset is None else tolerance._replace(tol=brief.preset)
+    if brief.preset is not None:
+        tolerance = tolerance._replace(tol=tree.scalar(brief.preset, point.x))
     has_left_saddle = brief.goal.examined & (solve.tolerance.tol == 0)  # which set no scale
     # A method that looks ahead may have parameters outside the set.
     fit = first & tree.equal(point.x, solution_of(position.carried, point.x))
@@ -104,31 +104,42 @@ def _tell(brief: Brief, solve: Solve, notes: Notes, point: Point) -> tuple[Solve
 
     new, model = flow.cond(solve.phase == START, start, alarm)
     probes = notes.probes and notes.probes.reopened()
-    return new, Notes(point, jnp.array(False), solve.phase == STUCK, model, probes)
+    no, is_stuck = jnp.array(False), solve.phase == STUCK
+    return new, Notes(point, no, is_stuck, no, model, probes, notes.sizes)
 
 
 def _model(brief: Brief, solve: Solve) -> Newton | None:
     if not brief.goal.examined:
         return None
-    return brief.walker.rule.newton_step(solve.position.carried, solve.position.tested)
+    model = brief.walker.rule.newton_step(solve.position.carried, solve.position.tested)
+    if model is None and brief.pins is not None:
+        zero = optax.tree.zeros_like(solve.position.here.x)
+        return Newton(zero, zero, jnp.array(False), zero, zero)
+    return model
 
 
 def _ended_if_evident(brief: Brief, solve: Solve, point: Point, model: Newton | None) -> Solve:
-    """The user's own test, a provisional one, or the model of a fit may show a success."""
-    report, tolerance, goal = brief.report(point), solve.tolerance, brief.goal
+    """A provisional tolerance, or the model of a fit, may show a success with no probe."""
+    examiner, tolerance = brief.examiner, solve.tolerance
+    report = examiner.report(point)
     small = report.residual <= tolerance.tol
+    doubtful = solve._replace(phase=jnp.int32(PROBING if brief.goal.examined else JUDGING))
+    if solve.position.ahead:
+        # If the solution trails the parameters, wait until it can be expected to have caught up.
+        trails = (solve.residual <= tolerance.tol * tolerance.lag) & ~small
+        lag = jnp.where(trails, solve.residual / report.residual, tolerance.lag)
+        doubtful = doubtful._replace(tolerance=tolerance._replace(lag=lag))
+
     ceiling: Any = 0.0
-    if not goal.examined:
-        passes = (small | goal.reached(report.value)) & tree.finite(point.x)
-    elif brief.preset is not None:
+    if brief.goal.examined and brief.preset is not None:
         passes = small & brief.provisional & tree.finite(point.x)
-    elif model is not None:
-        found, doubt = fits.of_model(brief.site(solve, point, model), model, report.residual)
+    elif model is not None and brief.walker.rule.needs_residuals:
+        found, doubt = fits.of_model(examiner.site(solve, point, model), model, report.residual)
         is_losing = report.value > solve.restarts.to_beat
         passes = (solve.steps > 0) & is_evident(found, small) & ~doubt & ~is_losing
         ceiling = jnp.where(small, 0.0, jnp.maximum(report.residual, found.floor))
     else:
-        return solve._replace(phase=jnp.int32(PROBING))
+        return doubtful
 
     passes &= jnp.isfinite(report.value) & jnp.isfinite(report.residual)
     ended = solve._replace(
@@ -137,7 +148,6 @@ def _ended_if_evident(brief: Brief, solve: Solve, point: Point, model: Newton | 
         best=report,
         tolerance=tolerance._replace(ceiling=ceiling),
     )
-    doubtful = solve._replace(phase=jnp.int32(PROBING if goal.examined else JUDGING))
     chosen: Solve = tree.where(passes, ended, doubtful)
     return chosen
 

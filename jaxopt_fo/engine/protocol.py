@@ -19,6 +19,7 @@ import jax
 from jaxopt_fo.core import flow
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate, Point
+from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.core.questions import Wanted
 from jaxopt_fo.core.result import History, Result
 from jaxopt_fo.engine.history import entry_of
@@ -63,6 +64,8 @@ class Dialogue:
     phases: tuple[int, ...]
     blank: Callable[[Any, Any], Tree]  # (solver, solve)
     exchanges: tuple[Exchange, ...]
+    is_examination: bool = False  # it needs only `solver.examiner`, and not the method's state
+    is_rare: bool = False  # most solves end without it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +91,11 @@ class Within:
 
 
 Stage: TypeAlias = Dialogue | Fused | Within
+
+
+def dialogue_of(stage: Stage) -> Dialogue | None:
+    own = stage.stage if isinstance(stage, Within) else stage
+    return own if isinstance(own, Dialogue) else None
 
 
 def in_phase(phase: int, action: Callable[[Any, Evaluate, Any], Progress]) -> Fused:
@@ -145,6 +153,10 @@ class Solver(abc.ABC):
     def entry(self, solve: Any, answer: Point | None, fields: frozenset[str]) -> History:
         """What is recorded of a solve between two steps."""
         return entry_of(self.result(self.reporting(solve, answer)), fields)
+
+    def padded(self, padding: Padding) -> "Solver | None":
+        """The same for a padded x, if it can be."""
+        return None
 
     def inner(self, objective: Evaluate, solve: Any) -> Inner:
         """For the stages that are `Within`. It only rearranges, and so runs on the host too."""

@@ -10,6 +10,7 @@ from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate, Residuals
 from jaxopt_fo.core.packing import unpacked
+from jaxopt_fo.core.padding import unpadded
 from jaxopt_fo.core.squares import jacobian
 from jaxopt_fo.engine.probes.site import FRESH
 from jaxopt_fo.methods.orthogonal import orthogonalised
@@ -41,8 +42,9 @@ class RankTest(NamedTuple):
     is_stationary: jax.Array
 
     def put_to(self, objective: Evaluate) -> jax.Array:
+        objective, question = unpadded(objective, self)
         assert objective.residuals is not None
-        return self._has_lost_rank(objective.residuals)
+        return question._has_lost_rank(objective.residuals)
 
     def _has_lost_rank(self, residuals: Residuals) -> jax.Array:
         x = tree.real(self.x)

@@ -14,7 +14,7 @@ from jaxopt_fo.engine.decision import Action, Suspicion
 from jaxopt_fo.engine.probes import scaling
 from jaxopt_fo.engine.probes.sequence import Probes, newton_step
 from jaxopt_fo.engine.probes.site import Site
-from jaxopt_fo.engine.solve import NEVER, START, STEPPING, Report, Restarts, Solve
+from jaxopt_fo.engine.solve import NEVER, RESTART_ELSEWHERE, RESTART_HERE, Report, Restarts, Solve
 from jaxopt_fo.engine.stopping import slack
 from jaxopt_fo.engine.verdict import SETTLED, Verdict
 
@@ -55,7 +55,7 @@ def _near_start(site: Site, probes: Probes, verdict: Verdict) -> jax.Array:
     weight = probes.scaling.diagonal * site.x * site.x
     is_heaviest = tree.only_first(weight == jnp.max(weight, initial=0))
     has_settled = verdict.stationary & verdict.converged
-    has_others = site.x.size > 1  # or the attempt would begin where this one has ended
+    has_others = site.variables > 1  # or the attempt would begin where this one has ended
     return jnp.where(is_heaviest & has_settled & has_others, site.x, site.start)
 
 
@@ -104,7 +104,7 @@ def restarted(
     here = judged.position.here._replace(x=x)
     solve = judged._replace(
         position=judged.position._replace(here=here, stalled=jnp.array(False)),
-        phase=jnp.where(action.to_probe | goes_far, jnp.int32(START), STEPPING),
+        phase=jnp.where(action.to_probe | goes_far, jnp.int32(RESTART_ELSEWHERE), RESTART_HERE),
         status=jnp.int32(RUNNING),
         tolerance=judged.tolerance._replace(ceiling=jnp.array(0.0)),
         restarts=restarts,

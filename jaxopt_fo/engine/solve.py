@@ -10,9 +10,13 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.engine.stopping import Tolerance
 from jaxopt_fo.engine.walk import Position
 
-# The phases. The method steps; its parameters await evaluation; an alarm, or a lack of progress,
-# awaits the examination; that probes; it judges; the solve has its status.
-STEPPING, START, ALARM, STUCK, PROBING, JUDGING, ENDED = range(7)
+# The phases of a solve.
+STEPPING = 0
+START = 1  # its parameters await evaluation
+ALARM, STUCK = 2, 3  # the cheap test, or a lack of progress, has called for an examination
+PROBING, PROBED, JUDGING = 4, 5, 6
+RESTART_HERE, RESTART_ELSEWHERE = 7, 8  # its method is to begin again
+ENDED = 9
 NEVER = 2**31 - 1  # as a count of steps
 
 
@@ -65,6 +69,9 @@ class Solve(NamedTuple):
     tolerance: Tolerance
     restarts: Restarts
     origin: tuple[Tree, jax.Array]  # the start, and its value
+
+    def with_carried(self, carried: Tree) -> "Solve":
+        return self._replace(position=self.position._replace(carried=carried))
 
     def charged(self, evaluations: int | jax.Array) -> "Solve":
         count = self.position.evaluations + evaluations

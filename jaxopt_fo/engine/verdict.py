@@ -67,7 +67,7 @@ class Evidence(NamedTuple):
     floor: jax.Array  # ‖ν‖
     distance: jax.Array  # |d|
     gain: jax.Array  # G
-    has_model: bool = False  # those two have seen every direction
+    has_model: Any = False  # those two have seen every direction
     # Only probes find the rest.
     has_curvature: Any = False  # they have measured it in some direction
     x_rounding: Any = 0.0  # Σ|δᵢνᵢ|/4, which rounding x may add to f

@@ -9,6 +9,7 @@ import optax
 from jaxopt_fo.core import flow, migrations, tree
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
+from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.core.questions import Wanted
 from jaxopt_fo.core.result import UNCOUNTED
 from jaxopt_fo.core.rule import (
@@ -60,6 +61,15 @@ class Walker(NamedTuple):
     """A rule, as it moves from one position to the next."""
 
     rule: Rule
+    variables: int | jax.Array | None = None  # if x is padded, how many of its entries count
+
+    def padded(self, padding: Padding) -> "Walker | None":
+        rule = self.rule.padded(padding)
+        return None if rule is None else Walker(rule, padding.variables)
+
+    def variables_in(self, x: Tree) -> int | jax.Array:
+        """The number of variables."""
+        return tree.size(x) if self.variables is None else jnp.int32(self.variables)
 
     @property
     def prox(self) -> Any:

@@ -72,7 +72,10 @@ def _slopes(ray: Ray, bracket: _Bracket, trial: Point) -> list[jax.Array]:
     if ray.prox is not None and ray.prox.is_manifold:
         trees = (trial.x, ray.prox._tangent(trial.x, trial.grad), *trees[2:])
     elif ray.prox is not None:
-        return tree.sums(projected, *trees, start.x, start.grad, *ray.prox.limits(start.x))
+        limits = ray.prox.limits(start.x)
+        slope, *ends, shift = tree.sums(projected, *trees, start.x, start.grad, *limits)
+        unbent = [bracket.size * bracket.slope, bracket.size * slope]
+        return [slope, *tree.where(ray.prox.binds, ends, unbent), shift]
     slope, shift = tree.sums(straight, *trees)
     return [slope, bracket.size * bracket.slope, bracket.size * slope, shift]
 
@@ -158,7 +161,7 @@ class Wolfe(StepRule):
         better = enough & sound & (new.value <= previous.value + tiny)
         # A projected path has kinks, at which no slope need be small: ask for the weak condition.
         is_smooth = ray.prox is None or ray.prox.is_manifold
-        steepness = jnp.abs(slope) if is_smooth else -slope
+        steepness = jnp.abs(slope) if is_smooth else jnp.where(ray.prox.binds, -slope, abs(slope))
         accepted = better & (steepness <= self._curvature(ray) * -search.slope)
 
         unmoved = (shift == 0) & (jnp.isfinite(search.high.size) | ~better)

@@ -11,6 +11,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle
+from jaxopt_fo.core.padding import ROOMS
 from jaxopt_fo.core.rule import Move, Rule
 from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.step import LONGEST, Ray
@@ -31,6 +32,7 @@ class AdaptiveGradient(Rule):
     prox: Prox | None
 
     needs_exact_gradients = True
+    rooms = ROOMS
 
     def init(self, x: Tree) -> AdaptiveState:
         zero = tree.scalar(0, x)

@@ -10,6 +10,7 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.padding import ROOMS
 from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
@@ -34,6 +35,7 @@ class Bfgs(Descent):
     stepper: StepRule
     self_scaled: bool = static()
     has_natural_step = needs_exact_gradients = True
+    rooms = ROOMS[:1]  # a step takes their square
 
     def init(self, x: Tree) -> BfgsState:
         zero = jnp.zeros_like(tree.ravel(x)[0])

@@ -11,6 +11,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle
+from jaxopt_fo.core.padding import ROOMS
 from jaxopt_fo.core.rule import Move, Rule
 
 
@@ -23,6 +24,7 @@ class ChebyshevState(NamedTuple):
 class Chebyshev(Rule):
     L: Scalar
     mu: Scalar
+    rooms = ROOMS
 
     def init(self, x: Tree) -> ChebyshevState:
         return ChebyshevState(optax.tree.zeros_like(x), tree.scalar(0, x))

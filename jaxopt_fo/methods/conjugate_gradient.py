@@ -12,6 +12,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.operators import Preconditioner, check_preconditioner
+from jaxopt_fo.core.padding import ROOMS
 from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.core.tree import dot, ratio
 from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
@@ -63,6 +64,7 @@ class ConjugateGradient(Descent):
     preconditioner: Preconditioner | None = None
     curvature: ClassVar[float] = 0.05  # conjugacy needs searches that are nearly exact
     needs_exact_gradients = True
+    rooms = ROOMS
 
     def init(self, x: Tree) -> ConjugateGradientState:
         zero = optax.tree.zeros_like(x)

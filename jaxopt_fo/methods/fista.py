@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle, Point, noise
+from jaxopt_fo.core.padding import ROOMS
 from jaxopt_fo.core.rule import Move
 from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.backtracking import Backtracking
@@ -58,6 +59,7 @@ class Fista(SteppedRule):
     stepper: StepRule
     momentum: Momentum
     prox: Prox | None
+    rooms = ROOMS
 
     @property
     def searches(self) -> bool:

@@ -6,6 +6,7 @@ from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
+from jaxopt_fo.core.padding import ROOMS
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
 from jaxopt_fo.line_search.step import Descent, StepRule
 from jaxopt_fo.prox.base import Prox, check_prox
@@ -15,6 +16,7 @@ from jaxopt_fo.prox.base import Prox, check_prox
 class GradientDescent(Descent):
     stepper: StepRule
     prox: Prox | None
+    rooms = ROOMS
 
     def direction(self, state: Tree, x: Tree, g: Tree) -> tuple[Tree, Tree, bool]:
         return tree.negate(g), state, True

@@ -11,6 +11,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle, Point
+from jaxopt_fo.core.padding import ROOMS
 from jaxopt_fo.core.rule import Move, Rule
 from jaxopt_fo.line_search.step import Ray, Scheduled, Step, SteppedRule, StepRule, step_rule
 from jaxopt_fo.methods.momentum import accelerated_rate, check_momentum
@@ -47,6 +48,7 @@ class HeavyBall(SteppedRule):
     stepper: StepRule
     momentum: Scalar | Scheduled
     prox: Prox | None = None
+    rooms = ROOMS
 
     def init(self, x: Tree) -> HeavyBallState:
         memory = self.stepper.init(x)

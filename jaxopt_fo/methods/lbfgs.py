@@ -1,5 +1,6 @@
 """Limited-memory BFGS, free, in a box or on a manifold."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,17 +12,19 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.operators import Preconditioner, check_preconditioner
+from jaxopt_fo.core.padding import ROOMS, Padding
 from jaxopt_fo.core.rule import Rule
 from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
-from jaxopt_fo.line_search.wolfe import wolfe
+from jaxopt_fo.line_search.wolfe import Wolfe, wolfe
 from jaxopt_fo.methods.proximal_lbfgs import ProximalLbfgs
 from jaxopt_fo.methods.scaling import Scaling
-from jaxopt_fo.methods.secants import Secants
+from jaxopt_fo.methods.secants import LONG_MEMORY, First, Secants, shared_capacity
 from jaxopt_fo.prox.base import Prox, check_prox
-from jaxopt_fo.prox.bounds import Box
+from jaxopt_fo.prox.bounds import UNBOUNDED, Box
 
 _FEW = 8  # variables for each pair, up to which writing all of W costs less than products with R⁻¹
+_STATE_ENTRIES = 300_000  # of the moves in memory, up to which a step costs little
 _MOST_PAIRS = 2000  # whose square matrix costs as much in each step as `bfgs` of that size
 
 
@@ -45,6 +48,7 @@ class Lbfgs(Descent):
     diagonal: bool = static()
     preconditioner: Preconditioner | None = None
     has_natural_step = needs_exact_gradients = True
+    rooms = ROOMS
     multiplied: ClassVar[bool] = False  # whether it keeps W itself; see `secants.py`
 
     def init(self, x: Tree) -> LbfgsState:
@@ -62,7 +66,7 @@ class Lbfgs(Descent):
         if isinstance(self.prox, Box):
             secants, direction = self._in_box(self.prox, state, x, g, y)
         else:
-            secants = state.secants.add(state.move, y, self.multiplied, self.preconditioner)
+            secants = self._added(state, y, self.preconditioner)
             newton, secants = secants.apply(g, self.multiplied, self.preconditioner)
             direction = self._tangent(x, tree.negate(newton))
         return (
@@ -81,9 +85,20 @@ class Lbfgs(Descent):
             return self
         return _Multiplied(**vars(self))
 
-    def rescaled(self, state: LbfgsState, sizes: Tree) -> LbfgsState | None:
-        if not (self.diagonal and self.searches):
+    def padded(self, padding: Padding) -> Rule | None:
+        # Only a Wolfe search goes the same way in a box that does not bind as with none.
+        prox = self.prox or (UNBOUNDED if isinstance(self.stepper, Wolfe) else None)
+        boxed = Rule.padded(dataclasses.replace(self, prox=prox), padding)
+        if not isinstance(boxed, Lbfgs) or self.capacity is None:
             return None
+        capacity = shared_capacity(self.capacity, padding)
+        return _Padded(self.stepper, boxed.prox, capacity, self.diagonal, None, self.capacity)
+
+    @property
+    def can_rescale(self) -> bool:
+        return self.diagonal and self.searches
+
+    def rescaled(self, state: LbfgsState, sizes: Tree) -> LbfgsState:
         secants = state.secants.forget(True)._replace(initial=Scaling.of_sizes(sizes))
         return state._replace(move=optax.tree.zeros_like(state.move), secants=secants)
 
@@ -105,6 +120,9 @@ class Lbfgs(Descent):
 
     def tilted(self, state: LbfgsState, change: Tree) -> LbfgsState | None:
         return state._replace(grad=tree.add(state.grad, change)) if self.searches else None
+
+    def _added(self, state: LbfgsState, y: Tree, first: First) -> Secants:
+        return state.secants.add(state.move, y, self.multiplied, first)
 
     def _tangent(self, x: Tree, v: Tree) -> Tree:
         return v if self.prox is None else self.prox._tangent(x, v)
@@ -128,7 +146,7 @@ class Lbfgs(Descent):
             return _without(held, self.preconditioner(_without(held, v)))  # type: ignore[misc]
 
         first = None if self.preconditioner is None else on_free
-        secants = state.secants.add(state.move, _without(idle, y), self.multiplied, first)
+        secants = self._added(state, _without(idle, y), first)
         newton, secants = secants.apply(_without(held, g), self.multiplied, first)
         newton = _without(held, newton)
         return secants, tree.negate(_without(blocked(newton), newton))
@@ -142,6 +160,24 @@ class _Multiplied(Lbfgs):
 
     def adopted(self, state: LbfgsState) -> LbfgsState:
         return state._replace(secants=state.secants.multiplied())
+
+
+@node
+class _Padded(_Multiplied):
+    own_capacity: int = 0  # the pairs that it keeps, which is a number and no shape
+
+    def _added(self, state: LbfgsState, y: Tree, first: First) -> Secants:
+        return state.secants.add(state.move, y, self.multiplied, first, self.own_capacity)
+
+
+def default_memory(x: Tree, prox: Prox | None) -> int:
+    """That of `minimize`: long where there are few variables, and so it costs little."""
+    n = tree.size(x)
+    memory = min(2 * n + 3, max(_STATE_ENTRIES // max(n, 1), 6), LONG_MEMORY)
+    if prox is None or isinstance(prox, Box) or prox.is_manifold:
+        return memory
+    # With any other prox, a step grows with the memory squared.
+    return min(memory, max(_STATE_ENTRIES // 100 // max(n, 1), 10))
 
 
 @with_hints

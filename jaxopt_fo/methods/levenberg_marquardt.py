@@ -18,12 +18,13 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point, rise
+from jaxopt_fo.core.padding import ROOMS, Padding, unpadded
 from jaxopt_fo.core.questions import Wanted
 from jaxopt_fo.core.rule import Move, Newton, Rule
 from jaxopt_fo.core.squares import jacobian
 from jaxopt_fo.methods.orthogonal import orthogonalised, triangle_of
 from jaxopt_fo.prox.base import Prox, check_prox
-from jaxopt_fo.prox.bounds import Box
+from jaxopt_fo.prox.bounds import UNBOUNDED, Box
 
 _FIRST = 1e-3  # λ, which is relative to columns of length one
 _FADING = 0.9  # of D in a step. Units that no longer fit would make the method crawl.
@@ -71,13 +72,16 @@ class Linearisation(NamedTuple):
     lengths: jax.Array  # rough guesses of those of its columns
 
     def put_to(self, objective: Evaluate) -> _Triangle:
+        objective, x = unpadded(objective, self.x)
         if (residuals := objective.residuals) is None:
             raise TypeError(
                 "levenberg_marquardt needs the residuals of its objective. Make `fun`, or "
                 "`value_fn`, with fo.sum_of_squares(residuals)."
             )
-        factor = triangle_of(jacobian(residuals, self.x), self.lengths)
-        return _Triangle(factor, tree.ravel(self.x)[0])
+        columns = jacobian(residuals, x)
+        factor = triangle_of(columns, self.lengths[: len(columns)])
+        padding = len(self.lengths) - len(columns)
+        return _Triangle(jnp.pad(factor, (0, padding)), tree.ravel(self.x)[0])
 
 
 def _still_serves(state: LevenbergMarquardtState, here: Point) -> jax.Array:
@@ -96,7 +100,8 @@ def _still_serves(state: LevenbergMarquardtState, here: Point) -> jax.Array:
 @node
 class LevenbergMarquardt(Rule):
     prox: Box | None
-    searches = descends = needs_residuals = True
+    searches = descends = can_rescale = needs_residuals = True
+    rooms = ROOMS[:1]  # a trial takes their square for each variable
 
     def init(self, x: Tree) -> LevenbergMarquardtState:
         zero = jnp.zeros_like(tree.ravel(x)[0])
@@ -135,6 +140,9 @@ class LevenbergMarquardt(Rule):
         own, plain = (tree.sub(end, here.x) for end in ends)
         (x, unravel), diagonal = tree.ravel(here.x), 2 * jnp.sum(state.plain**2, axis=0)
         return Newton(own, plain, singular, unravel(diagonal), unravel(x - state.anchor))
+
+    def padded(self, padding: Padding) -> Rule | None:
+        return _Padded((self.prox or UNBOUNDED)._padded(padding), padding.variables)
 
     def with_prox(self, prox: Prox) -> Rule:
         if not isinstance(prox, Box):
@@ -224,7 +232,7 @@ class LevenbergMarquardt(Rule):
         def solve(free: Any) -> tuple[jax.Array, jax.Array]:
             units = jnp.where(free, tree.ratio(1.0, state.scales), 0.0)
             rows = state.factor.T * (units * jax.lax.rsqrt(state.damping))[:, None]
-            basis = orthogonalised(jnp.hstack([rows, eye]))[0]
+            basis = self._orthogonal(jnp.hstack([rows, eye]))
             tail, squares = basis[:, x.size :], jnp.sum(basis**2, axis=1)  # which give the inverse
             slope = jnp.where(free, units * g, 0.0) / state.damping / 2
             d = -units * tree.matmul(tree.matmul(tail, slope) / squares, tail)
@@ -242,10 +250,22 @@ class LevenbergMarquardt(Rule):
                 d, count = solve(~carry[0])
                 return carry[0] | pressed(d), jnp.any(pressed(d)), d, count
 
-            first = pressed(-g), jnp.array(True), 0 * x, 0 * state.damping
+            first = pressed(-g) | (lower == upper), jnp.array(True), 0 * x, 0 * state.damping
             d, count = flow.while_loop(lambda c: c[1], hold, first)[2:]
         landed = unravel(x + jnp.where(jnp.isfinite(d), d, 0.0))
         return landed if self.prox is None else self.prox(landed), count
+
+    def _orthogonal(self, rows: jax.Array) -> jax.Array:
+        return orthogonalised(rows)[0]
+
+
+@node
+class _Padded(LevenbergMarquardt):
+    variables: int
+
+    def _orthogonal(self, rows: jax.Array) -> jax.Array:
+        """Those of the padding are unit vectors, and orthogonal to all others already."""
+        return orthogonalised(rows, self.variables)[0]
 
 
 def _after_refusal(

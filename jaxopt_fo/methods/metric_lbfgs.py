@@ -34,7 +34,7 @@ class MetricLbfgs(Descent):
 
     stepper: StepRule
 
-    has_natural_step = True
+    has_natural_step = can_rescale = True
 
     def with_metric(self, x: Tree, metric: Metric) -> MetricLbfgsState:
         zero = jnp.zeros_like(metric.forward[0])

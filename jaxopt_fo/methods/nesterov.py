@@ -9,6 +9,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle
+from jaxopt_fo.core.padding import ROOMS
 from jaxopt_fo.core.rule import Move
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
 from jaxopt_fo.line_search.step import Ray, SteppedRule, StepRule
@@ -30,6 +31,7 @@ class NesterovState(NamedTuple):
 class Nesterov(SteppedRule):
     stepper: StepRule
     momentum: Momentum
+    rooms = ROOMS
 
     @property
     def needs_exact_gradients(self) -> bool:

@@ -11,6 +11,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.oracle import Oracle
+from jaxopt_fo.core.padding import ROOMS
 from jaxopt_fo.core.rule import Move, Rule
 
 
@@ -44,6 +45,7 @@ class OptimizedGradient(Rule):
     L: Scalar
     mu: Scalar
     stationary: bool = static()  # start in the limit w = 0, which is triple momentum
+    rooms = ROOMS
 
     def init(self, x: Tree) -> OptimizedState:
         w = tree.scalar(0 if self.stationary else 1, x)

@@ -12,28 +12,30 @@ from jaxopt_fo.core import flow, tree
 _FEW = 16  # variables, up to which a loop of our own is quicker than LAPACK
 
 
-def orthogonalised(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+def orthogonalised(rows: jax.Array, count: int | None = None) -> tuple[jax.Array, jax.Array]:
     """Qᵀ and R of the matrix with these columns, by modified Gram-Schmidt.
 
     Q keeps its lengths, so that no turn of the loop waits for a square root. A turn subtracts
-    the column that the last one picked, which lets it work in place.
+    the column that the last one picked, which lets it work in place. With a `count`, only so many
+    columns are taken off the later ones.
     """
-    places = jnp.arange(len(rows), dtype=jnp.int32)
+    n, places = len(rows), jnp.arange(len(rows), dtype=jnp.int32)
     pick = functools.partial(
         jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
     )
 
-    def turn(carry: Any, k: jax.Array) -> tuple[Any, jax.Array]:
-        rows, last, shares = carry
+    def turn(k: jax.Array, carry: Any) -> Any:
+        rows, last, shares, triangle = carry
         rows -= shares[:, None] * last[None, :]
         products = tree.matmul(rows, row := pick(rows, k))
         square = jnp.where(pick(products, k) == 0, 1.0, pick(products, k))
         line = jnp.where(places >= k, products, 0.0) * jax.lax.rsqrt(square)
-        return (rows, row, jnp.where(places > k, products, 0.0) / square), line
+        triangle = jax.lax.dynamic_update_index_in_dim(triangle, line, k, 0)
+        return rows, row, jnp.where(places > k, products, 0.0) / square, triangle
 
-    first = rows, jnp.zeros_like(rows[0]), jnp.zeros_like(rows[:, 0])
-    end, triangle = flow.scan(turn, first, places)
-    return end[0], triangle
+    first = rows, jnp.zeros_like(rows[0]), jnp.zeros_like(rows[:, 0]), jnp.zeros((n, n), rows.dtype)
+    end = flow.fori_loop(0, n if count is None else count, turn, first)
+    return end[0], end[3]
 
 
 def triangle_of(columns: jax.Array, guesses: jax.Array) -> jax.Array:

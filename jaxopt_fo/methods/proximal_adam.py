@@ -11,6 +11,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle
+from jaxopt_fo.core.padding import ROOMS
 from jaxopt_fo.core.rule import Move, Rule
 from jaxopt_fo.line_search.step import Ray, StepRule, step_rule
 from jaxopt_fo.prox.base import Prox, check_prox
@@ -53,6 +54,7 @@ class ProximalAdam(Rule):
     b1: Scalar
     b2: Scalar
     eps: Scalar
+    rooms = ROOMS
 
     def init(self, x: Tree) -> AdamState:
         x = tree.widened(x)  # with 8 bits, a mean would not feel one term in a thousand

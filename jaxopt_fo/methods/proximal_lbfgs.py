@@ -10,10 +10,11 @@ from jaxopt_fo.backend.xla import with_row
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Oracle, Point, noise, noise_in_step, rise
+from jaxopt_fo.core.padding import ROOMS, Padding
 from jaxopt_fo.core.rule import Move, Rule
 from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.methods.proximal_model import derivative_of, least, metric_of
-from jaxopt_fo.methods.secants import require_pairs
+from jaxopt_fo.methods.secants import require_pairs, shared_capacity
 from jaxopt_fo.prox.base import Prox
 
 _DECREASE = 1e-4  # the share of the model's linear decrease that a step must deliver
@@ -48,6 +49,7 @@ class ProximalLbfgs(Rule):
     prox: Prox
     capacity: int = static()
     searches = descends = True
+    rooms = ROOMS
 
     def init(self, x: Tree) -> ProximalLbfgsState:
         flat, m = tree.ravel(x)[0], self.capacity
@@ -63,13 +65,23 @@ class ProximalLbfgs(Rule):
             delta=tree.scalar(0, x),
         )
 
+    def padded(self, padding: Padding) -> Rule | None:
+        if (prox := self.prox._padded(padding)) is None:
+            return None
+        return _Padded(prox, shared_capacity(self.capacity, padding), self.capacity)
+
+    def by_axes(self, state: ProximalLbfgsState) -> ProximalLbfgsState:
+        m = len(state.births)
+        rows, products = state.rows.reshape(2, m, -1), state.products.reshape(2, m, 2, m)
+        return state._replace(rows=rows, products=products)
+
     def tilted(self, state: ProximalLbfgsState, change: Tree) -> ProximalLbfgsState:
         return state._replace(grad=state.grad + tree.ravel(change)[0])
 
     def step(self, state: ProximalLbfgsState, x: Tree, g: Tree, oracle: Oracle) -> Move:
         (point, unravel), g = tree.ravel(x), tree.ravel(g)[0]
         s, y = state.move, g - state.grad
-        state, sound = _remembered(state._replace(grad=g), s, y)
+        state, sound = _remembered(state._replace(grad=g), s, y, self._oldest(state.births))
         whole = all(leaf.dtype == g.dtype for leaf in jax.tree.leaves(x))  # to hold the metric
         entrywise = self.prox.exact_mapping and whole and g.size > 1
         metric = metric_of(state) if entrywise else jnp.ones((), g.dtype)
@@ -141,16 +153,27 @@ class ProximalLbfgs(Rule):
             done=done,
         )
 
+    def _oldest(self, births: jax.Array) -> jax.Array:
+        return jnp.argmin(births).astype(jnp.int32)
+
     def _in(self, metric: jax.Array, unravel: Callable[[jax.Array], Tree]) -> Prox:
         """The prox in a metric."""
         return self.prox._weighted(unravel(1 / metric)) if metric.ndim else self.prox
 
 
-def _remembered(state: ProximalLbfgsState, s: jax.Array, y: jax.Array) -> Any:
+@node
+class _Padded(ProximalLbfgs):
+    own_capacity: int  # the pairs that it keeps, which is a number and no shape
+
+    def _oldest(self, births: jax.Array) -> jax.Array:
+        is_own = jnp.arange(len(births)) < self.own_capacity
+        return super()._oldest(jnp.where(is_own, births, jnp.iinfo(births.dtype).max))
+
+
+def _remembered(state: ProximalLbfgsState, s: jax.Array, y: jax.Array, place: jax.Array) -> Any:
     """The state with the last pair if its curvature is positive, and whether it is."""
     m, (sy, ss) = len(state.births), tree.sums(lambda s, y: (s * y, s * s), s, y)
     sound = (sy > jnp.finfo(sy.dtype).tiny) & jnp.isfinite(sy + ss) & (ss > 0)
-    place = jnp.argmin(state.births).astype(jnp.int32)
     pair = jnp.where(sound, jnp.stack([s, y]) * jax.lax.rsqrt(sy), 0.0)
     rows = with_row(with_row(state.rows, pair[0], place), pair[1], place + m)
     new = tree.matmul(rows, pair.T)

@@ -71,13 +71,16 @@ class Sampled(Rule):
     def has_natural_step(self) -> bool:
         return self.inner.has_natural_step
 
+    @property
+    def can_rescale(self) -> bool:
+        return self.inner.can_rescale
+
     def init(self, x: Tree) -> SampledState:
         identity = Metric.of_sizes(jnp.ones_like(tree.ravel(x)[0]))
         return SampledState(self.inner.with_metric(x, identity), jnp.int32(_NEW))
 
-    def rescaled(self, state: SampledState, sizes: Tree) -> SampledState | None:
-        inner = self.inner.rescaled(state.inner, sizes)
-        return None if inner is None else SampledState(inner, jnp.int32(_SETTLED))
+    def rescaled(self, state: SampledState, sizes: Tree) -> SampledState:
+        return SampledState(self.inner.rescaled(state.inner, sizes), jnp.int32(_SETTLED))
 
     def step(self, state: SampledState, x: Tree, g: Tree, oracle: Oracle) -> Move:
         is_leap = state.stage == _NEW

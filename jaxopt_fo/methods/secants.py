@@ -16,17 +16,18 @@ from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxopt_fo.backend import xla
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.backend.precision import in_full
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.padding import ROOMS, Padding
 from jaxopt_fo.methods.scaling import Scaling
 
 First: TypeAlias = Callable[[Tree], Tree] | None  # a matrix, of which H₀ is a multiple
 
+LONG_MEMORY = 30  # pairs, the most that the default keeps
 _SHORT = 12  # entries of a row, up to which plain sums are quicker than a matrix product
 
 
@@ -63,6 +64,12 @@ def require_pairs(x: Tree, memory: int) -> None:
     require_room(what, x, 2 * memory, "Lower `memory`, or use fo.conjugate_gradient.")
 
 
+def shared_capacity(pairs: int, padding: Padding) -> int:
+    """The rows for so many pairs. The default keeps fewer for few variables, which would else each
+    have programs of their own."""
+    return max(pairs, LONG_MEMORY) if padding.room == ROOMS[0] else pairs
+
+
 class Secants(NamedTuple):
     moves: Tree  # S
     changes: Tree  # Y
@@ -93,14 +100,20 @@ class Secants(NamedTuple):
             moves=moves, inverse=jnp.eye(len(self.inverse), dtype=self.inverse.dtype)
         )
 
-    def add(self, s: Tree, y: Tree, multiplied: bool, first: First = None) -> Self:
-        """Put a pair in the place of the oldest, unless its curvature is not positive."""
+    def add(
+        self, s: Tree, y: Tree, multiplied: bool, first: First = None, ring: int | None = None
+    ) -> Self:
+        """Put a pair in the place of the oldest, unless its curvature is not positive.
+
+        The ring has all rows, or only so many.
+        """
         s, y = jax.tree.map(tree.widen, (s, y))
         sy, initial = self.initial.fitted(s, y, y if first is None else first(y))
         s, y = jax.tree.map(lambda leaf: jnp.where(sy > 0, leaf, 0.0), (s, y))
         places = jnp.arange(len(self.curvatures), dtype=jnp.int32)
-        place = jax.lax.rem(self.pairs, np.int32(len(places)))
-        here, kept = places == place, (places != place) & (places < self.pairs)
+        length = jnp.int32(len(places) if ring is None else ring)
+        place = jax.lax.rem(self.pairs, length)
+        here, kept = places == place, (places != place) & (places < jnp.minimum(self.pairs, length))
 
         def updated(rows: jax.Array, row: jax.Array, products: jax.Array) -> jax.Array:
             shares = jnp.where(kept, -products, here.astype(products.dtype))

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax
@@ -13,6 +14,7 @@ from jaxopt_fo.backend.traces import read, read_differentiable
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.packing import is_packed, unpacked
+from jaxopt_fo.core.padding import Padded, Padding
 
 _NEARBY = 0.1  # the share of ‖x‖ within which a set is taken to be as good as convex
 
@@ -41,6 +43,11 @@ class Prox(abc.ABC):
     def is_manifold(self) -> bool:
         """Whether it is a smooth set with no boundary. If so, its mapping is `_tangent`."""
         return False
+
+    @property
+    def binds(self) -> bool | jax.Array:
+        """Whether it may change any variable."""
+        return True
 
     def __call__(self, x: Tree, step: Scalar = 1.0) -> Tree:
         x = checks.parameters("x", checks.as_array(x))
@@ -98,6 +105,10 @@ class Prox(abc.ABC):
     def _value(self, x: Tree) -> Scalar:
         return 0.0
 
+    def _padded(self, padding: Padding) -> "Prox | None":
+        """The same for a padded x, whose further entries it leaves at zero; or None."""
+        return None
+
     def _read(self, x: Tree) -> "Prox":
         """The same for points like x, with any code of the user's as it is now."""
         if type(self).__module__.startswith(f"{__package__}.") and not hasattr(self, "function"):
@@ -140,16 +151,16 @@ def with_nan_of(given: Tree, result: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), jnp.nan, b), given, result)
 
 
-def spread(name: str, numbers: Tree, x: Tree) -> Tree:
+def spread(name: str, numbers: Tree, x: Tree, arrays: ModuleType = jnp) -> Tree:
     """Numbers given for a whole tree, for its branches or by entry, in the shapes of x."""
     if is_packed(x):
         return x.layout.pack(spread(name, unpacked(numbers), unpacked(x)))
 
     def fit(given: Any, part: Tree) -> Tree:
         if isinstance(part, (jax.Array, np.ndarray)):  # for which a list or tuple has the entries
-            return jnp.broadcast_to(jnp.asarray(given, tree.scalar_dtype(part)), part.shape)
+            return arrays.broadcast_to(arrays.asarray(given, tree.scalar_dtype(part)), part.shape)
         if jax.tree_util.all_leaves([given]):
-            return jax.tree.map(lambda leaf: fit(given, jnp.asarray(leaf)), part)
+            return jax.tree.map(lambda leaf: fit(given, arrays.asarray(leaf)), part)
         return jax.tree.map(fit, given, part, is_leaf=lambda item: item is not given)
 
     try:
@@ -159,6 +170,12 @@ def spread(name: str, numbers: Tree, x: Tree) -> Tree:
             f"`{name}` has shapes {jax.tree.map(jnp.shape, numbers)}, which do not fit parameters "
             f"of shapes {jax.tree.map(jnp.shape, x)}. Give one number, or a matching pytree."
         ) from error
+
+
+def padded_spread(name: str, numbers: Tree, padding: Padding) -> Padded:
+    """The same for a padded x, on the host. A number too large for its dtype is infinite."""
+    with np.errstate(over="ignore"):
+        return padding.pad(spread(name, numbers, padding.zeros(), np))
 
 
 def require_real(name: str, x: Tree) -> None:

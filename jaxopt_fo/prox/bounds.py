@@ -1,11 +1,15 @@
 """Bounds on each entry."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node
-from jaxopt_fo.prox.base import Prox, require_real, spread
+from jaxopt_fo.core.padding import Padding
+from jaxopt_fo.prox.base import Prox, padded_spread, require_real, spread
 
 
 def clip(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
@@ -48,6 +52,26 @@ class Box(Prox):
             return clip(g, (x - upper) / size, (x - lower) / size)
 
         return tree.entrywise(mapping, g, x, *self.limits(x))
+
+    def _padded(self, padding: Padding) -> "PaddedBox":
+        lower = padded_spread("lower", self.lower, padding)
+        upper = padded_spread("upper", self.upper, padding)
+        has_bounds = np.isfinite([lower.entries, upper.entries])[:, padding.is_own].any()
+        return PaddedBox(lower, upper, np.array(has_bounds))
+
+
+@node
+class PaddedBox(Box):
+    """It pins the padding. A problem with no bounds has one too, and so the same programs."""
+
+    has_bounds: jax.Array | np.ndarray
+
+    @property
+    def binds(self) -> jax.Array:
+        return jnp.asarray(self.has_bounds)
+
+
+UNBOUNDED = Box(-math.inf, math.inf)
 
 
 def box(lower: Tree = None, upper: Tree = None) -> Prox:

@@ -9,8 +9,9 @@ import optax
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
+from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.prox.balls import magnitude, with_magnitude
-from jaxopt_fo.prox.base import Prox, require_real, spread, with_nan_of
+from jaxopt_fo.prox.base import Prox, padded_spread, require_real, spread, with_nan_of
 from jaxopt_fo.prox.bounds import clip
 from jaxopt_fo.prox.regular_groups import RegularGroups, group_axes
 
@@ -61,6 +62,10 @@ class ElasticNet(Prox):
 
     def _weighted(self, factors: Tree) -> Prox:
         l1, l2 = (tree.entrywise(jnp.multiply, w, factors) for w in self._spread(factors))
+        return ElasticNet(l1, l2, self.one_sided)
+
+    def _padded(self, padding: Padding) -> Prox:
+        l1, l2 = (padded_spread("weight", w, padding) for w in (self.l1, self.l2))
         return ElasticNet(l1, l2, self.one_sided)
 
     def _value(self, x: Tree) -> Scalar:

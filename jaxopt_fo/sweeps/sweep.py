@@ -19,6 +19,7 @@ from jaxopt_fo.backend.versions import is_tracing, without_mesh
 from jaxopt_fo.backend.xla import explicitly_sharded
 from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.core import checks
+from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import check_method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
@@ -45,6 +46,7 @@ _COPIES = 2  # of the result: it is gathered on the host, and then copied to the
 _FEWER = "Sweep fewer cases or starts at a time, and keep what you need of each result."
 
 
+@with_hints
 @own_transfers
 def sweep(
     fun: Callable[..., Any],

@@ -32,12 +32,12 @@ def budget(site: Site, steps: jax.Array, small: Any) -> jax.Array:
     An easy solve pays little: it is unlikely to have crossed a long, flat valley. A model has seen
     every direction already, unless it is singular.
     """
-    n = site.x.size
-    usual = jnp.clip(steps // 4, 3, min(n + 1, _MOST))
-    most = jnp.where(small, usual, min(2 * n + 2, _MOST))
+    n = site.variables
+    usual = jnp.clip(steps // 4, 3, jnp.minimum(n + 1, _MOST))
+    most = jnp.where(small, usual, jnp.minimum(2 * n + 2, _MOST))
     if site.model is None:
         return most
-    return jnp.where(site.model.singular, most, jnp.minimum(most, 2))
+    return jnp.where(site.has_model & ~site.model.singular, jnp.minimum(most, 2), most)
 
 
 def _tilted_budget(site: Site, sought: jax.Array) -> jax.Array:
@@ -49,6 +49,7 @@ def _tilted_budget(site: Site, sought: jax.Array) -> jax.Array:
 
 class Directions(NamedTuple):
     budget: jax.Array  # of those that the slope leads
+    variables: jax.Array  # how many there are
     symmetric: jax.Array
     taken: jax.Array  # how many have been measured
     moves: jax.Array  # the last of them, as rows,
@@ -63,13 +64,14 @@ class Directions(NamedTuple):
     has_null: jax.Array  # one has had next to none of the curvature that its variables have alone
 
     @classmethod
-    def unmeasured(cls, slope: jax.Array, budget: Any) -> Self:
+    def unmeasured(cls, site: Site, slope: jax.Array, budget: Any) -> Self:
         none, zero = jnp.zeros_like(slope), tree.scalar(0, slope)
         fitting = max(_ENTRIES // max(slope.size, 1), 2)
         kept = max(min(slope.size - 1, _MOST, fitting), 1)
         rows = jnp.broadcast_to(none, (kept, *slope.shape))
         return cls(
             budget=budget,
+            variables=jnp.int32(site.variables),
             symmetric=none != 0,
             taken=jnp.int32(0),
             moves=rows,
@@ -94,6 +96,11 @@ class Directions(NamedTuple):
         return jnp.where(self.slope_leads, self.taken, self.taken - self.budget)
 
     @property
+    def _kept(self) -> jax.Array:
+        """How many it keeps. No move is conjugate to as many as there are variables."""
+        return jnp.clip(self.variables - 1, 1, len(self.moves))
+
+    @property
     def in_valley(self) -> jax.Array:
         """The variables that a flat valley moves. With many, nearly any solve has one.
 
@@ -101,7 +108,7 @@ class Directions(NamedTuple):
         """
         longest = jnp.max(self.reach, initial=0)
         is_valley = (longest > _FLAT) & (jnp.sum(self.reach > _ALONG) > 1)
-        return is_valley & (self.reach > _FLAT * longest) & (self.reach.size <= _MOST)
+        return is_valley & (self.reach > _FLAT * longest) & (self.variables <= _MOST)
 
     def tried(self, site: Site, scaling: Scaling, sample: Sample, bend: Bend) -> Self:
         """After any move that the slope leads."""
@@ -135,7 +142,7 @@ class Directions(NamedTuple):
         """After a step to the least value along s."""
         alpha = -slope / curvature
         new = self._replace(taken=self.taken + 1)
-        place = (new._held - 1) % len(self.moves)
+        place = (new._held - 1) % self._kept
         return new._replace(
             moves=jax.lax.dynamic_update_index_in_dim(self.moves, s, place, 0),
             changes=jax.lax.dynamic_update_index_in_dim(self.changes, y / curvature, place, 0),
@@ -171,4 +178,4 @@ class Directions(NamedTuple):
         def remove(k: jax.Array, p: jax.Array) -> jax.Array:
             return p - jnp.sum(p * self.changes[k]) * self.moves[k]
 
-        return flow.fori_loop(0, jnp.minimum(self._held, len(self.moves)), remove, seed)
+        return flow.fori_loop(0, jnp.minimum(self._held, self._kept), remove, seed)

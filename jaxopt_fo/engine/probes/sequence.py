@@ -110,14 +110,16 @@ def unprobed(site: Site, plan: Plan) -> Probes:
         is_saddle=jnp.array(False),
         rounding=guess,
         scaling=Scaling.unmeasured(guess),
-        directions=Directions.unmeasured(slope, plan.budget),
+        directions=Directions.unmeasured(site, slope, plan.budget),
         survey=Survey.unmeasured(slope),
     )
 
 
 def newton_step(site: Site, probes: Probes) -> jax.Array:
     """The best that is known of it."""
-    return probes.directions.newton if site.model is None else tree.real(site.model.plain)
+    if site.model is None:
+        return probes.directions.newton
+    return jnp.where(site.has_model, tree.real(site.model.plain), probes.directions.newton)
 
 
 def _begin(site: Site, plan: Plan, before: Probes) -> Probes:

@@ -1,6 +1,6 @@
 """The point under examination, and what one probe finds near it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,11 +31,23 @@ class Site(NamedTuple):
     origin: tuple[Tree, jax.Array]  # the start of the solve, and its value
     norm: float
     model: Newton | None  # the method's own, if that is fit to judge by
-    is_fit: bool
+    has_model: Any  # it has one. Where this is an array, the model of one that has none is zeros.
+    is_fit: Any
 
     @property
     def x(self) -> jax.Array:
         return tree.real(self.base.x)
+
+    @property
+    def variables(self) -> int | jax.Array:
+        """The number of variables."""
+        return self.walker.variables_in(self.base.x)
+
+    @property
+    def is_padding(self) -> bool | jax.Array:
+        if self.walker.variables is None:
+            return False
+        return jnp.arange(self.x.size, dtype=jnp.int32).reshape(self.x.shape) >= self.variables
 
     @property
     def start(self) -> jax.Array:
@@ -55,7 +67,7 @@ class Site(NamedTuple):
         """Whether a model was made near here. One from afar may not know of a plateau."""
         if self.model is None:
             return jnp.array(False)
-        return jnp.all(abs(tree.real(self.model.since)) <= FRESH * self.sizes)
+        return self.has_model & jnp.all(abs(tree.real(self.model.since)) <= FRESH * self.sizes)
 
     @property
     def is_coupled(self) -> bool:
@@ -104,9 +116,10 @@ class Site(NamedTuple):
         """The variables that have a slope of their own, and none in this gradient mapping.
 
         A prox that couples them may only balance them, as on a simplex, and holds just its zeros.
+        Any padding counts as held.
         """
         is_held = (slope == 0) & (tree.real(self.base.grad) != 0)
-        return is_held & (self.x == 0) if self.is_coupled else is_held
+        return (is_held & (self.x == 0) if self.is_coupled else is_held) | self.is_padding
 
     def feasible(self, target: jax.Array) -> Tree:
         """The nearest point at which the objective may be evaluated."""

@@ -49,7 +49,7 @@ def lone_move(site: Site, slope: jax.Array, rounding: Rounding, scaling: Scaling
     chosen = tree.only_first((prominence == jnp.max(prominence, initial=0)) & (slope != 0))
     has_fallen_far = site.value < -site.progress / 2
     is_blurred = has_fallen_far & (rounding.of_point > SETTLED * abs(site.value))
-    chosen |= is_blurred & (slope != 0) & (site.x.size <= FEW_COLUMNS)
+    chosen |= is_blurred & (slope != 0) & (site.variables <= FEW_COLUMNS)
     promise = SETTLED * abs(site.value) + _CLEAR * rounding.value
     least = share(site.base.x) * abs(site.x)  # a shorter way to go would be no fault
     return jnp.where(chosen, -jnp.sign(slope) * jnp.maximum(promise / abs(slope), least), 0.0)
@@ -61,7 +61,7 @@ def idle(site: Site, scaling: Scaling, slope: jax.Array) -> jax.Array:
     by_probes = ~scaling.matters | (has_stood_still & (scaling.lengths > abs(site.x) / 4))
     by_model = site.diagonal * site.x * site.x <= _FAINT * abs(site.value)
     has_no_effect = jnp.where(site.has_fresh_model, by_model, by_probes)
-    return has_no_effect & ~site.is_held(slope) & (site.x.size <= FEW_COLUMNS)
+    return has_no_effect & ~site.is_held(slope) & (site.variables <= FEW_COLUMNS)
 
 
 def release(site: Site, slope: jax.Array) -> jax.Array:
@@ -167,7 +167,7 @@ class Survey(NamedTuple):
         steepness = abs(slope) / jnp.sqrt(abs(value))
         is_steeper = counts & (steepness > self.steepest)
 
-        has_gone_far = abs(move) > _FAR * site.sizes
+        has_gone_far = (abs(move) > _FAR * site.sizes) | site.is_padding
         is_level = (rise == 0) & jnp.all(slope == 0)
 
         # A convex function lies above each of its tangents.

@@ -1,0 +1,70 @@
+"""A small problem in the shapes that all of its size share, and its results back in its own."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate
+from jaxopt_fo.core.padding import PaddedObjective, Padding
+from jaxopt_fo.core.result import Result
+from jaxopt_fo.core.rule import Rule
+from jaxopt_fo.engine.protocol import Solver
+from jaxopt_fo.engine.walk import SolverState, Walker
+
+
+class Shared(NamedTuple):
+    own: Walker  # for x as the user has it
+    padding: Padding
+    solver: Solver
+    objective: Any
+
+    @classmethod
+    def of(cls, solver: Solver, objective: Evaluate, x: Tree) -> Self | None:
+        padding = Padding.of(x, solver.walker.rule.rooms)
+        if padding is None or (padded := solver.padded(padding)) is None:
+            return None
+        return cls(solver.walker, padding, padded, PaddedObjective(objective, padding))
+
+    def padded(self, x: Tree) -> Tree:
+        return self.padding.pad(jax.tree.map(np.asarray, x))
+
+    def state_from(self, x: Tree, state: SolverState) -> SolverState:
+        """A user's state, checked and ready for the solver."""
+        arguments = Arguments(self.own, self.solver.walker, x, state)
+        padded: SolverState = arguments.call(_padded_state, padding=self.padding)
+        return padded
+
+    def restored(self, result: Result) -> Result:
+        """A result in the user's shapes. It is cut on the host, where no new shape compiles."""
+        rule, x = self.own.rule, self.padding.zeros()
+        result = self.padding.cut(jax.tree.map(lambda a: np.asarray(a) if a.ndim else a, result))
+        arguments = Arguments(rule, x, place=list)
+        shapes = arguments.kept("state", lambda: arguments.traced(_fresh_state)[1])
+
+        def cut(padded: Any, by_axes: jax.ShapeDtypeStruct, own: jax.ShapeDtypeStruct) -> Any:
+            return (
+                padded[tuple(map(slice, by_axes.shape))].reshape(own.shape) if own.ndim else padded
+            )
+
+        carried = jax.tree.map(cut, rule.by_axes(result.state.carried), *shapes)
+        return dataclasses.replace(result, state=result.state._replace(carried=carried))
+
+
+def _fresh_state(rule: Rule, x: Tree) -> tuple[Tree, Tree]:
+    state = rule.init(x)
+    return rule.by_axes(state), state
+
+
+def _padded_state(
+    own: Walker, walker: Walker, x: Tree, state: SolverState, *, padding: Padding
+) -> SolverState:
+    state, rule = own.origin(x, state), walker.rule
+    params = padding.pad(state.params)
+    fresh = rule.init(params)
+    carried = padding.written_into(rule.by_axes(fresh), rule.by_axes(state.carried))
+    carried = jax.tree.map(lambda a, like: a.reshape(like.shape), carried, fresh)
+    return state._replace(params=params, carried=rule.adopted(carried))
