@@ -1,7 +1,7 @@
 """Run benchmarks, and print their tables as Markdown.
 
-By default it runs all but `accelerator` and `kernels`. Those two, `training` and `images` are in
-float32.
+By default it runs all but `accelerator` and `kernels`. Those two, `session`, `training` and
+`images` are in float32.
 """
 
 import argparse
@@ -12,8 +12,7 @@ import platform
 import jax
 
 NAMES = [
-    "fresh",
-    "first_calls",
+    "session",
     "loops",
     "solvers",
     "sweeps",

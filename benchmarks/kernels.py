@@ -16,7 +16,9 @@ from jax.experimental import topologies
 import jaxopt_fo as fo
 from benchmarks.hlo import Program
 from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.drivers import watched
 from jaxopt_fo.engine.arrival import BLOCK
+from jaxopt_fo.engine.solve import STEPPING
 from jaxopt_fo.sweeps import devices, plan
 
 LANES, N, TOL = 4096, 100, 1e-4
@@ -73,13 +75,15 @@ def of_plain_call(name, call):
     original = Arguments.call
 
     def intercept(arguments, function, *more, spare=None, **options):
-        if function.__name__ != name:
+        takes_steps = "stages" not in options or STEPPING in options["stages"][0].phases
+        if function.__name__ != name or not takes_steps:
             return original(arguments, function, *more, spare=spare, **options)
         inputs = arguments._inputs(more, spare)
         raise Found(for_h100(arguments._program(function, inputs, options)[0], *inputs))
 
     with (
         mock.patch.object(Arguments, "call", intercept),
+        mock.patch.object(watched, "_SMALL", 0),  # the loop that a long or large solve has
         mock.patch.object(devices, "CPU", plan.Platform.accelerator(MEMORY)),
     ):
         try:
@@ -123,7 +127,7 @@ def costs():
         return of_plain_call("work", lambda: fo.sweep(objective, x[:1], method, d, tol=TOL))
 
     def plain(method):
-        return of_plain_call("_step", lambda: solve(method)(x[0], d[0]))
+        return of_plain_call("_advance", lambda: solve(method)(x[0], d[0]))
 
     def run(method):
         return of_plain_call("advance", lambda: fo.run(objective, x[0], method, 99, args=(d[0],)))

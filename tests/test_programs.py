@@ -10,7 +10,7 @@ from battery import close
 
 from jaxopt_fo.backend.store import compiled
 from jaxopt_fo.backend.traces import read
-from jaxopt_fo.backend.xla import compiler_options
+from jaxopt_fo.backend.xla import _full_width
 
 X = np.array([[0.3, -1.2, 0.7], [2.0, 0.1, -0.4], [-0.8, 1.5, 0.9]])
 
@@ -102,4 +102,4 @@ def test_settings_of_jax_tell_programs_apart():
 
 def test_options_that_the_user_has_given_xla_stand(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=256")
-    assert compiler_options.__wrapped__() == {}
+    assert _full_width.__wrapped__() == {}

@@ -108,7 +108,7 @@ REPEATED = {
     "default": lambda: fo.minimize(chain, np.zeros(20), record=("value", "residual")),
     "unpadded": lambda: fo.minimize(chain, np.zeros(300), bounds=(-2, 0.9), max_steps=80),
     "fit": lambda: fo.minimize(
-        fo.sum_of_squares(lambda p: p[0] * jnp.exp(-p[1] * T) + p[2] - np.cos(T / 3)), np.ones(3)
+        fo.sum_of_squares(lambda p: p[0] * jnp.exp(-p[1] * T) + p[2] - 1 / (1 + T)), np.ones(3)
     ),
     "constraints": lambda: fo.minimize(
         chain, np.zeros(9), constraints=fo.Constraint(jnp.sum, 1, 1)
@@ -119,8 +119,11 @@ REPEATED = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", REPEATED)
 def test_a_loop_that_takes_over_gives_the_same_bits(name, monkeypatch, single):
+    counts = "MUCH_STEPPED", "OFTEN_EXAMINED"
+    for count in counts:
+        monkeypatch.setattr(use, count, np.inf)
     first = REPEATED[name]()
-    for count in "MUCH_STEPPED", "OFTEN_EXAMINED":
+    for count in counts:
         monkeypatch.setattr(use, count, 0)
         with compilations() as names:
             identical(REPEATED[name](), first)

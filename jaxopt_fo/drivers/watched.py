@@ -44,9 +44,9 @@ def solve_watched(
     has_mesh = not jax.sharding.get_abstract_mesh().empty
     has_mesh |= any(isinstance(home, jax.sharding.NamedSharding) for home in homes)
     is_split = has_mesh or len(homes) > 1
-    shared = None if is_split else Shared.of(solver, objective, x)
     is_opaque = isinstance(objective, Opaque)
     is_small = is_opaque or (not is_split and tree.size(x) <= _SMALL)
+    shared = Shared.of(solver, objective, x) if is_small and not is_split else None
     is_aux_outside = has_aux and (shared is not None or is_opaque)
     home = next(iter(homes), None) if is_small and not is_split else None
     view = _View(objective if is_aux_outside else None, shared, home)

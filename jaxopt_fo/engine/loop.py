@@ -15,7 +15,7 @@ from jaxopt_fo.core.result import History
 from jaxopt_fo.engine import history as histories
 from jaxopt_fo.engine.protocol import Dialogue, Fused, Solver, Stage, Within, is_due
 from jaxopt_fo.engine.schedule import Schedule
-from jaxopt_fo.engine.solve import NEVER
+from jaxopt_fo.engine.solve import NEVER, STEPPING
 
 
 class Loop(NamedTuple):
@@ -62,7 +62,8 @@ class Loop(NamedTuple):
         """Give each stage its turn."""
         notes: dict[Any, Tree] = {}
         for stage in stages or self.solver.stages:
-            solve = self._visit(stage, solve, notes, until)
+            with jax.named_scope("steps" if STEPPING in stage.phases else "examination"):
+                solve = self._visit(stage, solve, notes, until)
         return solve
 
     def entry(self, solve: Any, fields: frozenset[str]) -> History:

@@ -70,7 +70,6 @@ def _tell_step(brief: Brief, solve: Solve, _: None, point: Point) -> tuple[Solve
     return arrive(brief.walker, brief.goal, solve, position, 1), None
 
 
-@jax.named_scope("steps")
 def _fused_steps(
     brief: Brief, objective: Evaluate, solve: Solve, until: Any, schedule: Schedule
 ) -> Solve:
