@@ -9,13 +9,19 @@ OLDEST_LOCK = requirements/lock-oldest.txt
 INSTALL = -m pip install --quiet --no-compile
 COMPILE = .venv-lock/bin/uv pip compile pyproject.toml --python-version 3.11 --upgrade \
 	--quiet --no-annotate --custom-compile-command "make lock"
-PYTEST = -m pytest -n auto
+# Neighbouring tests share programs, so each worker takes a stretch of them.
+PYTEST = -m pytest -n auto --dist worksteal
 QUICK = not slow or default_method
 files = $(addprefix tests/test_,$(addsuffix .py,$(1)))
 # What leans hardest on JAX, and needs neither flax, orbax nor equinox.
 CORE = -m "$(QUICK)" $(call files,cache checkpoint contract loops meaning programs sweep) \
 	tests/test_docs.py::test_the_readme
-VERDICTS = $(call files,kkt point primal_dual squares success verdicts)
+VERDICTS = $(call files,point success verdicts) \
+	$(addprefix tests/test_kkt.py::test_,no_disguise_turns_a_verdict \
+	least_squares_on_a_simplex_in_raw_units_is_right_or_fails)
+
+# The installs leave the bytecode to the first import. Without it, each process takes seconds more.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-rest test-all test-float32 test-rounding test-newest test-oldest test-strict
 .PHONY: newest oldest lint lock notebooks bench cutest

@@ -18,7 +18,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point, rise
-from jaxopt_fo.core.padding import ROOMS, Padding, unpadded
+from jaxopt_fo.core.padding import ROOMS, Padded, Padding, unpadded
 from jaxopt_fo.core.questions import Wanted
 from jaxopt_fo.core.rule import Move, Newton, Rule
 from jaxopt_fo.core.squares import jacobian
@@ -79,7 +79,8 @@ class Linearisation(NamedTuple):
                 "`value_fn`, with fo.sum_of_squares(residuals)."
             )
         columns = jacobian(residuals, x)
-        factor = triangle_of(columns, self.lengths[: len(columns)])
+        is_padded = isinstance(self.x, Padded)  # as only a plain call has it
+        factor = triangle_of(columns, self.lengths[: len(columns)], is_in_loop=not is_padded)
         padding = len(self.lengths) - len(columns)
         return _Triangle(jnp.pad(factor, (0, padding)), tree.ravel(self.x)[0])
 

@@ -38,15 +38,16 @@ def orthogonalised(rows: jax.Array, count: int | None = None) -> tuple[jax.Array
     return end[0], end[3]
 
 
-def triangle_of(columns: jax.Array, guesses: jax.Array) -> jax.Array:
+def triangle_of(columns: jax.Array, guesses: jax.Array, is_in_loop: bool) -> jax.Array:
     """R of the Jacobian with these columns. On a bound they may be infinite.
 
     Rough `guesses` of their lengths keep all squares in range, and save a pass to measure them.
+    Outside a compiled loop LAPACK is as quick for few columns too, and nothing to compile.
     """
     require_room("The Jacobian", columns, 3, "Use fo.lbfgs, which needs none.")
     (n, m), columns = columns.shape, jnp.where(jnp.isfinite(columns), columns, 0.0)
     units = jnp.where((guesses > 0) & (guesses < jnp.inf), guesses, 1.0)[:, None]
     rows = columns * (1 / units)
-    if n <= _FEW:
+    if n <= _FEW and is_in_loop:
         return orthogonalised(rows)[1] * units.T
     return jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - m, 0)))).T, mode="r") * units.T
