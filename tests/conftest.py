@@ -17,6 +17,7 @@ os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 import jax
 import pytest
 
+from jaxopt_fo.backend import store
 from jaxopt_fo.backend.versions import enable_x64
 
 TESTS = pathlib.Path(__file__).parent
@@ -87,6 +88,7 @@ def single():
 @pytest.fixture(autouse=True, scope="module")
 def compiler(request):
     jax.clear_caches()  # which bounds the memory, and leaves no code of the other setting
+    store._programs.clear()  # and no count of how much a formula has been used
     gc.unfreeze()
     gc.collect()
     gc.freeze()  # so that later collections are quick
