@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from battery import METHODS, bowl, close, compilations, each, identical
+from battery import METHODS, bowl, close, compilations, each, identical, no_compilation
 
 import jaxopt_fo as fo
 from jaxopt_fo.drivers import use
@@ -51,6 +51,13 @@ def test_fits_of_other_rows_and_parameters_compile_nothing_of_the_solver():
     with only_the_formula():
         result = fo.minimize(fo.sum_of_squares(residuals), np.ones(3), bounds=(-9, 9))
     close(result.x, np.polyfit(T[:20], y[:20], 2), 1e-4)
+
+
+def test_an_objective_in_numpy_compiles_nothing_at_all():
+    fo.minimize(chain, np.zeros(2))
+    with no_compilation():
+        result = fo.minimize(scipy.optimize.rosen, np.zeros(4), jac=scipy.optimize.rosen_der)
+    assert result.success
 
 
 @pytest.mark.slow

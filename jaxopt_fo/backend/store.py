@@ -198,14 +198,7 @@ class Arguments:
         if name in self._known:
             return self._known[name], False
         further = self._about if passes_on and self._about else signature(inputs[1:])
-        key = (
-            function,
-            passes_on,
-            self._key,
-            further,
-            is_tracing(),
-            *options.items(),
-        )
+        key = (function, passes_on, self._key, further, is_tracing(), *options.items())
         jitted = functools.partial(self._jitted, function, options, passes_on)
         self._known[name], is_new = _recalled(key, lambda: self._entry(jitted))
         return self._known[name], is_new

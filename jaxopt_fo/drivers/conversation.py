@@ -83,12 +83,12 @@ class Conversation:
         """The solver's part. Returns zeros like its questions."""
         programs, notes = self._speaker(stage), self._notes_for(stage, solve)
         seen = solve.with_carried(None) if stage.is_examination else solve
-        questions = []
+        questions: list[Question | None] = []
         for ask, tell in stage.exchanges:
-            question = (
-                ask and programs.prepare_launch(ask, seen, notes, threads=threads)[2].question
-            )
-            answer = question and self._prepared_answer(threads, question)
+            question = answer = None
+            if ask is not None:
+                _, _, wanted = programs.prepare_launch(ask, seen, notes, threads=threads)
+                question, answer = wanted.question, self._prepared_answer(threads, wanted.question)
             programs.prepare_launch(tell, seen, notes, answer, threads=threads)
             questions.append(question)
         return questions

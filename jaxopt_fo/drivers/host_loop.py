@@ -232,10 +232,8 @@ class HostLoop:
         if self._inner is None:
             solver, objective, before = self._solver.inner(self._objective, self._solve)
             about = self._about, signature(self._solve.inner.best)
-            self._inner = (
-                Conversation(solver, objective, about, self._use.keeps_bits),
-                on_host(before),
-            )
+            conversation = Conversation(solver, objective, about, self._use.keeps_bits)
+            self._inner = conversation, on_host(before)
         return self._inner[0], dialogue, self._solve.inner, self._inner[1]
 
     def _prepare(self) -> None:
@@ -244,9 +242,8 @@ class HostLoop:
             for stage in reversed(self._stages):
                 stages = self._looped_with(stage)
                 if stages and not self._has_page(stages):
-                    self._of_loop(
-                        functools.partial(Arguments.prepare_call, threads=threads), stages, 0
-                    )
+                    prepare = functools.partial(Arguments.prepare_call, threads=threads)
+                    self._of_loop(prepare, stages, until=0)
                 elif not stages and not self._focus(stage)[1].is_rare:
                     conversation, dialogue, solve, _ = self._focus(stage)
                     conversation.prepare(threads, dialogue, solve)

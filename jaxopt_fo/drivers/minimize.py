@@ -136,10 +136,10 @@ def minimize(
             return callback and callback(with_model(result, whole))
 
     watch = Watch(fields, callback and show, every, progress)
-    if jac:
-        result = solve_watched(*task.opaque(x0, jac), state, task.has_aux, watch)
-        return with_model(result, whole)
     with full_precision():
+        if jac:
+            result = solve_watched(*task.opaque(x0, jac), state, task.has_aux, watch)
+            return with_model(result, whole)
         task.check_rows(x0)
         if is_tracing():
             return with_model(_solve_traced(task, x0, state, fields, progress), whole)

@@ -46,9 +46,9 @@ class Shared(NamedTuple):
         shapes = arguments.kept("state", lambda: arguments.traced(_fresh_state)[1])
 
         def cut(padded: Any, by_axes: jax.ShapeDtypeStruct, own: jax.ShapeDtypeStruct) -> Any:
-            return (
-                padded[tuple(map(slice, by_axes.shape))].reshape(own.shape) if own.ndim else padded
-            )
+            if own.ndim == 0:
+                return padded
+            return padded[tuple(map(slice, by_axes.shape))].reshape(own.shape)
 
         carried = jax.tree.map(cut, rule.by_axes(result.state.carried), *shapes)
         return dataclasses.replace(result, state=result.state._replace(carried=carried))
