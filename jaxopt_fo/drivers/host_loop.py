@@ -59,8 +59,11 @@ def _advance(
     page: tuple[frozenset[str], int] | None,
 ) -> tuple[Any, jax.Array, jax.Array, History | None]:
     loop = Loop(solver, objective, call=call)
-    blank = None if page is None else loop.blank_history(solve, page[0], page[1] + 1)
-    solve, rows = loop.advance(solve, blank, until, first=solve.steps, stages=stages)
+    if page is None and call is not isolated:  # a loop around the turn would copy large arrays
+        solve, rows = loop.turn(solve, until, stages), None
+    else:
+        blank = None if page is None else loop.blank_history(solve, page[0], page[1] + 1)
+        solve, rows = loop.advance(solve, blank, until, first=solve.steps, stages=stages)
     return solve, solve.phase, solve.steps, rows
 
 

@@ -69,7 +69,7 @@ def stages(brief: Brief) -> tuple[Dialogue, ...]:
 
 def _ask_probe(brief: Brief | Examiner, solve: Solve, notes: Notes) -> tuple[Solve, Notes, Wanted]:
     assert notes.probes is not None
-    site = brief.examiner.site(solve, notes.base, notes.model)
+    site = brief.examiner.site(solve, notes.point(solve), notes.model)
     return solve, notes, sequence.wanted(site, notes.probes)
 
 
@@ -78,7 +78,7 @@ def _tell_probe(
 ) -> tuple[Solve, Notes]:
     assert notes.probes is not None
     examiner = brief.examiner
-    site = examiner.site(solve, notes.base, notes.model)
+    site = examiner.site(solve, notes.point(solve), notes.model)
 
     def plan(base: Point) -> Plan:
         residual, stalled = examiner.goal.residual(examiner.walker, base), solve.position.stalled
@@ -97,8 +97,8 @@ def _ask_rank(brief: Brief | Examiner, solve: Solve, notes: Notes) -> tuple[Solv
     assert notes.probes is not None
     examiner = brief.examiner
     site, residual = (
-        examiner.site(solve, notes.base, notes.model),
-        examiner.report(notes.base).residual,
+        examiner.site(solve, notes.point(solve), notes.model),
+        examiner.report(notes.point(solve)).residual,
     )
     return solve, notes, fits.rank_test(site, notes.probes, residual)
 
@@ -112,7 +112,10 @@ def _tell_rank(
 def _conclude(brief: Brief | Examiner, solve: Solve, notes: Notes, _: None) -> tuple[Solve, Notes]:
     """The solve after the verdict. If it is to begin again, the notes have the units for that."""
     examiner = brief.examiner
-    site, report = examiner.site(solve, notes.base, notes.model), examiner.report(notes.base)
+    site, report = (
+        examiner.site(solve, notes.point(solve), notes.model),
+        examiner.report(notes.point(solve)),
+    )
     small, now = report.residual <= solve.tolerance.tol, _situation(examiner, solve, report)
     if notes.probes is None:
         met = small | examiner.goal.reached(report.value)
@@ -128,7 +131,8 @@ def _conclude(brief: Brief | Examiner, solve: Solve, notes: Notes, _: None) -> t
     if notes.probes is None and now.can_rescale is False:
         return judged, notes
     again, sizes = restarted(judged, report, action, findings.lead, solve)
-    return tree.where(action.restart, again, judged), notes._replace(sizes=sizes)
+    notes = notes if notes.sizes is None else notes._replace(sizes=sizes)
+    return tree.where(action.restart, again, judged), notes
 
 
 def _restart(brief: Brief, solve: Solve, notes: Notes, _: None) -> tuple[Solve, Notes]:

@@ -31,13 +31,16 @@ class Traits(NamedTuple):
 
 
 class Notes(NamedTuple):
-    base: Point  # the point in question, or a better one with zeros in it
-    is_elsewhere: jax.Array  # it is the latter
+    base: Point | None  # the point in question, unless that is sure to be the one last tested
+    is_elsewhere: jax.Array  # the probes have put a better one with zeros in it in its place
     is_stuck: jax.Array  # a lack of progress has called for the examination
     has_lost_rank: jax.Array
     model: Newton | None  # zeros if the method has none, but the traits are arrays
     probes: Probes | None
-    sizes: Tree  # of the variables, for a restart
+    sizes: Tree  # of the variables, for a restart that rescales
+
+    def point(self, solve: Solve) -> Point:
+        return solve.position.tested if self.base is None else self.base
 
 
 @node

@@ -57,7 +57,11 @@ def blank_notes(brief: Brief, solve: Solve) -> Notes:
         base, no = solve.position.tested, jnp.array(False)
         site = brief.examiner.site(solve, base, None)
         probes = blank_probes(site) if brief.goal.examined else None
-        return Notes(base, no, no, no, _model(brief, solve), probes, own_sizes(base.x))
+        may_rescale = brief.examiner.traits.can_rescale is not False
+        sizes = own_sizes(base.x) if may_rescale else None
+        may_differ = brief.goal.examined or solve.position.ahead
+        point = base if may_differ else None
+        return Notes(point, no, no, no, _model(brief, solve), probes, sizes)
 
     notes: Notes = optax.tree.zeros_like(jax.eval_shape(shapes))
     return notes
@@ -105,7 +109,8 @@ def _tell(brief: Brief, solve: Solve, notes: Notes, point: Point) -> tuple[Solve
     new, model = flow.cond(solve.phase == START, start, alarm)
     probes = notes.probes and notes.probes.reopened()
     no, is_stuck = jnp.array(False), solve.phase == STUCK
-    return new, Notes(point, no, is_stuck, no, model, probes, notes.sizes)
+    base = None if notes.base is None else point
+    return new, Notes(base, no, is_stuck, no, model, probes, notes.sizes)
 
 
 def _model(brief: Brief, solve: Solve) -> Newton | None:
