@@ -28,13 +28,14 @@ def check_jac(jac: Any) -> bool | Function:
     return gradient
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(eq=False)
 class Opaque:
     """It gets NumPy's arrays, which are its own to keep or to change."""
 
     pair: Callable[[Tree], Any]  # the output and the gradient
     has_aux: bool
     dtypes: list[np.dtype]  # of the leaves of the user's start, which JAX may have narrowed
+    has_started: bool = False
 
     is_fit = False
 
@@ -55,7 +56,11 @@ class Opaque:
     def __call__(self, x: Tree) -> Point:
         (value, _), gradient = self._evaluated(x)
         with np.errstate(over="ignore"):
-            return Point(x, _checked_value(value, x), _checked_gradient(gradient, x))
+            point = Point(x, _checked_value(value, x), _checked_gradient(gradient, x))
+        if not self.has_started:
+            _require_range(gradient, x)
+        self.has_started = True
+        return point
 
     def outputs(self, x: Tree) -> tuple[Any, Tree]:
         return self._evaluated(x)[0]
@@ -85,6 +90,16 @@ def is_opaque(objective: Any) -> bool:
 
 def _is_pair(item: Any) -> bool:
     return isinstance(item, (tuple, list)) and len(item) == 2
+
+
+def _require_range(gradient: Tree, x: Tree) -> None:
+    """A first gradient that underflows would make the start look like a minimiser."""
+    largest = max(np.max(np.abs(np.asarray(a)), initial=0) for a in jax.tree.leaves(gradient))
+    if 0 < largest < np.finfo(dtype := tree.scalar_dtype(x)).tiny:
+        raise ValueError(
+            f"The gradient at the start is at most {largest:.1e}, which is zero in the {dtype} of "
+            'the solve. Scale the objective, or call jax.config.update("jax_enable_x64", True).'
+        )
 
 
 def _checked_value(value: Any, x: Tree) -> Any:
