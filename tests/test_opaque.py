@@ -30,7 +30,7 @@ def test_it_gets_arrays_of_its_own_and_every_call_is_counted():
     result = fo.minimize(fun, [-1.2, 1.0, 0.5], args=(calls,), jac=True)
     assert result.success and result.evaluations == len(calls) and set(calls) == {np.dtype(float)}
     close(result.x, [1, 1, 1], 1e-3)
-    close(fo.minimize(rosen, [-1.2, 1.0, 0.5], jac=rosen_der).x, result.x)
+    close(fo.minimize(rosen, (-1.2, 1.0, 0.5), jac=rosen_der).x, result.x)
 
 
 @pytest.mark.slow_cases
@@ -92,6 +92,7 @@ def test_an_error_of_the_objective_reaches_the_user_as_it_is():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
+        (lambda x: fo.minimize(rosen, x), "pass `jac=True`"),
         (lambda x: fo.minimize(np.sum, x, jac=True), "must return a pair"),
         (lambda x: fo.minimize(lambda x: bowl(x)[::-1], x, jac=True), "it comes first"),
         (lambda x: fo.minimize(lambda x: (0.0, x[1:]), x, jac=True), r"shapes of x, \(5,\)"),

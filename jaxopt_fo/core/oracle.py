@@ -19,6 +19,11 @@ from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.packing import packed_like, unpacked
 from jaxopt_fo.core.squares import FEW_COLUMNS, SumOfSquares
 
+_NOT_IN_JAX = (
+    "`fun` is traced, so write it in jax.numpy. Or let it return its gradient too, and pass "
+    "`jac=True` to fo.minimize."
+)
+
 
 class Point(NamedTuple):
     """One evaluation. The gradient is conjugated, so that its negative points downhill."""
@@ -84,6 +89,8 @@ def _call(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -> Any:
     try:
         return fun(x, *args)
     except (TypeError, IndexError) as error:
+        if isinstance(error, jax.errors.TracerArrayConversionError):
+            error.add_note(_NOT_IN_JAX)
         counts = (
             a for a in jax.tree.leaves(args) if isinstance(a, jax.core.Tracer) and not a.shape
         )

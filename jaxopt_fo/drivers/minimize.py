@@ -105,6 +105,8 @@ def minimize(
             "With `jac`, `fun` is Python, and cannot run under jit, vmap or grad. Call `minimize` "
             "outside them, or write `fun` in jax.numpy and leave `jac` out."
         )
+    if jac and type(x0) is tuple and checks.is_list_of_numbers(list(x0)):
+        x0 = list(x0)  # one array, as in SciPy
     x0, fields, progress = (
         checks.as_array(x0, "x0"),
         history.check_fields(record),
