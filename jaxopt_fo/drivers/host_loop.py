@@ -27,7 +27,7 @@ from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.questions import Wanted
 from jaxopt_fo.core.result import RUNNING, History, Result, Status
 from jaxopt_fo.drivers.conversation import Conversation, on_host
-from jaxopt_fo.drivers.opaque import is_opaque
+from jaxopt_fo.drivers.opaque import Opaque, is_opaque
 from jaxopt_fo.drivers.pages import Pages
 from jaxopt_fo.drivers.task import origin
 from jaxopt_fo.drivers.use import Use
@@ -123,8 +123,9 @@ class HostLoop:
 
     def begin(self, x: Tree, state: Any) -> None:
         """From x or from a user's state; or with no x, from a state that is ready as it is."""
+        packs = not isinstance(self._objective, Opaque)  # which is handed x as it is
         self._solve, phase = self._outer.of_solver.call(
-            _begin, x, state, outputs=self._outputs, packs=not self._is_opaque
+            _begin, x, state, outputs=self._outputs, packs=packs
         )
         self.phase = on_host(phase)
         if not self._use.is_prepared:

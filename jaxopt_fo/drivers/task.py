@@ -231,7 +231,8 @@ class Task(NamedTuple):
                 "objective, as optax's line searches and levenberg_marquardt do. Use fo.lbfgs, or "
                 "leave `method` out."
             )
-        solver = Minimiser(Walker(rule), self.goal, is_fit=False, is_opaque=True)
+        # A search never fuses, and with the usual flag it has the usual programs.
+        solver = Minimiser(Walker(rule), self.goal, is_fit=False, may_fuse=rule.proposes_trials)
         return solver, Opaque.of(self.fun, jac, self.args, self.has_aux, x0), x
 
     def debug(self, result: Result) -> None:

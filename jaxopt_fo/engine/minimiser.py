@@ -25,12 +25,12 @@ from jaxopt_fo.prox.bounds import UNBOUNDED
 
 @node
 class Minimiser(Brief, Solver):
-    is_opaque: bool = static(default=False)  # whether the objective cannot be traced
+    may_fuse: bool = static(default=True)  # steps that are no dialogue, with the objective
 
     @property
     def stages(self) -> tuple[Dialogue | Fused, ...]:
         rule = self.walker.rule
-        return steps.stage(rule, self.is_opaque), opening.STAGE, *examination.stages(self)
+        return steps.stage(rule, self.may_fuse), opening.STAGE, *examination.stages(self)
 
     def begin(self, state: SolverState, like: Point) -> Solve:
         x, point = state.params, like.blank_at(state.params)

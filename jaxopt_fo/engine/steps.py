@@ -23,11 +23,11 @@ from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import STEPPING, Solve
 
 
-def stage(rule: Rule, is_opaque: bool) -> Dialogue | Fused:
+def stage(rule: Rule, may_fuse: bool) -> Dialogue | Fused:
     """A step with no search is little to compile, and much quicker if fused with its gradient."""
     if rule.proposes_trials:
         return _SEARCHES_OF_A_FIT if rule.needs_residuals else _SEARCHES
-    return _SINGLE_STEPS if is_opaque else _FUSED_STEPS
+    return _FUSED_STEPS if may_fuse else _SINGLE_STEPS
 
 
 def _between_steps(brief: Brief, solve: Solve) -> Move:
