@@ -79,7 +79,7 @@ def test_each_call_in_the_tables_of_migrating_md_finds_the_minimum():
     names = {"fo": fo, "math": math, "f": f, "r": r, "x0": x0, "x": x0, "c": jnp.sum}
     names |= {"fun": fo.sum_of_squares(r), "opt": optax.sgd(0.25), "matvec": lambda v: 4 * v}
     names |= {"data": 0.0, "args": (), "n": 99, "t": 1e-5, "a": 0.25, "w": 0.0, "s": 1.0}
-    names |= {"lo": -9, "hi": 9}
+    names |= {"lo": -9, "hi": 9, "g": jax.grad(f)}
     text = (ROOT / "docs" / "migrating.md").read_text(encoding="utf-8")
     cells = re.findall(r"\| ([^|\n]+) \|$", text, re.M)
     calls = re.findall(r"`(fo\.[\w.]+\(.*?|(?:tol|prox)=.+?)`", " ".join(cells))
