@@ -138,11 +138,12 @@ def test_parameters_that_switch_each_other_off(single):
 def test_a_leap_onto_a_plateau_is_not_judged_by_the_jacobian_before_it(single):
     t = np.linspace(0, 1e-3, 30)
     bump = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2))
-    noise = 3e-11 * rng().normal(size=30)
-    y = bump([1e-9, 5e-4, 2e-4]) + noise
-    result = fo.minimize(fo.sum_of_squares(lambda p: bump(p) - y), np.ones(3))
-    # On the plateau the bump has vanished from the data. Where else its long way ends is rounding.
-    assert result.value < 0.9 * y @ y or not result.success
+    noises = 3e-11 * rng().normal(size=(100, 30))
+    fun = fo.sum_of_squares(lambda p, y: bump(p) - y)
+    lanes = fo.sweep(fun, np.ones((1, 3)), cases=bump([1e-9, 5e-4, 2e-4]) + noises)[:, 0]
+    # The others end on the plateau where the bump has vanished, or in the valley of its far tail.
+    is_fitted = lanes.value <= np.sum(noises**2, axis=1)
+    assert np.all(is_fitted | ~lanes.success) and np.mean(lanes.success) > 0.3
 
 
 def test_a_step_that_is_far_wider_than_the_data_has_lost_rank(single):

@@ -18,9 +18,12 @@ from jaxopt_fo.prox.base import Prox
 
 # The rank is tried at x, and at x times two to these powers: for its even entries, and the odd.
 # A curve shows its shape over about two decades of a width, which sets the step. Unequal factors
-# change the ratio of a position to its width, which equal ones cannot.
-_EQUAL_POWERS = [(power, power) for power in (*range(-5, -45, -6), 10)]
-_ELSEWHERE = 2.0 ** np.array([(0, 0), *_EQUAL_POWERS, (5, 0), (0, 5), (10, 0), (0, 10)])
+# change the ratio of a position to its width, which equal ones cannot. The far tail of a peak that
+# is also far too wide needs both.
+_SMALLER = range(-5, -45, -6)
+_EQUAL = [(power, power) for power in (*_SMALLER, 10)]
+_UNEQUAL = [(5, 0), (10, 0), *((power, power - 4) for power in _SMALLER)]
+_ELSEWHERE = 2.0 ** np.array([(0, 0), *_EQUAL, *_UNEQUAL, *(pair[::-1] for pair in _UNEQUAL)])
 _REGULAR = 1e-2  # the sine of each column's angle to those before it, in a Jacobian of clear rank
 _DEPENDENT = 4  # times eps: such a sine that is only rounding
 
