@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -18,7 +19,8 @@ _FEW_PARTS = 48  # of an array, whose own kernels compile within a second or two
 def compiler_options(keeps_kernels: bool = False) -> dict[str, Any]:
     """XLA makes one kernel of a small loop. That is several times as fast, but how it rounds
     depends on the program around it."""
-    unmerged = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+    users = re.findall(r"--xla_disable_hlo_passes=(\S+)", os.environ.get("XLA_FLAGS", ""))
+    unmerged = {"xla_disable_hlo_passes": ",".join([*users, "small-while-loop-hoisting"])}
     return _full_width() | (unmerged if keeps_kernels else {})
 
 
