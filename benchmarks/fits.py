@@ -59,8 +59,8 @@ def bounded():
     race("2,000 bounded fits", contenders, agree, 0)
 
 
-def by_optimistix(y, **options):
-    marquardt = optimistix.LevenbergMarquardt(1e-8, 1e-8, **options)
+def by_optimistix(y, tol=1e-8, **options):
+    marquardt = optimistix.LevenbergMarquardt(tol, tol, **options)
     return optimistix.least_squares(residuals, marquardt, jnp.array(START), y, throw=False).value
 
 

@@ -1,5 +1,6 @@
 """How long a notebook waits, compilation included. Each session is a new process, in float32."""
 
+import functools
 import json
 import os
 import subprocess
@@ -15,13 +16,13 @@ import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
 import jaxopt_fo as fo
-from benchmarks import sweeps
+from benchmarks import fits, sweeps
 from benchmarks.peers import optax_lbfgs, optax_nesterov, scipy_solver
 from benchmarks.proximal import first_layers, poisson
 from benchmarks.solvers import rosenbrock
 from benchmarks.timing import duration, timed
 
-TOL, ROUNDS, REPEATS = 1e-4, 3, 600
+TOL, ROUNDS, REPEATS, FRESH = 1e-4, 3, 600, 30
 RNG = np.random.default_rng(1)
 X, HOURS = RNG.normal(size=(150, 40)), np.linspace(0.5, 12, 48)
 Y = X[:, :3] @ [1.0, -2.0, 0.5] + RNG.standard_t(3, 150)
@@ -107,15 +108,18 @@ def single_calls():
     starts, cases = sweeps.grid(np.geomspace(10, 100, 32), 32, 100)
     lane = optax_nesterov(sweeps.diagonal, TOL, sweeps.MAX_STEPS)
     nested = jax.vmap(jax.vmap(lane, (0, None)), (None, 0))
-    total = fo.Constraint(jnp.sum, 0, 1)
+    total, peak = fo.Constraint(jnp.sum, 0, 1), fits.peaks(1)[0]
     return {
         "`optax.lbfgs`": lambda: optax_lbfgs(rosenbrock)(x0, TOL),
         "with `tol`": lambda: fo.minimize(rosenbrock, x0, tol=TOL),
         "the default": lambda: fo.minimize(rosenbrock, x0),
+        "bounds": lambda: fo.minimize(rosenbrock, x0, bounds=(-2, 2)),
         "a prox": lambda: fo.minimize(rosenbrock, x0, prox=fo.prox.l1(0.1)),
         "a constraint": lambda: fo.minimize(rosenbrock, x0, constraints=total),
         "`optax.lbfgs`, a network": lambda: optax_lbfgs(poisson, max_steps=50)(layers, TOL),
         "a network": lambda: fo.minimize(poisson, layers, max_steps=50),
+        "optimistix, a fit": lambda: jax.jit(lambda y: fits.by_optimistix(y, TOL))(peak),
+        "a fit": lambda: fo.minimize(fits.squares, fits.START, args=(peak,)),
         "optax, nested `vmap`": lambda: jax.jit(nested)(starts, cases),
         "a sweep of Nesterov": lambda: fo.sweep(
             sweeps.diagonal, starts, sweeps.tuned, cases, tol=TOL
@@ -130,12 +134,26 @@ def repeated():
     return [[timed(call)[0] for call in calls] for _ in range(REPEATS)]
 
 
+def fresh_lambdas():
+    """The same formula over new data, in a new function each time."""
+
+    def logistic(seed):
+        signs = np.sign(Y + np.random.default_rng(seed).logistic(size=len(Y)))
+        return Cell(lambda w: jnp.mean(jnp.logaddexp(0, -signs * (X[:, :8] @ w))), np.zeros(8))
+
+    cells = map(logistic, range(FRESH))
+    return [[timed(functools.partial(solve, c))[0] for solve in (ours, by_scipy)] for c in cells]
+
+
+SERIES = {"One small solve, repeated": repeated, "A fresh lambda over new data": fresh_lambdas}
+
+
 def run_session(kind, name=None):
     jax.jit(jnp.negative)(1.0)  # starts the compiler
     if kind == "single":
         return timed(single_calls()[name])[0]
-    if kind == "repeated":
-        return repeated()
+    if kind in SERIES:
+        return SERIES[kind]()
     solve = {solve.__name__: solve for solve in (ours, by_optax, by_scipy)}[kind]
     cells = [CELLS[name]] if name else CELLS.values()
     return [[float(a) for a in timed(lambda cell=cell: solve(cell))] for cell in cells]
@@ -171,12 +189,13 @@ def main():
         _, (cached,) = (in_new_process("ours", name, cache=cache) for name in list(CELLS)[:2])
     print(f"| the default, for a new formula, with the persistent cache | {duration(cached[0])} |")
 
-    times = in_new_process("repeated")
-    print(f"\n### One small solve, {REPEATS} times\n\n| Calls | Ours | SciPy |\n|---|--:|--:|")
-    for first, last in (2, 20), (100, 200), (REPEATS - 100, REPEATS):
-        medians = np.median(times[first:last], axis=0)
-        print(f"| {first} to {last}, each | {' | '.join(map(duration, medians))} |")
-    print(f"| all | {' | '.join(map(duration, times.sum(0)))} |")
+    for title in SERIES:
+        times = in_new_process(title)
+        print(f"\n### {title}\n\n| Calls | Ours | SciPy |\n|---|--:|--:|")
+        for first in range(2, len(times), REPEATS - 100):
+            medians = np.median(times[first : first + 25], axis=0)
+            print(f"| each from call {first} on | {' | '.join(map(duration, medians))} |")
+        print(f"| all {len(times)} | {' | '.join(map(duration, times.sum(0)))} |")
 
 
 if __name__ == "__main__":
