@@ -11,6 +11,7 @@ import scipy.optimize
 from battery import METHODS, bowl, close, compilations, each, identical, no_compilation
 
 import jaxopt_fo as fo
+from jaxopt_fo.backend import pace
 from jaxopt_fo.drivers import use
 
 T = np.linspace(0, 4, 30)
@@ -112,7 +113,8 @@ def with_a_loop(x):
 
 
 REPEATED = {
-    "default": lambda: fo.minimize(chain, np.zeros(20), record=("value", "residual")),
+    "default": lambda: fo.minimize(chain, np.zeros(7)),
+    "record": lambda: fo.minimize(chain, np.zeros(20), record=("value", "residual")),
     "unpadded": lambda: fo.minimize(chain, np.zeros(300), bounds=(-2, 0.9), max_steps=80),
     "fit": lambda: fo.minimize(
         fo.sum_of_squares(lambda p: p[0] * jnp.exp(-p[1] * T) + p[2] - 1 / (1 + T)), np.ones(3)
@@ -121,20 +123,34 @@ REPEATED = {
         chain, np.zeros(9), constraints=fo.Constraint(jnp.sum, 1, 1)
     ),
 }
+OF_FREQUENT = {name: ["routine"] for name in REPEATED} | {"record": [], "constraints": ["advance"]}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", REPEATED)
 def test_a_loop_that_takes_over_gives_the_same_bits(name, monkeypatch, single):
-    counts = "MUCH_STEPPED", "OFTEN_EXAMINED"
+    counts = "MUCH_STEPPED", "OFTEN_SOLVED"
     for count in counts:
         monkeypatch.setattr(use, count, np.inf)
     first = REPEATED[name]()
-    for count in counts:
+    for count, programs in zip(counts, (["advance"], OF_FREQUENT[name]), strict=True):
         monkeypatch.setattr(use, count, 0)
         with compilations() as names:
-            identical(REPEATED[name](), first)
-        assert names == ["advance"]
+            for _ in range(3):
+                identical(REPEATED[name](), first)
+        assert names == programs
+
+
+@pytest.mark.slow
+def test_a_frequent_solve_that_turns_out_too_long_for_one_call_is_finished(monkeypatch):
+    solve = lambda x: fo.minimize(chain, np.full(60, x), tol=1e-3)
+    long = solve(-1.0)
+    monkeypatch.setattr(use, "OFTEN_SOLVED", 0)
+    monkeypatch.setattr(pace, "_SECONDS", 0)
+    with compilations() as names:
+        short = [solve(1.0) for _ in range(2)][-1]
+    assert short.steps == 0 and "routine" in names
+    identical(solve(-1.0), long)
 
 
 @pytest.mark.slow

@@ -78,13 +78,17 @@ def test_errors_reach_the_caller(call, error, words):
         call()
 
 
+def of_any_cost(x):
+    return jnp.sum(x) + jax.lax.while_loop(lambda k: k < 3, lambda k: k + 1, 0)
+
+
 @pytest.mark.slow_cases
 @pytest.mark.parametrize(
     "drive",
     [
-        lambda m, x: fo.minimize(jnp.sum, x, m, tol=0, max_steps=99),
-        lambda m, x: fo.run(jnp.sum, x, m, 99),
-        lambda m, x: fo.sweep(jnp.sum, x[None], m, tol=0, max_steps=99),
+        lambda m, x: fo.minimize(of_any_cost, x, m, tol=0, max_steps=99),
+        lambda m, x: fo.run(of_any_cost, x, m, 99),
+        lambda m, x: fo.sweep(of_any_cost, x[None], m, tol=0, max_steps=99),
     ],
 )
 def test_each_solve_finds_its_own_pace(drive, monkeypatch):

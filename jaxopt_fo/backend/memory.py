@@ -14,8 +14,8 @@ import numpy as np
 from jaxopt_fo.backend.versions import equations, is_tracing
 
 # A loop or a callback may cost anything, and a step can leave the domain of a root or a logarithm.
-_NOT_LIGHT = {"while", "scan", "pure_callback", "io_callback", "random_bits"}
-_NOT_LIGHT |= {"sqrt", "rsqrt", "pow", "log", "log1p"}
+_OF_ANY_COST = {"while", "pure_callback", "io_callback"}
+_NOT_LIGHT = _OF_ANY_COST | {"scan", "random_bits", "sqrt", "rsqrt", "pow", "log", "log1p"}
 _LANES = 1009  # a length by which the axis of a batch is known
 _ARGUMENTS: contextvars.ContextVar[Any] = contextvars.ContextVar("arguments", default=None)
 
@@ -75,6 +75,11 @@ def is_light(function: Callable[[Any], Any], x: Any) -> bool:
 def has_loops(program: Any) -> bool:
     """Whether a jaxpr has any."""
     return any(equation.primitive.name in ("while", "scan") for equation in equations(program))
+
+
+def has_steady_cost(program: Any) -> bool:
+    """Whether a jaxpr takes about as long on any data."""
+    return not any(equation.primitive.name in _OF_ANY_COST for equation in equations(program))
 
 
 def has_effects(function: Callable[[Any], Any], x: Any) -> bool:

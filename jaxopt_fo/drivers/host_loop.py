@@ -8,58 +8,68 @@ loops from the start: there the passes over x count, and they fuse with the obje
 import dataclasses
 import functools
 import operator
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.backend.changes import isolated
-from jaxopt_fo.backend.memory import has_loops
+from jaxopt_fo.backend.pace import Pace, pace_for
 from jaxopt_fo.backend.store import Arguments, on_device, signature
-from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.questions import Wanted
 from jaxopt_fo.core.result import RUNNING, History, Result, Status
 from jaxopt_fo.drivers.conversation import Conversation, on_host
-from jaxopt_fo.drivers.opaque import Opaque, is_opaque
+from jaxopt_fo.drivers.opaque import Opaque
 from jaxopt_fo.drivers.pages import Pages
+from jaxopt_fo.drivers.sharing import Restoration
 from jaxopt_fo.drivers.task import origin
-from jaxopt_fo.drivers.use import Use
+from jaxopt_fo.drivers.use import Shapes, Use
 from jaxopt_fo.engine.history import entry_of
 from jaxopt_fo.engine.loop import Loop
 from jaxopt_fo.engine.protocol import Dialogue, Progress, Solver, Stage, Within, dialogue_of
 from jaxopt_fo.engine.solve import START, STEPPING
+from jaxopt_fo.engine.walk import SolverState
 
 _COMPILERS = 2  # threads. XLA spreads the kernels of each program over all cores anyway.
 
-_Shapes = tuple[tuple[jax.ShapeDtypeStruct, ...], Structure]
+
+class Start(NamedTuple):
+    """x and any state of the user's; or no x, and a state that is ready as it is."""
+
+    x: Tree
+    state: SolverState | None
 
 
-def _begin(solver: Solver, x: Tree, state: Any, *, outputs: _Shapes, packs: bool) -> Any:
+class _Form(NamedTuple):
+    """What is compiled into a loop."""
+
+    stages: tuple[Stage, ...]
+    keeps_bits: bool  # those of the same dialogues on the host
+    page: tuple[frozenset[str], int] | None  # the fields and the length of any history
+
+
+def _begin(solver: Solver, start: Start, *, outputs: Shapes, packs: bool) -> tuple[Any, jax.Array]:
     value, aux = outputs[1].unflatten(outputs[0])
-    first = state if x is None else origin(solver.walker, x, state, packs)
+    first = start.state if start.x is None else origin(solver.walker, *start, packs)
+    assert first is not None
     solve = solver.begin(first, Point(None, value, None, aux))
     return solve, solve.phase
 
 
 def _advance(
-    solver: Solver,
-    objective: Evaluate,
-    until: Any,
-    solve: Any,
-    *,
-    stages: tuple[Stage, ...],
-    call: Callable[..., Any],
-    page: tuple[frozenset[str], int] | None,
+    solver: Solver, objective: Evaluate, until: jax.Array, solve: Any, *, form: _Form
 ) -> tuple[Any, jax.Array, jax.Array, History | None]:
-    loop = Loop(solver, objective, call=call)
-    if page is None and call is not isolated:  # a loop around the turn would copy large arrays
+    stages, keeps_bits, page = form
+    loop = Loop(solver, objective, call=isolated if keeps_bits else operator.call)
+    if page is None and not keeps_bits:  # a loop around the turn would copy large arrays
         solve, rows = loop.turn(solve, until, stages), None
     else:
         blank = None if page is None else loop.blank_history(solve, page[0], page[1] + 1)
@@ -81,26 +91,52 @@ def _result(solver: Solver, answer: Point | None, solve: Any) -> Result:
     return dataclasses.replace(result, status=status)
 
 
-def _users_code(solver: Solver, objective: Evaluate, x: Tree) -> tuple[Tree, Tree]:
-    """The value and the aux, and any constraints."""
-    return objective.outputs(x), solver.terms.c(x) if hasattr(solver, "terms") else None
+def _routine(
+    solver: Solver,
+    objective: Evaluate,
+    start: Start,
+    until: jax.Array,
+    restore: Restoration | None,
+    *,
+    outputs: Shapes,
+) -> Result:
+    solve, _ = isolated(functools.partial(_begin, outputs=outputs, packs=True), solver, start)
+    solve = _advance(solver, objective, until, solve, form=_Form(solver.stages, True, None))[0]
+    result = isolated(_result, solver, None, solve)
+    return result if restore is None else restore(result)
+
+
+def in_one_call(
+    problem: Arguments, use: Use, start: Start, restore: Restoration | None
+) -> Result | None:
+    """A solve that `is_routine`, in the user's shapes. None if it turns out too long for a call."""
+    started, until = time.perf_counter(), np.int32(use.pace.units)
+    result: Result = problem.call(_routine, start, until, restore, outputs=use.outputs)
+    use.steps = on_host(result.steps)
+    if on_host(result.status) == Status.STOPPED:
+        return None
+    use.pace.learn(use.steps, started)
+    return result
 
 
 class HostLoop:
     """One solve. Its caller has the `settings` of its programs."""
 
     def __init__(
-        self, solver: Solver, objective: Evaluate, x: Tree, is_small: bool, pages: Pages | None
+        self,
+        solver: Solver,
+        objective: Evaluate,
+        x: Tree,
+        use: Use,
+        is_small: bool,
+        pages: Pages | None,
     ) -> None:
-        self._is_opaque = is_opaque(objective)
         self._solver, self._objective = on_device((solver, objective))
-        self._whole = Arguments(self._solver, None if self._is_opaque else self._objective)
-        self._is_small, self._pages, self._stages = is_small, pages, solver.stages
-        like = signature(x)
-        self._outputs, self._use = self._whole.kept(like, lambda: self._first_look(x))
+        self._whole = Arguments(self._solver, self._objective if use.is_traced else None)
+        self._use, self._is_small, self._pages, self._stages = use, is_small, pages, solver.stages
         places = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(x))
-        self._about = like, places, self._outputs
-        self._outer = Conversation(self._solver, self._objective, self._about, self._use.keeps_bits)
+        self._about = signature(x), places, use.outputs
+        self._outer = Conversation(self._solver, self._objective, self._about, use.keeps_bits)
         self._inner: tuple[Conversation, int] | None = None
         self._solve: Any = None
         self.phase, self.steps = START, 0
@@ -115,34 +151,38 @@ class HostLoop:
         return solve.residual
 
     @property
+    def pace(self) -> Pace:
+        has_own = self._is_small and self._use.keeps_bits
+        return self._use.pace if has_own else pace_for(self._solve)
+
+    @property
     def _stage(self) -> Stage | None:
         return next((stage for stage in self._stages if self.phase in stage.phases), None)
 
     def settings(self) -> AbstractContextManager[None]:
         return self._whole.settings()
 
-    def begin(self, x: Tree, state: Any) -> None:
-        """From x or from a user's state; or with no x, from a state that is ready as it is."""
+    def begin(self, start: Start) -> None:
         packs = not isinstance(self._objective, Opaque)  # which is handed x as it is
         self._solve, phase = self._outer.of_solver.call(
-            _begin, x, state, outputs=self._outputs, packs=packs
+            _begin, start, outputs=self._use.outputs, packs=packs
         )
         self.phase = on_host(phase)
-        if not self._use.is_prepared:
+        if self._use.solves == 0:
             self._prepare()
-            self._use.is_prepared = True
 
     def advance(self, until: int) -> None:
         """Go on until the solve has ended, or stands between two steps at step `until`."""
         while (stage := self._stage) and (self.phase != STEPPING or self.steps < until):
-            stages = self._looped_with(stage)
-            if stages:
-                self._run(stages, until)
+            form = self._loop_with(stage)
+            if form is not None:
+                self._run(form, until)
             else:
-                pause = until if self._is_opaque else self._use.pause(until)
+                pause = self._use.pause(until)
                 self._converse(stage, pause if self._pages is None else self.steps + 1)
             is_between_steps = self.phase == STEPPING or self.has_ended
-            if self._pages is not None and is_between_steps and not self._has_page(stages):
+            is_recorded = form is not None and form.page is not None
+            if self._pages is not None and is_between_steps and not is_recorded:
                 self._pages.note(self.steps, entry_of(self.result(), self._pages.fields))
 
     def result(self) -> Result:
@@ -160,58 +200,34 @@ class HostLoop:
             _solution, lambda: programs.traced(_solution, self._solve)[1] is not None
         )
 
-    def _first_look(self, x: Tree) -> tuple[_Shapes, Use]:
-        """At a new formula: the shapes of its value and its aux, and whether it has loops."""
-        if self._is_opaque:
-            outputs, keeps_bits = (jax.ShapeDtypeStruct((), tree.scalar_dtype(x)), None), False
-        else:
-            program, (outputs, _) = self._whole.traced(_users_code, x)
-            # No accelerator has shown that it would round alike.
-            keeps_bits = jax.default_backend() == "cpu" and not has_loops(program)
-        leaves, structure = flatten(outputs)
-        return (tuple(leaves), structure), Use(keeps_bits)
-
-    def _looped_with(self, stage: Stage) -> tuple[Stage, ...]:
-        """The stages of the compiled loop that has this one; none if it is held on the host."""
-        stepping, *others = self._stages
+    def _loop_with(self, stage: Stage) -> _Form | None:
+        """The compiled loop that has this stage; None if that is held on the host."""
+        (stepping, *others), pages, keeps_bits = self._stages, self._pages, False
         if not self._is_small:
-            return (stepping,) if stage is stepping else tuple(others)
-        if dialogue_of(stage) is None:
-            return (stage,)
-        if self._is_opaque:
-            return ()
-        return self._use.looped(self._stages, stage.phases[0], self.steps, self._pages is not None)
+            stages = (stepping,) if stage is stepping else tuple(others)
+        elif dialogue_of(stage) is None:
+            stages = (stage,)
+        else:
+            stages = self._use.looped(self._stages, stage.phases[0], self.steps, pages is not None)
+            keeps_bits = self._use.keeps_bits
+        page = (pages.fields, pages.length) if pages and stepping in stages else None
+        return _Form(stages, keeps_bits, page) if stages else None
 
-    def _has_page(self, stages: tuple[Stage, ...]) -> bool:
-        return self._pages is not None and self._stages[0] in stages
-
-    def _of_loop(self, action: Callable[..., Any], stages: tuple[Stage, ...], until: int) -> Any:
-        """`Arguments.call` or the like, for the loop of some stages."""
-        pages = self._pages
-        page = (pages.fields, pages.length) if pages and self._has_page(stages) else None
-        keeps_bits = self._is_small and self._use.keeps_bits and dialogue_of(stages[0]) is not None
-        programs, call = (self._exact, isolated) if keeps_bits else (self._whole, operator.call)
+    def _of_loop(self, action: Callable[..., Any], form: _Form, until: int) -> Any:
+        """`Arguments.call` or the like, for a compiled loop."""
+        programs = self._exact if form.keeps_bits else self._whole
         # The transitions of a small solve share arrays, so that none is to spare.
         given, spare = ((self._solve,), None) if self._is_small else ((), self._solve)
-        return action(
-            programs,
-            _advance,
-            np.int32(until),
-            *given,
-            spare=spare,
-            stages=stages,
-            call=call,
-            page=page,
-        )
+        return action(programs, _advance, np.int32(until), *given, spare=spare, form=form)
 
     @functools.cached_property
     def _exact(self) -> Arguments:
         return Arguments(self._solver, self._objective, keeps_kernels=True)
 
-    def _run(self, stages: tuple[Stage, ...], until: int) -> None:
+    def _run(self, form: _Form, until: int) -> None:
         first, pages = self.steps, self._pages
         until = until if pages is None else min(until, first + pages.length)
-        self._solve, phase, steps, rows = self._of_loop(Arguments.call, stages, until)
+        self._solve, phase, steps, rows = self._of_loop(Arguments.call, form, until)
         self.phase, self.steps, self._inner = on_host(phase), on_host(steps), None
         if pages is not None and rows is not None:
             pages.add(first, self.steps, rows)
@@ -224,8 +240,6 @@ class HostLoop:
         self.phase, self.steps = on_host(solve.phase), before + on_host(solve.steps)
         if stage is self._stages[0]:
             self._use.stepping += conversation.exchanges - earlier
-        else:
-            self._use.examining += conversation.exchanges - earlier
 
     def _focus(self, stage: Stage) -> tuple[Conversation, Dialogue, Any, int]:
         """Who holds the dialogue of a stage, about which solve, and after how many steps."""
@@ -244,11 +258,11 @@ class HostLoop:
         """Compile side by side the programs that most such solves need, the longest first."""
         with ThreadPoolExecutor(_COMPILERS, thread_name_prefix="jaxopt_fo") as threads:
             for stage in reversed(self._stages):
-                stages = self._looped_with(stage)
-                if stages and not self._has_page(stages):
-                    prepare = functools.partial(Arguments.prepare_call, threads=threads)
-                    self._of_loop(prepare, stages, until=0)
-                elif not stages and not self._focus(stage)[1].is_rare:
+                form = self._loop_with(stage)
+                if form is None and not self._focus(stage)[1].is_rare:
                     conversation, dialogue, solve, _ = self._focus(stage)
                     conversation.prepare(threads, dialogue, solve)
+                elif form is not None and form.page is None:
+                    prepare = functools.partial(Arguments.prepare_call, threads=threads)
+                    self._of_loop(prepare, form, until=0)
             self._outer.of_solver.prepare_call(_result, None, self._solve, threads=threads)

@@ -7,13 +7,34 @@ import jax
 import numpy as np
 
 from jaxopt_fo.backend.store import Arguments
-from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.core.padding import PaddedObjective, Padding
 from jaxopt_fo.core.result import Result
 from jaxopt_fo.core.rule import Rule
 from jaxopt_fo.engine.protocol import Solver
 from jaxopt_fo.engine.walk import SolverState, Walker
+
+
+@node
+class Restoration:
+    """The map from the result of a padded solve to that in the user's shapes."""
+
+    rule: Rule  # for x as the user has it
+    padding: Padding = static()
+
+    def __call__(self, result: Result) -> Result:
+        result = self.padding.cut(result)
+        arguments = Arguments(self.rule, self.padding.zeros(), place=list)
+        shapes = arguments.kept("state", lambda: arguments.traced(_fresh_state)[1])
+
+        def cut(padded: Any, by_axes: jax.ShapeDtypeStruct, own: jax.ShapeDtypeStruct) -> Any:
+            if own.ndim == 0:
+                return padded
+            return padded[tuple(map(slice, by_axes.shape))].reshape(own.shape)
+
+        carried = jax.tree.map(cut, self.rule.by_axes(result.state.carried), *shapes)
+        return dataclasses.replace(result, state=result.state._replace(carried=carried))
 
 
 class Shared(NamedTuple):
@@ -38,20 +59,9 @@ class Shared(NamedTuple):
         padded: SolverState = arguments.call(_padded_state, padding=self.padding)
         return padded
 
-    def restored(self, result: Result) -> Result:
-        """A result in the user's shapes. It is cut on the host, where no new shape compiles."""
-        rule, x = self.own.rule, self.padding.zeros()
-        result = self.padding.cut(jax.tree.map(lambda a: np.asarray(a) if a.ndim else a, result))
-        arguments = Arguments(rule, x, place=list)
-        shapes = arguments.kept("state", lambda: arguments.traced(_fresh_state)[1])
-
-        def cut(padded: Any, by_axes: jax.ShapeDtypeStruct, own: jax.ShapeDtypeStruct) -> Any:
-            if own.ndim == 0:
-                return padded
-            return padded[tuple(map(slice, by_axes.shape))].reshape(own.shape)
-
-        carried = jax.tree.map(cut, rule.by_axes(result.state.carried), *shapes)
-        return dataclasses.replace(result, state=result.state._replace(carried=carried))
+    @property
+    def restoration(self) -> Restoration:
+        return Restoration(self.own.rule, self.padding)
 
 
 def _fresh_state(rule: Rule, x: Tree) -> tuple[Tree, Tree]:

@@ -2,13 +2,24 @@
 
 import dataclasses
 
-from jaxopt_fo.engine.protocol import Stage, dialogue_of
+import jax
+
+from jaxopt_fo.backend.memory import has_loops, has_steady_cost
+from jaxopt_fo.backend.pace import Pace
+from jaxopt_fo.backend.store import Arguments, signature
+from jaxopt_fo.backend.structure import Structure, flatten
+from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.oracle import Evaluate
+from jaxopt_fo.engine.protocol import Solver, Stage, dialogue_of
 from jaxopt_fo.engine.solve import ALARM, START, STEPPING, STUCK
 
 # By each of these counts, the calls on the host have taken about half as long as the compiler will.
-MUCH_STEPPED = 2000  # exchanges, in all solves
-OFTEN_EXAMINED = 4000  # likewise, which a few hundred solves have
+MUCH_STEPPED = 2000  # exchanges that took steps, in all solves
 LONG = 1500  # steps of one solve
+OFTEN_SOLVED = 30  # solves. So many come from a loop in the user's program, which will make more.
+
+Shapes = tuple[tuple[jax.ShapeDtypeStruct, ...], Structure]
 
 
 @dataclasses.dataclass
@@ -19,22 +30,55 @@ class Use:
     takes over at the same step of each solve, or results would depend on what has been run before.
     """
 
-    keeps_bits: bool
-    is_prepared: bool = False  # its programs have been compiled
-    stepping: int = 0  # the exchanges on the host that took steps,
-    examining: int = 0  # and all other ones
+    outputs: Shapes  # of the formula: its value and its aux
+    is_traced: bool  # or else only the host can call it
+    keeps_bits: bool  # if so the formula has a steady cost, and one `pace` suits any data
+    pace: Pace = dataclasses.field(default_factory=Pace)
+    solves: int = 0
+    stepping: int = 0  # the exchanges on the host that took steps
+    steps: int = 0  # of the last solve
+
+    @classmethod
+    def of(cls, problem: Arguments, x: Tree, is_traced: bool) -> "Use":
+        """The record so far of a solver and its objective, which is None if it is opaque."""
+
+        def first_look() -> "Use":
+            program, outputs = problem.traced(_users_code, x)
+            is_plain = has_steady_cost(program) and not (has_loops(program) or program.effects)
+            # No accelerator has shown that it would round alike.
+            keeps_bits = is_traced and is_plain and jax.default_backend() == "cpu"
+            leaves, structure = flatten(outputs[0])
+            return cls((tuple(leaves), structure), is_traced, keeps_bits)
+
+        return problem.kept(signature(x), first_look)
+
+    def is_routine(self, stages: tuple[Stage, ...]) -> bool:
+        """Whether the next solve is worth one compiled call from end to end, and should fit."""
+        is_short = 2 * self.steps <= self.pace.units
+        return self._is_frequent and is_short and all(map(dialogue_of, stages))
 
     def looped(
         self, stages: tuple[Stage, ...], phase: int, steps: int, has_pages: bool
     ) -> tuple[Stage, ...]:
         """The dialogues that are to be one loop, which begins in this phase; or none."""
-        # A loop begins with blank notes, and a page with the entry before its first step.
-        is_afresh = phase == STEPPING or (phase in (START, ALARM, STUCK) and not has_pages)
-        if self.keeps_bits and is_afresh and self.examining >= OFTEN_EXAMINED:
-            return tuple(filter(dialogue_of, stages))
+        dialogues = tuple(filter(dialogue_of, stages))
+        is_never_routine = dialogues != stages
+        has_blank_notes = phase in (STEPPING, START, ALARM, STUCK)
+        if self._is_frequent and is_never_routine and has_blank_notes and not has_pages:
+            return dialogues
         is_worth_it = self.stepping >= MUCH_STEPPED if self.keeps_bits else steps >= LONG
-        return stages[:1] if phase == STEPPING and is_worth_it else ()
+        return stages[:1] if phase == STEPPING and is_worth_it and self.is_traced else ()
 
     def pause(self, until: int) -> int:
         """The step up to which a dialogue may go on, before a loop may take over."""
-        return until if self.keeps_bits else min(until, LONG)
+        return until if self.keeps_bits or not self.is_traced else min(until, LONG)
+
+    @property
+    def _is_frequent(self) -> bool:
+        return self.keeps_bits and self.solves >= OFTEN_SOLVED
+
+
+def _users_code(solver: Solver, objective: Evaluate | None, x: Tree) -> tuple[Tree, Tree]:
+    """The value and the aux, and any constraints."""
+    outputs = (tree.scalar(0, x), None) if objective is None else objective.outputs(x)
+    return outputs, solver.terms.c(x) if hasattr(solver, "terms") else None

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxopt_fo.backend.pace import pace_for
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.core.result import History, Result
 from jaxopt_fo.drivers.host import News, drive
-from jaxopt_fo.drivers.host_loop import HostLoop
+from jaxopt_fo.drivers.host_loop import HostLoop, Start, in_one_call
 from jaxopt_fo.drivers.opaque import Opaque
 from jaxopt_fo.drivers.pages import Pages
 from jaxopt_fo.drivers.progress import StepBar
-from jaxopt_fo.drivers.sharing import Shared
+from jaxopt_fo.drivers.sharing import Restoration, Shared
+from jaxopt_fo.drivers.use import Use
 from jaxopt_fo.engine.protocol import Solver
 
 T = TypeVar("T")
@@ -35,32 +35,54 @@ class Watch(NamedTuple):
     every: int
     progress: bool
 
+    @property
+    def is_idle(self) -> bool:
+        return not (self.record or self.callback or self.progress)
+
 
 def solve_watched(
     solver: Solver, objective: Evaluate, x: Tree, state: Any, has_aux: bool, watch: Watch
 ) -> Result:
-    arrays = jax.tree.leaves((solver, objective, x, state))
-    homes = {a.sharding for a in arrays if getattr(a, "committed", False)}
-    has_mesh = not jax.sharding.get_abstract_mesh().empty
-    has_mesh |= any(isinstance(home, jax.sharding.NamedSharding) for home in homes)
-    is_split = has_mesh or len(homes) > 1
+    is_split, home = _placement((solver, objective, x, state))
     is_opaque = isinstance(objective, Opaque)
     is_small = is_opaque or (not is_split and tree.size(x) <= _SMALL)
-    shared = Shared.of(solver, objective, x) if is_small and not is_split else None
-    is_aux_outside = has_aux and (shared is not None or is_opaque)
-    home = next(iter(homes), None) if is_small and not is_split else None
-    view = _View(objective if is_aux_outside else None, shared, home)
+    shared = None if is_split else Shared.of(solver, objective, x)
+    carries_aux = shared is None and not is_opaque
+    source = objective if has_aux and not carries_aux else None
+    view = _View(source, shared and shared.restoration, home)
 
-    pages = Pages(view.kept_for(watch.record)) if watch.record else None
     if shared is not None:
         state = None if state is None else shared.state_from(x, state)
         solver, objective, x = shared.solver, shared.objective, shared.padded(x)
     x = x if home is None else jax.device_put(x, home)
-    loop = HostLoop(solver, objective, x, is_small, pages)
-    with loop.settings():
-        loop.begin(None if shared and state is not None else x, state)
-    max_steps = int(solver.goal.max_steps)
+    start = Start(None if shared and state is not None else x, state)
 
+    problem = Arguments(solver, None if is_opaque else objective, place=list, keeps_kernels=True)
+    use = Use.of(problem, x, is_traced=not is_opaque)
+    is_routine = is_small and watch.is_idle and use.is_routine(solver.stages)
+    if is_routine and (result := in_one_call(problem, use, start, view.restore)) is not None:
+        return view.with_aux(result)
+
+    pages = Pages(view.kept_for(watch.record)) if watch.record else None
+    loop = HostLoop(solver, objective, x, use, is_small, pages)
+    with loop.settings():
+        loop.begin(start)
+    result = _driven(loop, view, watch, int(solver.goal.max_steps))
+    use.solves, use.steps = use.solves + 1, loop.steps
+    history = pages and view.history(pages.joined(), watch.record)
+    return jax.block_until_ready(dataclasses.replace(result, history=history))
+
+
+def _placement(data: Tree) -> tuple[bool, jax.sharding.Sharding | None]:
+    """Whether some data is split over devices; and if not, any one that it is committed to."""
+    homes = {a.sharding for a in jax.tree.leaves(data) if getattr(a, "committed", False)}
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    has_mesh |= any(isinstance(home, jax.sharding.NamedSharding) for home in homes)
+    is_split = has_mesh or len(homes) > 1
+    return is_split, None if is_split else next(iter(homes), None)
+
+
+def _driven(loop: HostLoop, view: "_View", watch: Watch, max_steps: int) -> Result:
     def look() -> Result:
         with loop.settings():
             found = loop.result()
@@ -77,9 +99,8 @@ def solve_watched(
         residual = loop.residual if watch.progress else None
         return News(loop.steps, is_stopped or loop.has_ended, residual)
 
-    drive(call, pace_for(arrays), StepBar("minimize", max_steps) if watch.progress else None)
-    history = pages and view.history(pages.joined(), watch.record)
-    return jax.block_until_ready(dataclasses.replace(look(), history=history))
+    drive(call, loop.pace, StepBar("minimize", max_steps) if watch.progress else None)
+    return look()
 
 
 def _aux(objective: Evaluate, x: Tree) -> Tree:
@@ -91,7 +112,7 @@ class _View:
     """What the loop has, as the user is to see it."""
 
     source: Evaluate | None  # of the aux, if the solver does not carry that
-    shared: Shared | None
+    restore: Restoration | None
     home: jax.sharding.Sharding | None
 
     def kept_for(self, record: frozenset[str]) -> frozenset[str]:
@@ -99,13 +120,17 @@ class _View:
         return record - {"aux"} | {"x"} if self.source and "aux" in record else record
 
     def result(self, result: Result) -> Result:
-        if self.shared is not None:
-            result = self._placed(self.shared.restored(result))
+        if self.restore is not None:  # on the host, where no new shape compiles
+            on_host = jax.tree.map(lambda a: np.asarray(a) if a.ndim else a, result)
+            result = self._placed(self.restore(on_host))
+        return self.with_aux(result)
+
+    def with_aux(self, result: Result) -> Result:
         return dataclasses.replace(result, aux=self._aux_at(result.x)) if self.source else result
 
     def history(self, history: History, record: frozenset[str]) -> History:
-        if self.shared is not None:
-            history = self.shared.padding.cut(history)
+        if self.restore is not None:
+            history = self.restore.padding.cut(history)
         if self.source and "aux" in record:
             length = len(jax.tree.leaves(history.x)[0])
             points = (jax.tree.map(lambda a, k=k: a[k, ...], history.x) for k in range(length))

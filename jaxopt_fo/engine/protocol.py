@@ -1,6 +1,6 @@
 """The protocol of every solver: it says what it wants of the objective, and is told.
 
-This is reverse communication, as in L-BFGS-B (Zhu, Byrd, Lu and Nocedal, 1997). A solver holds
+This is reverse communication, as in L-BFGS-B (Zhu, Byrd, Lu and Nocedal, 1997). A dialogue holds
 nothing of the objective, so what is compiled for it serves the next formula too.
 
 A solve is always in some phase, and each phase belongs to one stage of its solver. A stage goes on
