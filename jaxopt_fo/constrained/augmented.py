@@ -91,10 +91,6 @@ class Augmented:
         return self(x).grad
 
     @property
-    def is_fit(self) -> bool:
-        return self.f.is_fit and self.terms.are_boxes
-
-    @property
     def residuals(self) -> Residuals | None:
         """Near x, each term is half the square of its multiplier over √ρ."""
         own, outer = self.f.residuals, self.outer

@@ -22,7 +22,7 @@ from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.estimates import magnitudes
 from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.core.oracle import Evaluate, Point
+from jaxopt_fo.core.oracle import Evaluate, Objective, Point
 from jaxopt_fo.core.packing import packed_like, unpacked
 from jaxopt_fo.core.questions import Wanted
 from jaxopt_fo.core.result import Result
@@ -81,7 +81,7 @@ class Chosen(Solver):
     is_primal_dual: bool = static()
 
     @classmethod
-    def of(cls, objective: Evaluate, walker: Walker, goal: Goal, terms: Terms, x: Tree) -> Self:
+    def of(cls, objective: Objective, walker: Walker, goal: Goal, terms: Terms, x: Tree) -> Self:
         """Numbers that are being traced count as ones. A wrong choice then fails, and says so."""
         if is_tracing():
             is_safe = with_stand_ins(_is_safe, objective, walker, terms, x)

@@ -45,7 +45,7 @@ from jaxopt_fo.engine.stopping import Goal, accuracy, precision
 from jaxopt_fo.engine.walk import SolverState, Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 from jaxopt_fo.prox.base import Prox
-from jaxopt_fo.prox.bounds import UNBOUNDED
+from jaxopt_fo.prox.bounds import pins_of
 
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
 _HUGE = 30  # times the usual slope of a variable
@@ -181,7 +181,7 @@ class Lagrangian(Solver):
 
     def padded(self, padding: Padding) -> Solver | None:
         walker = None if self.walker.rule.needs_residuals else self.walker.padded(padding)
-        terms, pins = self.terms.padded(padding), UNBOUNDED._padded(padding)
+        terms, pins = self.terms.padded(padding), pins_of(padding)
         return walker and dataclasses.replace(self, walker=walker, terms=terms, pins=pins)
 
     def result(self, solve: Rounds) -> Result:

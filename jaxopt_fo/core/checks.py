@@ -109,6 +109,11 @@ def as_array(tree: Tree, name: str = "x") -> Tree:
     return tree if unchanged else structure.unflatten(arrays)
 
 
+def is_pair(item: object) -> bool:
+    """Whether a function has returned two things."""
+    return isinstance(item, (tuple, list)) and len(item) == 2
+
+
 def is_list_of_numbers(item: Any) -> bool:
     """Whether it is a list of plain numbers, or of such lists."""
     if not (isinstance(item, list) and item):
@@ -229,12 +234,11 @@ def parameters(name: str, tree: Tree) -> Tree:
 
 def _placed(leaf: Any, dtype: np.dtype) -> jax.Array:
     """With a dtype, `jnp.asarray` would compile a conversion for each new shape from the host."""
-    if isinstance(leaf, jax.Array):
-        return jnp.asarray(leaf, dtype)
     with np.errstate(over="ignore"):
-        return (
-            jax.device_put(np.array(leaf, dtype)) if not is_tracing() else jnp.asarray(leaf, dtype)
-        )
+        if isinstance(leaf, jax.Array) or is_tracing():
+            return jnp.asarray(leaf, dtype)
+        placed: jax.Array = jax.device_put(np.array(leaf, dtype))
+    return placed
 
 
 def start(name: str, tree: Tree) -> Tree:

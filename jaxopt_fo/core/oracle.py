@@ -60,10 +60,6 @@ class Evaluate(Protocol):
     def residuals(self) -> Residuals | None:
         """Those of a sum of squares, weighted for its loss, where a method needs them."""
 
-    @property
-    def is_fit(self) -> bool:
-        """Whether it is a sum of squares, all of whose parameters are meant to have an effect."""
-
 
 @node
 class ValueFunction:
@@ -107,8 +103,7 @@ def _call(fun: Callable[..., Any], x: Tree, args: tuple[Any, ...]) -> Any:
 
 def _checked(has_aux: bool, x: Tree, fun: Callable[..., Any], args: Any) -> tuple[jax.Array, Tree]:
     output = _call(fun, x, args)
-    pair = isinstance(output, (tuple, list)) and len(output) == 2
-    if has_aux and not pair:
+    if has_aux and not checks.is_pair(output):
         raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
     value, aux = output if has_aux else (output, None)
     if value is None or isinstance(value, (tuple, list, dict)):
@@ -170,7 +165,7 @@ class Objective:
     function: Callable[[Tree], Any]  # gives the value and aux, and perhaps the gradient in between
     residuals: Residuals | None = None
     differentiated: bool = static(default=False)
-    is_fit: bool = static(default=False)
+    is_fit: bool = static(default=False)  # a sum of squares, all of whose parameters should matter
     takes_differences: bool = static(default=False)  # of the residuals, where autodiff gives NaN
 
     @functools.cached_property

@@ -37,8 +37,6 @@ class Opaque:
     dtypes: list[np.dtype]  # of the leaves of the user's start, which JAX may have narrowed
     has_started: bool = False
 
-    is_fit = False
-
     @classmethod
     def of(
         cls, fun: Function, jac: bool | Function, args: tuple[Any, ...], has_aux: bool, x0: Tree
@@ -69,13 +67,13 @@ class Opaque:
         structure: Any
         leaves, structure = jax.tree.flatten(x)
         returned = self.pair(structure.unflatten(map(np.array, leaves, self.dtypes)))
-        if not _is_pair(returned):
+        if not checks.is_pair(returned):
             raise TypeError(
                 "With `jac=True`, `fun` must return a pair (value, gradient), not "
                 f"{type(returned).__name__}."
             )
         output, gradient = returned
-        if self.has_aux and not _is_pair(output):
+        if self.has_aux and not checks.is_pair(output):
             raise TypeError(
                 "With `has_aux=True` and `jac=True`, `fun` must return ((value, aux), gradient)."
             )
@@ -86,10 +84,6 @@ def is_opaque(objective: Any) -> bool:
     return isinstance(
         objective.own if isinstance(objective, PaddedObjective) else objective, Opaque
     )
-
-
-def _is_pair(item: Any) -> bool:
-    return isinstance(item, (tuple, list)) and len(item) == 2
 
 
 def _require_range(gradient: Tree, x: Tree) -> None:
@@ -103,7 +97,7 @@ def _require_range(gradient: Tree, x: Tree) -> None:
 
 
 def _checked_value(value: Any, x: Tree) -> Any:
-    array = np.asarray(None if _is_pair(value) else value)
+    array = np.asarray(None if checks.is_pair(value) else value)
     if array.size != 1 or array.dtype.kind not in "fiuV":
         raise TypeError(
             f"The value that `fun` returns must be one real number, not {value!r}. With `jac=True` "

@@ -20,7 +20,7 @@ from jaxopt_fo.engine.solve import START, Check, Report, Restarts, Solve
 from jaxopt_fo.engine.stopping import Tolerance
 from jaxopt_fo.engine.walk import Position, SolverState
 from jaxopt_fo.implicit.derivatives import Conditions
-from jaxopt_fo.prox.bounds import UNBOUNDED
+from jaxopt_fo.prox.bounds import pins_of
 
 
 @node
@@ -82,7 +82,7 @@ class Minimiser(Brief, Solver):
 
     def padded(self, padding: Padding) -> Solver | None:
         walker = self.walker.padded(padding)
-        return walker and dataclasses.replace(self, walker=walker, pins=UNBOUNDED._padded(padding))
+        return walker and dataclasses.replace(self, walker=walker, pins=pins_of(padding))
 
     def conditions(self, objective: Evaluate) -> Conditions:
         walker = self.walker

@@ -1,7 +1,7 @@
 """Orthogonal factors of a matrix that is given by its columns. Few stay inside a compiled loop."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,13 @@ from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import flow, tree
 
 _FEW = 16  # variables, up to which a loop of our own is quicker than LAPACK
+
+
+class _Elimination(NamedTuple):
+    rows: jax.Array
+    last: jax.Array  # the row that is yet to be taken off the later ones,
+    shares: jax.Array  # in these multiples
+    triangle: jax.Array
 
 
 def orthogonalised(rows: jax.Array, count: int | None = None) -> tuple[jax.Array, jax.Array]:
@@ -24,18 +31,19 @@ def orthogonalised(rows: jax.Array, count: int | None = None) -> tuple[jax.Array
         jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
     )
 
-    def turn(k: jax.Array, carry: Any) -> Any:
-        rows, last, shares, triangle = carry
+    def turn(k: jax.Array, so_far: _Elimination) -> _Elimination:
+        rows, last, shares, triangle = so_far
         rows -= shares[:, None] * last[None, :]
         products = tree.matmul(rows, row := pick(rows, k))
         square = jnp.where(pick(products, k) == 0, 1.0, pick(products, k))
         line = jnp.where(places >= k, products, 0.0) * jax.lax.rsqrt(square)
         triangle = jax.lax.dynamic_update_index_in_dim(triangle, line, k, 0)
-        return rows, row, jnp.where(places > k, products, 0.0) / square, triangle
+        return _Elimination(rows, row, jnp.where(places > k, products, 0.0) / square, triangle)
 
-    first = rows, jnp.zeros_like(rows[0]), jnp.zeros_like(rows[:, 0]), jnp.zeros((n, n), rows.dtype)
+    triangle = jnp.zeros((n, n), rows.dtype)
+    first = _Elimination(rows, jnp.zeros_like(rows[0]), jnp.zeros_like(rows[:, 0]), triangle)
     end = flow.fori_loop(0, n if count is None else count, turn, first)
-    return end[0], end[3]
+    return end.rows, end.triangle
 
 
 def triangle_of(columns: jax.Array, guesses: jax.Array, is_in_loop: bool) -> jax.Array:

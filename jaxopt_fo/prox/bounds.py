@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node
-from jaxopt_fo.core.padding import Padding
+from jaxopt_fo.core.padding import Padded, Padding
 from jaxopt_fo.prox.base import Prox, padded_spread, require_real, spread
 
 
@@ -72,6 +72,13 @@ class PaddedBox(Box):
 
 
 UNBOUNDED = Box(-math.inf, math.inf)
+
+
+def pins_of(padding: Padding) -> PaddedBox:
+    """The box that holds the padding alone."""
+    limits = (np.where(padding.is_own, side, 0).astype(padding.dtype) for side in (-np.inf, np.inf))
+    lower, upper = map(Padded, limits)
+    return PaddedBox(lower, upper, has_bounds=np.array(False))
 
 
 def box(lower: Tree = None, upper: Tree = None) -> Prox:
