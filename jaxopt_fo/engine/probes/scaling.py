@@ -22,9 +22,18 @@ def share(x: Tree) -> float:
 
 def first_lengths(site: Site, rounding: Rounding) -> jax.Array:
     """They are a little uneven, so that the moves of equal variables do not cancel."""
-    sizes = jnp.minimum(site.travel, site.sizes)
+    sizes = jnp.where(_has_underflowed(site), site.sizes_at_zero, site.sizes)
+    sizes = jnp.minimum(site.travel, sizes)
     lengths = share(site.base.x) * sizes + 4 * DOMINANT * rounding.x
     return lengths * abs(tree.signs(lengths, 0))
+
+
+def _has_underflowed(site: Site) -> jax.Array:
+    """The variables that are so near zero, and so level there, that a move by their own share
+    would do work that underflows. They could never have their say."""
+    tiny, part = float(jnp.finfo(site.x.dtype).tiny), share(site.base.x)
+    length, response = part * abs(site.x), part * abs(tree.real(site.base.grad))
+    return (length < tiny**0.5) & (length * response < tiny)
 
 
 class Scaling(NamedTuple):

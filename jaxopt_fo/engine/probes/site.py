@@ -89,15 +89,21 @@ class Site(NamedTuple):
 
     @property
     def sizes(self) -> jax.Array:
-        """|x|; for a variable that is zero, the move at which its slope would use up the value.
+        """|x|, unless that is zero, or so near it that a move of its last place underflows."""
+        limits = jnp.finfo(self.x.dtype)
+        is_zero = abs(self.x) < float(limits.tiny / limits.eps)
+        return jnp.where(is_zero, self.sizes_at_zero, abs(self.x))
+
+    @property
+    def sizes_at_zero(self) -> jax.Array:
+        """For a variable that is zero, the move at which its slope would use up the value.
 
         If the value is zero too, the curvature along the way there says how far the slope leads.
         """
         guess, slope = jnp.where(self.travel > 0, self.travel, 1.0), abs(tree.real(self.base.grad))
         newton = slope * tree.ratio(jnp.sum(self.travel**2), self.progress)
         reach = jnp.where(self.value == 0, newton, tree.ratio(abs(self.value), slope))
-        guess = jnp.where(reach > 0, jnp.minimum(guess, reach), guess)
-        return jnp.where(self.x != 0, abs(self.x), guess)
+        return jnp.where(reach > 0, jnp.minimum(guess, reach), guess)
 
     @property
     def progress(self) -> jax.Array:
