@@ -11,10 +11,7 @@ import optax
 import pytest
 
 import jaxopt_fo as fo
-from jaxopt_fo.sweeps.plan import Platform
 
-# In the place of `devices.CPU`, it makes a CPU act like an accelerator.
-ACCELERATOR = Platform.accelerator(2**33)
 GRADIENT_ONLY = {
     "gradient_descent": lambda L, mu: fo.gradient_descent(L=L, mu=mu),
     "heavy_ball": lambda L, mu: fo.heavy_ball(L=L, mu=mu),

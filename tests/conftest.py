@@ -4,6 +4,7 @@ Nearly all its time is the compiler's, so it is divided by how many programs a t
 """
 
 import collections
+import contextlib
 import gc
 import os
 import pathlib
@@ -18,6 +19,7 @@ import jax
 import pytest
 
 from jaxopt_fo.backend import store
+from jaxopt_fo.backend.platforms import as_on_accelerator
 from jaxopt_fo.backend.versions import enable_x64
 
 TESTS = pathlib.Path(__file__).parent
@@ -82,6 +84,19 @@ def precision(request):
 @pytest.fixture
 def single():
     with enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def accelerator():
+    with as_on_accelerator():
+        yield
+
+
+@pytest.fixture
+def platform(request):
+    """Its parameter is None for a CPU, or the free bytes of an accelerator."""
+    with as_on_accelerator(request.param) if request.param else contextlib.nullcontext():
         yield
 
 

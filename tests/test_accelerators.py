@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 import tqdm.auto
 import tqdm.notebook
-from battery import ACCELERATOR, Spy, close, identical
+from battery import Spy, close, identical
 
 import jaxopt_fo as fo
 from jaxopt_fo.backend import memory
-from jaxopt_fo.sweeps import devices, plan
-from jaxopt_fo.sweeps import sweep as sweeps
+from jaxopt_fo.sweeps import devices, execution, plan
 
+ACCELERATOR = plan.Platform.accelerator(2**33)
 DESCENT = fo.gradient_descent(0.25)
 DRIVERS = {
     "minimize": lambda fun: fo.minimize(fun, np.ones(2), DESCENT, tol=1e-3),
@@ -67,7 +67,7 @@ def planned(platform, *args, **keywords):
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Planned) as caught:
         patch.setattr(devices, "platform_and_workers", lambda _: (platform, 1))
-        patch.setattr(sweeps, "make_plan", stop)
+        patch.setattr(execution, "make_plan", stop)
         fo.sweep(*args, **keywords)
     return caught.value.args[0]
 
@@ -83,7 +83,7 @@ def test_plans_cover_each_lane_once_in_bounded_batches(platform, shape):
 
 
 def test_batches_get_equal_shares_of_a_trend_in_cost():
-    made = planned(plan.CPU, lambda x, c: c * x**2, np.ones(32), DESCENT, np.ones(64))
+    made = planned(plan.CPU, lambda x, c: c * jnp.sqrt(x), np.ones(32), DESCENT, np.ones(64))
     costs = [np.sum(batch.cases) for batch in made.batches()]
     assert len(costs) > 1 and len(set(costs)) == 1
 
@@ -110,8 +110,7 @@ def test_the_jacobians_of_fits_are_counted():
     assert 1 < made.slots <= ACCELERATOR.working / (3 * 100_000 * 64 * 4)
 
 
-def test_a_record_costs_one_evaluation_a_step(monkeypatch):
-    monkeypatch.setattr(devices, "platform_and_workers", lambda _: (ACCELERATOR, 1))
+def test_a_record_costs_one_evaluation_a_step(accelerator):
     spy = Spy(jnp.square)
     result = fo.sweep(spy, [1.0, 1.0], fo.gradient_descent(0.01), tol=0, max_steps=150, record="x")
     close(result.history.x[0], 0.98 ** np.arange(151))
@@ -189,10 +188,17 @@ def test_only_an_accelerator_is_asked_for_the_bits_of_a_product_in_a_loop(around
 
 @pytest.mark.slow_cases
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
-def test_lanes_with_keys_that_cannot_be_batched_draw_what_run_draws(impl, monkeypatch):
-    monkeypatch.setattr(devices, "platform_and_workers", lambda _: (ACCELERATOR, 1))
+def test_lanes_with_keys_that_cannot_be_batched_draw_what_run_draws(impl, accelerator):
     fun, key = (lambda x, key: (x - jax.random.normal(key)) ** 2), jax.random.key(3, impl=impl)
     lanes = fo.sweep(fun, np.zeros(3), DESCENT, steps=4, key=key)
     close(
         lanes.x, [fo.run(fun, 0.0, DESCENT, 4, key=jax.random.fold_in(key, j)).x for j in range(3)]
     )
+
+
+def test_each_host_asks_its_own_device_for_its_memory():
+    own = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
+    mesh = types.SimpleNamespace(
+        devices=np.array([None, own]), local_devices=[own], size=2, is_multi_process=True
+    )
+    assert devices.platform_and_workers(mesh) == (plan.Platform.accelerator(2**34), 2)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import jax.scipy as jsp
 import numpy as np
 import pytest
-from battery import ACCELERATOR, METHODS, close, identical, no_compilation
+from battery import METHODS, close, identical, no_compilation
 from jax import lax
 from jax.experimental import checkify, io_callback
 from jax.experimental.ode import odeint
@@ -19,7 +19,6 @@ from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.backend.traces import read, split
 from jaxopt_fo.backend.versions import enable_x64
 from jaxopt_fo.core.oracle import read_objective
-from jaxopt_fo.sweeps import devices
 
 DESCENT = fo.gradient_descent(0.25)
 NUMBER = r"(?<==)[-\d.e]+"
@@ -272,8 +271,7 @@ def test_printing_changes_no_result():
 
 
 @pytest.mark.parametrize("call", [jax.pure_callback, io_callback])
-def test_a_sweep_takes_a_callback_that_cannot_be_batched(call, monkeypatch):
-    monkeypatch.setattr(devices, "CPU", ACCELERATOR)
+def test_a_sweep_takes_a_callback_that_cannot_be_batched(call, accelerator):
     fun = lambda x, c: (x - call(np.negative, c, c)) ** 2
     close(fo.sweep(fun, [0.0], DESCENT, [1.0, 2.0], tol=1e-5).x[:, 0], [-1, -2], 1e-5)
 
@@ -287,8 +285,7 @@ def test_a_matrix_that_two_functions_close_over_is_moved_once():
 
 @pytest.mark.slow_cases
 @pytest.mark.parametrize(("spread", "axis"), [(False, None), (False, "rows"), (True, "rows")])
-def test_a_sweep_within_a_mesh(spread, axis, monkeypatch):
-    monkeypatch.setattr(devices, "CPU", ACCELERATOR)
+def test_a_sweep_within_a_mesh(spread, axis, accelerator):
     mesh = jax.make_mesh((4,), ("rows",))
     with jax.set_mesh(mesh):
         y = jax.device_put(jnp.arange(8.0), jax.P(axis))

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from battery import ACCELERATOR, METHODS, bowl, close, identical, no_compilation
+from battery import METHODS, bowl, close, identical, no_compilation
 
 import jaxopt_fo as fo
 from jaxopt_fo.core.batches import shuffled
-from jaxopt_fo.sweeps import devices
 
 KEY, X0 = jax.random.key(3), np.array([3.0, -2.0])
 STARTS, RATES = np.array([X0, -X0, X0]), np.array([0.1, 0.3, 1e30])
@@ -78,11 +77,11 @@ def test_misuse_is_named(call, words):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("where", ["cpu", "accelerator", "mesh"])
+@pytest.mark.parametrize(
+    ("platform", "where"), [(None, "cpu"), (2**33, "card"), (None, "mesh")], indirect=["platform"]
+)
 @pytest.mark.parametrize("make", [lambda a: fo.nesterov(a, 0.5, prox=fo.prox.l1(0.1)), optax.sgd])
-def test_a_lane_is_what_run_gives_and_one_that_diverges_is_a_status(make, where, monkeypatch):
-    if where == "accelerator":
-        monkeypatch.setattr(devices, "CPU", ACCELERATOR)
+def test_a_lane_is_what_run_gives_and_one_that_diverges_is_a_status(make, where, platform):
     mesh = jax.make_mesh((2,), ("lanes",)) if where == "mesh" else None
     grid = fo.sweep(noisy, STARTS, make, RATES, steps=70, key=KEY, record=FIELDS, mesh=mesh)
     assert np.all(np.array([[1, 1, fo.Status.NONFINITE]]) == grid.status.T)

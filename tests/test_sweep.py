@@ -3,24 +3,22 @@
 import socket
 import subprocess
 import sys
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from battery import ACCELERATOR, close, identical, no_compilation, rosenbrock
+from battery import close, identical, no_compilation, rosenbrock
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import scale
 
 import jaxopt_fo as fo
-from jaxopt_fo.backend import pace
-from jaxopt_fo.sweeps import devices, plan, pool
+from jaxopt_fo.backend.platforms import as_on_accelerator
 
 pytestmark = pytest.mark.x64
-NARROW = ACCELERATOR._replace(working=5000)  # a few slots, which must be filled again
+CARD, NARROW = 2**33, 10_000  # bytes; the second are for a few slots, which must be filled again
 
 
 def fun(x, case):
@@ -56,15 +54,16 @@ def same_as_minimize(result, starts, method, cases, **options):
 @pytest.mark.parametrize(
     ("platform", "shape"),
     [
-        (plan.CPU, (7, 5)),
-        (ACCELERATOR, (7, 5)),
+        (None, (7, 5)),
+        (None, (7, 8)),
+        (CARD, (7, 5)),
         (NARROW, (23, 2)),
         (NARROW, (3, 29)),
         (NARROW, (1, 1)),
     ],
+    indirect=["platform"],
 )
-def test_every_schedule_keeps_each_lane_exact(platform, shape, monkeypatch):
-    monkeypatch.setattr(devices, "CPU", platform)
+def test_every_schedule_keeps_each_lane_exact(platform, shape):
     starts, cases = grid(*shape)
     result = fo.sweep(fun, starts, tuned, cases, tol=1e-9, max_steps=500)
     same_as_minimize(result, starts, tuned, cases, tol=1e-9, max_steps=500)
@@ -82,12 +81,11 @@ def test_every_schedule_keeps_each_lane_exact(platform, shape, monkeypatch):
         (lambda c: fo.nesterov(restart="gradient"), {"tol": 1e-6}),
     ],
 )
-def test_every_kind_of_method_and_goal(method, options, monkeypatch):
-    monkeypatch.setattr(devices, "CPU", NARROW)
+def test_every_kind_of_method_and_goal(method, options):
     starts, cases = grid(9, 3)
-    same_as_minimize(
-        fo.sweep(fun, starts, method, cases, **options), starts, method, cases, **options
-    )
+    with as_on_accelerator(NARROW):
+        result = fo.sweep(fun, starts, method, cases, **options)
+    same_as_minimize(result, starts, method, cases, **options)
 
 
 @pytest.mark.slow
@@ -100,15 +98,13 @@ def test_every_kind_of_method_and_goal(method, options, monkeypatch):
         (lambda c: optax.sgd(lambda k: 1 / (c["L"] + 0.01 * k), 0.5), {"tol": 1e-4}),
     ],
 )
-def test_lanes_in_lockstep_are_exact_wherever_they_pause(method, options, monkeypatch):
-    monkeypatch.setattr(devices, "CPU", ACCELERATOR)
+def test_lanes_in_lockstep_are_exact_wherever_they_pause(method, options):
     starts, cases = grid(11, 30)
-    with mock.patch.object(pool, "side_by_side", wraps=pool.side_by_side) as used:
+    with as_on_accelerator():
         whole = fo.sweep(fun, starts, method, cases, **options)
-    assert used.called
     same_as_minimize(whole, starts, method, cases, **options)
-    monkeypatch.setattr(pace, "_SECONDS", 1e-4)
-    identical(fo.sweep(fun, starts, method, cases, **options), whole)
+    with as_on_accelerator(speedup=0.01):
+        identical(fo.sweep(fun, starts, method, cases, **options), whole)
 
 
 def test_other_numbers_compile_nothing():

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
-from battery import ACCELERATOR, Spy, bowl, close, identical
+from battery import Spy, bowl, close, identical
 from matplotlib.figure import Figure
 
 import jaxopt_fo as fo
 from jaxopt_fo import Status
-from jaxopt_fo.sweeps import devices, plan
 
 pytestmark = pytest.mark.x64
 T = np.linspace(0, 10, 40)
@@ -144,9 +143,8 @@ def test_a_label_with_a_semicolon_stays_one_cell(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("platform", [plan.CPU, ACCELERATOR])
-def test_no_point_is_evaluated_that_no_lane_asked_for(platform, monkeypatch):
-    monkeypatch.setattr(devices, "CPU", platform)
+@pytest.mark.parametrize("platform", [None, 2**33], indirect=True)
+def test_no_point_is_evaluated_that_no_lane_asked_for(platform):
     spy = Spy(lambda x: x - 2 * jnp.log(x))
     result = fo.sweep(lambda x, c: c * spy(x), [1.0], None, np.arange(1.0, 8), bounds=(0.5, 9))
     assert result.success.all() and np.min(spy.points) >= 0.5

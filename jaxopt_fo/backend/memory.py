@@ -5,12 +5,13 @@ import contextvars
 import math
 import os
 import pathlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxopt_fo.backend.platforms import setting
 from jaxopt_fo.backend.versions import equations, is_tracing
 
 # A loop or a callback may cost anything, and a step can leave the domain of a root or a logarithm.
@@ -32,8 +33,13 @@ def _batched(function: Callable[[Any], Any], x: Any) -> Any:
 
 def batched_bytes(function: Callable[[Any], Any], x: Any) -> int:
     """The size of all intermediates of a function that each lane of a batch needs for itself."""
-    results = (v.aval for equation in equations(_batched(function, x)) for v in equation.outvars)
-    return nbytes([a for a in results if _LANES in getattr(a, "shape", ())]) // _LANES
+    return bytes_along(_batched(function, x), _LANES)
+
+
+def bytes_along(program: Any, length: int) -> int:
+    """The size of the intermediates of a jaxpr, for each place on the axis of this length."""
+    results = (v.aval for equation in equations(program) for v in equation.outvars)
+    return nbytes([a for a in results if length in getattr(a, "shape", ())]) // length
 
 
 def can_batch(function: Callable[[Any], Any], x: Any) -> bool:
@@ -55,9 +61,8 @@ def _needs_own_turn(equation: Any) -> bool:
     return has_other_keys or equation.primitive.name == "io_callback"
 
 
-def holds_reference(function: Callable[[Any], Any], x: Any) -> bool:
-    """Whether a function reads a `jax.Ref`, which only one call at a time may have."""
-    program = jax.make_jaxpr(lambda x: function(x))(x).jaxpr
+def holds_reference(program: Any) -> bool:
+    """Whether a jaxpr reads a `jax.Ref`, which only one call at a time may have."""
     return any(hasattr(variable.aval, "inner_aval") for variable in program.constvars)
 
 
@@ -87,20 +92,19 @@ def has_effects(function: Callable[[Any], Any], x: Any) -> bool:
     return bool(jax.make_jaxpr(lambda x: function(x))(x).effects)
 
 
-@contextlib.contextmanager
-def working_on(data: Any) -> Iterator[None]:
+def working_on(data: Any) -> contextlib.AbstractContextManager[None]:
     """A plain call with these arguments, whose devices will hold all that it makes."""
-    token = _ARGUMENTS.set(_ARGUMENTS.get() if is_tracing() else data)
-    try:
-        yield
-    finally:
-        _ARGUMENTS.reset(token)
+    return setting(_ARGUMENTS, _ARGUMENTS.get() if is_tracing() else data)
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def _holders(like: Any) -> set[Any]:
     """The devices that will hold arrays like these."""
-    default, arguments = jax.config.jax_default_device, _ARGUMENTS.get()
-    default = default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+    default, arguments = default_device(), _ARGUMENTS.get()
     is_placed_later = arguments is None and is_tracing()
     if is_placed_later or not jax.sharding.get_abstract_mesh().empty:
         return set(jax.devices(default.platform))

@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 
+from jaxopt_fo.backend.platforms import rehearsal
+
 _SECONDS = 0.1  # for one call: Ctrl-C is prompt, and the cost of the return is lost in it
 _GROWTH = 32  # from one call to the next, since a few cheap steps say little of the later ones
 _SHARED_UNITS = 100  # of a call that several hosts make together; it outlasts their meeting
@@ -21,7 +23,8 @@ class Pace:
     def learn(self, done: int, started: float) -> None:
         """Take in a call that began at a time of `time.perf_counter`, and did so many units."""
         if done > 0:
-            fitting = done * _SECONDS / max(time.perf_counter() - started, 1e-9)
+            seconds = _SECONDS * (play.speedup if (play := rehearsal()) else 1)
+            fitting = done * seconds / max(time.perf_counter() - started, 1e-9)
             self.units = int(max(1, min(fitting, _GROWTH * self.units, 2**30)))
 
 

@@ -9,7 +9,6 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from jaxopt_fo.backend.versions import bind
-from jaxopt_fo.backend.xla import by_platform
 
 T = TypeVar("T")
 
@@ -29,7 +28,7 @@ def in_full(product: Callable[[tuple[jax.lax.Precision, jax.lax.Precision]], T])
 
     A CPU has them by default. Asked for them, XLA gives it a loop that is several times as slow.
     """
-    return by_platform(cpu=lambda: product(_DEFAULT), accelerator=lambda: product(_FULL))
+    return jax.lax.platform_dependent(cpu=lambda: product(_DEFAULT), default=lambda: product(_FULL))
 
 
 def bind_in_full(primitive: Any, params: dict[str, Any], *operands: Any) -> Sequence[Any]:

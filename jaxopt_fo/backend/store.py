@@ -15,6 +15,7 @@ import numpy as np
 from jaxopt_fo.backend.changes import Changes
 from jaxopt_fo.backend.closures import hoist
 from jaxopt_fo.backend.memory import working_on
+from jaxopt_fo.backend.platforms import compiling, rehearsal
 from jaxopt_fo.backend.structure import flatten
 from jaxopt_fo.backend.traces import Trace, join, read, reading, split
 from jaxopt_fo.backend.versions import is_staging, is_tracing, present_mesh, present_settings
@@ -103,7 +104,13 @@ class Arguments:
         """`about` may stand for the `signature` of the further arguments of each `launch`."""
         self._about, self._keeps_kernels = about, keeps_kernels
         data, self._rest, self._structure = split(args)
-        self._key = (self._structure, keeps_kernels, *map(_named, self._rest), *signature(data))
+        self._key: tuple[Hashable, ...] = (
+            self._structure,
+            keeps_kernels,
+            rehearsal(),
+            *map(_named, self._rest),
+        )
+        self._key += signature(data)
         self._data = place(data)
         self._known: dict[Hashable, Any] = {}
         self.mesh = _explicit_mesh(self._data)
@@ -159,7 +166,7 @@ class Arguments:
         def program(data: list[Any], more: tuple[Any, ...]) -> Any:
             return function(*join(data, self._rest, self._structure), *more)
 
-        with self.settings():
+        with self.settings(), compiling(not is_tracing()):
             closed, shapes = jax.make_jaxpr(program, return_shape=True)(self._data, more)
         return closed.jaxpr, shapes
 
@@ -213,16 +220,19 @@ class Arguments:
     def _jitted(
         self, function: Callable[..., Any], options: dict[str, Any], passes_on: bool, names: Any
     ) -> Any:
-        structure = self._structure
+        structure, is_plain = self._structure, not is_tracing()
 
         def program(data: list[Any], more: Any, spare: Any) -> Any:
             rest = [name() if isinstance(name, weakref.ref) else name for name in names]
-            result = function(*join(data, rest, structure), *more, *spare, **options)
+            with compiling(is_plain):
+                result = function(*join(data, rest, structure), *more, *spare, **options)
             return Changes.between(jax.tree.leaves(more), result) if passes_on else result
 
         program.__name__ = function.__name__.strip("_")
         # Only an outer jit has any.
-        hints = None if is_tracing() else compiler_options(self._keeps_kernels)
+        hints = compiler_options(self._keeps_kernels) if is_plain else None
+        if is_plain and (play := rehearsal()) and play.observer:
+            return play.observer(jax.jit(program))
         return jax.jit(program, donate_argnames="spare", compiler_options=hints)
 
 

@@ -5,13 +5,14 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxopt_fo.backend import xla
+from jaxopt_fo.backend.platforms import setting
 from jaxopt_fo.backend.programs import Operation, separate
 from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.backend.versions import expanded, has_high_primitives, is_staging, is_tracing
@@ -104,18 +105,9 @@ _READING: contextvars.ContextVar[bool | None] = contextvars.ContextVar("reading"
 _BEING_READ = contextvars.ContextVar("being read", default=False)
 
 
-@contextlib.contextmanager
-def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
 def reading(plainly: bool | None) -> contextlib.AbstractContextManager[None]:
     """Make `read` act as in a plain call, or leave all unread, or with None judge for itself."""
-    return _setting(_READING, plainly)
+    return setting(_READING, plainly)
 
 
 def is_being_read() -> bool:
@@ -138,7 +130,7 @@ def read(
     rest: list[Any] = []
 
     def flat(examples: Any, data: list[Any]) -> list[Any]:  # new, so JAX has no trace of it
-        with reading(None), _setting(_BEING_READ, True):
+        with reading(None), setting(_BEING_READ, True):
             outputs, *rest[:] = split(function(*examples, *join(data, *static)))
         return outputs
 

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_fo.backend.platforms import by_platform
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -39,11 +41,6 @@ def _full_width() -> dict[str, Any]:
 def explicitly_sharded(leaf: jax.Array) -> bool:
     """Whether a leaf is split over an explicit mesh, on which only plain sums may reduce it."""
     return any(jax.typeof(leaf).sharding.spec)
-
-
-def by_platform(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
-    """One of two forms of the same work, by the platform that is compiled for."""
-    return jax.lax.platform_dependent(cpu=cpu, default=accelerator)
 
 
 def traced_once(function: Callable[P, T]) -> Callable[P, T]:

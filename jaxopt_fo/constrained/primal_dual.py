@@ -10,6 +10,7 @@ the error, and may restart with a new anchor and a new balance of τ and σ.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -106,7 +107,8 @@ class PrimalDual(Rule):
     def step(self, state: PrimalDualState, x: Tree, g: Tree, oracle: Oracle) -> Move:
         rule = self._ready(x)
         state = rule.prepared(state, x, g, state.tuning.tau == 0)
-        return Move(*flow.cond(is_looking(state), rule.look, rule.advance, state, x, g))
+        look, advance = (functools.partial(step, state, x, g) for step in (rule.look, rule.advance))
+        return Move(*flow.one_or_other(is_looking(state), look, advance, (x, state)))
 
     def with_terms(self, state: PrimalDualState, point: Point) -> Point:
         c, pull = self.terms.linearise(point.x)
@@ -129,7 +131,7 @@ class PrimalDual(Rule):
             )
             return fresh._replace(v=v, tuning=tuning)
 
-        # Under `vmap` a loop is skipped if no lane needs it, and a branch is not.
+        # In lockstep a loop is skipped if no lane needs it, and a branch is not.
         first = state, is_due
         return flow.while_loop(lambda c: c[1], lambda c: (prepare(), ~c[1]), first)[0]
 
@@ -205,7 +207,7 @@ class PrimalDual(Rule):
         def go_on() -> tuple[Tree, PrimalDualState]:
             return self._averaged(state._replace(tuning=seen), v, s)
 
-        return flow.cond(is_due | is_steeper | is_longer, restart, go_on)
+        return flow.one_or_other(is_due | is_steeper | is_longer, restart, go_on, (x, state))
 
     def _curvature(self, tuning: Tuning, x: Tree, g: Tree, error: jax.Array) -> jax.Array:
         """A lower bound on L, from the last look. A step that is too long soon makes it sharp."""

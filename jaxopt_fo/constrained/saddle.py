@@ -24,7 +24,6 @@ from jaxopt_fo.core.packing import unpacked
 from jaxopt_fo.core.questions import Evaluation, Wanted
 from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
 from jaxopt_fo.engine.protocol import Fused, Solver, in_phase
-from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import ENDED, JUDGING, STEPPING
 from jaxopt_fo.engine.stopping import Goal, accuracy, precision
 from jaxopt_fo.engine.walk import SolverState, Walker
@@ -117,9 +116,7 @@ class SaddleSolver(Solver):
             found=dataclasses.replace(optax.tree.zeros_like(shapes), status=zero + RUNNING),
         )
 
-    def _steps(
-        self, objective: Evaluate, solve: Seeking, until: Any, schedule: Schedule
-    ) -> Seeking:
+    def _steps(self, objective: Evaluate, solve: Seeking, until: Any, is_watched: bool) -> Seeking:
         """The steps between two looks have a loop of their own, which carries no tuning."""
         (centre, move, first), rule = solve.iterate, solve.iterate.rule(self.rule)
         last = first.taken + jnp.minimum(until, solve.due) - solve.steps

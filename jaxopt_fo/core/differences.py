@@ -48,7 +48,7 @@ def mended_jacobian(
         differences = jax.lax.map(column, jnp.eye(point.size, dtype=bool))
         return jnp.where(jnp.isfinite(columns), columns, differences)
 
-    return flow.cond(tree.finite(columns), lambda: columns, with_differences)
+    return flow.when(~tree.finite(columns), with_differences, columns)
 
 
 def _difference(

@@ -34,9 +34,4 @@ class Wanted(NamedTuple):
     def answer_by(self, objective: Evaluate) -> Tree:
         if self.is_needed is None:
             return self.question.put_to(objective)
-        return flow.cond(
-            self.is_needed,
-            lambda asked: asked.put_to(objective),
-            lambda _: self.known,
-            self.question,
-        )
+        return flow.when(self.is_needed, lambda: self.question.put_to(objective), self.known)

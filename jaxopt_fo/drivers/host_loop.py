@@ -20,6 +20,7 @@ import numpy as np
 
 from jaxopt_fo.backend.changes import isolated
 from jaxopt_fo.backend.pace import Pace, pace_for
+from jaxopt_fo.backend.platforms import runs_on_cpu
 from jaxopt_fo.backend.store import Arguments, on_device, signature
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
@@ -54,6 +55,7 @@ class _Form(NamedTuple):
     stages: tuple[Stage, ...]
     keeps_bits: bool  # those of the same dialogues on the host
     page: tuple[frozenset[str], int] | None  # the fields and the length of any history
+    is_watched: bool  # by a callback, for which it must pause at the very step
 
 
 def _begin(solver: Solver, start: Start, *, outputs: Shapes, packs: bool) -> tuple[Any, jax.Array]:
@@ -67,8 +69,8 @@ def _begin(solver: Solver, start: Start, *, outputs: Shapes, packs: bool) -> tup
 def _advance(
     solver: Solver, objective: Evaluate, until: jax.Array, solve: Any, *, form: _Form
 ) -> tuple[Any, jax.Array, jax.Array, History | None]:
-    stages, keeps_bits, page = form
-    loop = Loop(solver, objective, call=isolated if keeps_bits else operator.call)
+    stages, keeps_bits, page, is_watched = form
+    loop = Loop(solver, objective, isolated if keeps_bits else operator.call, is_watched)
     if page is None and not keeps_bits:  # a loop around the turn would copy large arrays
         solve, rows = loop.turn(solve, until, stages), None
     else:
@@ -101,7 +103,8 @@ def _routine(
     outputs: Shapes,
 ) -> Result:
     solve, _ = isolated(functools.partial(_begin, outputs=outputs, packs=True), solver, start)
-    solve = _advance(solver, objective, until, solve, form=_Form(solver.stages, True, None))[0]
+    form = _Form(solver.stages, keeps_bits=True, page=None, is_watched=False)
+    solve = _advance(solver, objective, until, solve, form=form)[0]
     result = isolated(_result, solver, None, solve)
     return result if restore is None else restore(result)
 
@@ -130,7 +133,9 @@ class HostLoop:
         use: Use,
         is_small: bool,
         pages: Pages | None,
+        has_callback: bool,
     ) -> None:
+        self._has_blocks_to_cut = has_callback and not runs_on_cpu()
         self._solver, self._objective = on_device((solver, objective))
         self._whole = Arguments(self._solver, self._objective if use.is_traced else None)
         self._use, self._is_small, self._pages, self._stages = use, is_small, pages, solver.stages
@@ -211,7 +216,7 @@ class HostLoop:
             stages = self._use.looped(self._stages, stage.phases[0], self.steps, pages is not None)
             keeps_bits = self._use.keeps_bits
         page = (pages.fields, pages.length) if pages and stepping in stages else None
-        return _Form(stages, keeps_bits, page) if stages else None
+        return _Form(stages, keeps_bits, page, self._has_blocks_to_cut) if stages else None
 
     def _of_loop(self, action: Callable[..., Any], form: _Form, until: int) -> Any:
         """`Arguments.call` or the like, for a compiled loop."""

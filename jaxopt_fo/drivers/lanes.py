@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_fo.backend.platforms import by_platform
 from jaxopt_fo.backend.traces import is_being_read, is_data, is_unread, join, split
-from jaxopt_fo.backend.xla import by_platform
-from jaxopt_fo.core import tree
+from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.engine.schedule import Schedule, side_by_side
 
 _LARGE, _READERS = 4096, 32  # entries of data that are worth one pass for many lanes, and so many
 
@@ -26,16 +25,16 @@ def best_width(x: Tree, shared: Tree) -> int:
 
 
 def batchable(solve: Callable[..., Any], solver: Any, x: Tree, *rest: Any) -> Any:
-    """`solve(solver, x, *rest, schedule)`, which under `vmap` takes the best form for a device."""
+    """`solve(solver, x, *rest)`, which under `vmap` takes the best form for a device."""
     data, *static = split((solver, x, *rest))
     # An unread function may close over a batch, which only `vmap` can see. And a rule for `vmap` is
     # Python, which would make an objective that holds this solve compile in every call.
     if any(map(is_unread, static[0])) or is_being_read():
-        return solve(solver, x, *rest, Schedule.IN_TURN)
+        return solve(solver, x, *rest)
 
     @jax.custom_batching.custom_vmap
     def alone(data: list[Any]) -> Any:
-        return solve(*join(data, *static), Schedule.IN_TURN)
+        return solve(*join(data, *static))
 
     @alone.def_vmap
     def many(size: int, batched: list[list[bool]], data: list[Any]) -> Any:
@@ -49,9 +48,7 @@ def batchable(solve: Callable[..., Any], solver: Any, x: Tree, *rest: Any) -> An
             return jax.lax.map(lambda own: alone(lane(own)), own)
 
         def in_lockstep() -> Any:
-            return side_by_side(lambda own: solve(*join(lane(own), *static), Schedule.LOCKSTEP))(
-                own
-            )
+            return flow.in_lockstep(lambda own: solve(*join(lane(own), *static)))(own)
 
         if best_width(x, shared) > 1:
             output = in_lockstep()

@@ -223,7 +223,7 @@ class _System(NamedTuple):
             k = flow.while_loop(
                 lambda k: self._going(k, goal) & (k.steps < until) & ~k.ended, step, k
             )
-            return flow.cond(self._going(k, goal), lambda k: k, confirm, k)
+            return flow.when(~self._going(k, goal), lambda: confirm(k), k)
 
         k = flow.while_loop(lambda k: ~k.ended & (k.steps < until), cycle, k)
         size = jnp.maximum(k.size, tree.norm(k.r))

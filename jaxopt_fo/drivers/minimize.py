@@ -28,7 +28,6 @@ from jaxopt_fo.drivers.watched import Watch, solve_watched
 from jaxopt_fo.engine import history
 from jaxopt_fo.engine.loop import Loop
 from jaxopt_fo.engine.protocol import Solver
-from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.implicit.derivatives import differentiable
 
@@ -182,8 +181,8 @@ def _minimize(
     """The whole solve as one program, with its derivatives."""
     bar = Bar("minimize") if progress else None
 
-    def solve(plain: tuple[Solver, Evaluate], x: Tree, state: Any, schedule: Schedule) -> Result:
-        loop, first, rows = Loop(*plain, schedule), begin(*plain, x, state), None
+    def solve(plain: tuple[Solver, Evaluate], x: Tree, state: Any) -> Result:
+        loop, first, rows = Loop(*plain), begin(*plain, x, state), None
         if record:
             row = jax.eval_shape(lambda: loop.entry(first, record))
             require_room("The history", row, length, "Record fewer fields, or lower `max_steps`.")

@@ -6,6 +6,7 @@ import jax
 
 from jaxopt_fo.backend.memory import has_loops, has_steady_cost
 from jaxopt_fo.backend.pace import Pace
+from jaxopt_fo.backend.platforms import runs_on_cpu
 from jaxopt_fo.backend.store import Arguments, signature
 from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.core import tree
@@ -46,7 +47,7 @@ class Use:
             program, outputs = problem.traced(_users_code, x)
             is_plain = has_steady_cost(program) and not (has_loops(program) or program.effects)
             # No accelerator has shown that it would round alike.
-            keeps_bits = is_traced and is_plain and jax.default_backend() == "cpu"
+            keeps_bits = is_traced and is_plain and runs_on_cpu()
             leaves, structure = flatten(outputs[0])
             return cls((tuple(leaves), structure), is_traced, keeps_bits)
 

@@ -64,7 +64,7 @@ def solve_watched(
         return view.with_aux(result)
 
     pages = Pages(view.kept_for(watch.record)) if watch.record else None
-    loop = HostLoop(solver, objective, x, use, is_small, pages)
+    loop = HostLoop(solver, objective, x, use, is_small, pages, watch.callback is not None)
     with loop.settings():
         loop.begin(start)
     result = _driven(loop, view, watch, int(solver.goal.max_steps))

@@ -21,7 +21,6 @@ from jaxopt_fo.core.result import RUNNING, History, Result, Status, first_status
 from jaxopt_fo.core.rule import Move, solution_of
 from jaxopt_fo.engine.history import repeated, with_entry
 from jaxopt_fo.engine.protocol import Fused, Solver, in_phase
-from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import ALARM, ENDED, START, STEPPING
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.engine.walk import Position, SolverState, Walker
@@ -53,7 +52,7 @@ class Spent(NamedTuple):
 
     phase: jax.Array
     steps: jax.Array
-    position: Position
+    carry: Any  # with a record, the position that it leads to
     cost: jax.Array  # of the entry, in evaluations
     entry: History
     result: Result  # zeros, until it has ended
@@ -65,7 +64,8 @@ class Spent(NamedTuple):
 
     @property
     def residual(self) -> jax.Array:
-        return tree.quick_norm(self.position.here.grad)
+        residual: jax.Array = self.result.residual
+        return residual
 
 
 @node
@@ -123,9 +123,7 @@ class Counted(Solver):
         """The carry after one more step."""
         walker, seen = self.walker, self.seen_at(objective, count)
         if walker.rule.searches:  # after a stall, the same search would fail again
-            return flow.cond(
-                position.stalled, lambda p: p, lambda p: walker.step(seen, p), position
-            )
+            return flow.when(~position.stalled, lambda: walker.step(seen, position), position)
         return walker.leave(seen, position), position.evaluations - count - 1
 
     def look(
@@ -175,7 +173,7 @@ class Counted(Solver):
         if self.walker.rule.proposes_trials:
             carry, history = self._by_evaluations(objective, first, until, *both)
         else:
-            carry, history = flow.fori_loop(first, until, step, both)
+            carry, history = flow.long_loop(first, until, step, both)
         return (carry, history), jax.tree.map(lambda rows: rows[until - 1], history.residual)
 
     def _by_evaluations(
@@ -246,10 +244,9 @@ class Counted(Solver):
             return spent._replace(result=self._result(objective, spent))
 
         blank: Spent = optax.tree.zeros_like(jax.eval_shape(lambda: shapes(like.blank_at)))
-        here = blank.position.here._replace(x=state.params)
         return blank._replace(
             phase=jnp.int32(START),
-            position=blank.position._replace(here=here, carried=state.carried),
+            carry=_standing_at(blank.carry, state),
             result=dataclasses.replace(blank.result, status=jnp.int32(RUNNING)),
         )
 
@@ -263,34 +260,50 @@ class Counted(Solver):
         count = jnp.maximum(solve.entry.evaluations, solve.result.evaluations)
         return solve.entry._replace(evaluations=self.walker.counted(count))
 
-    def _stepped(self, objective: Evaluate, solve: Spent, until: Any, schedule: Schedule) -> Spent:
-        def going(spent: Spent) -> jax.Array:
-            return (spent.phase == STEPPING) & (spent.steps < until)
+    def _stepped(self, objective: Evaluate, solve: Spent, until: Any, is_watched: bool) -> Spent:
+        """Lanes in lockstep begin and end together, so that they have one count."""
 
-        def step(spent: Spent) -> Spent:
-            position = spent.position._replace(evaluations=spent.position.evaluations + spent.cost)
-            carry = self.leave(objective, position, spent.steps)
-            return self._at(objective, carry, spent.steps + 1, None)
+        def step(count: jax.Array, spent: Spent) -> Spent:
+            position = self._position(objective, spent._replace(steps=count))
+            position = position._replace(evaluations=position.evaluations + spent.cost)
+            return self._at(objective, self.leave(objective, position, count), count + 1, None)
 
-        stepped = flow.while_loop(going, step, solve._replace(result=None))  # type: ignore[arg-type]
+        last = jnp.where(solve.phase == STEPPING, jnp.minimum(until, self._steps), 0)
+        first, last = map(flow.largest_of_lanes, (solve.steps, last))
+        loop = flow.fori_loop if is_watched else flow.long_loop
+        stepped = loop(first, last, step, solve._replace(result=None))  # type: ignore[arg-type]
         return stepped._replace(result=solve.result)
 
     def _started(self, objective: Evaluate, solve: Spent) -> Spent:
-        state = SolverState(solve.position.here.x, solve.position.carried)
-        return self._at(objective, self.first_carry(objective, state), solve.steps, solve.result)
+        carry = solve.carry
+        if isinstance(carry, Position):
+            carry = self.first_carry(objective, SolverState(carry.here.x, carry.carried))
+        return self._at(objective, carry, solve.steps, solve.result)
 
     def _ended(self, objective: Evaluate, solve: Spent) -> Spent:
         return solve._replace(phase=jnp.int32(ENDED), result=self._result(objective, solve))
 
     def _at(self, objective: Evaluate, carry: Any, steps: jax.Array, result: Any) -> Spent:
+        phase = jnp.where(steps < self._steps, jnp.int32(STEPPING), ALARM)
+        if not self.record:
+            return Spent(phase, steps, carry, jnp.int32(0), History(), result)
         position = self.arrive(objective, carry, steps)
         _, cost, entry = self.look(objective, position, steps)
-        phase = jnp.where(steps < self._steps, jnp.int32(STEPPING), ALARM)
         return Spent(phase, steps, position, jnp.int32(cost), entry, result)
 
+    def _position(self, objective: Evaluate, spent: Spent) -> Position:
+        return spent.carry if self.record else self.arrive(objective, spent.carry, spent.steps)
+
     def _result(self, objective: Evaluate, spent: Spent) -> Result:
-        result = self.outcome(objective, spent.position, spent.steps)[0]
+        result = self.outcome(objective, self._position(objective, spent), spent.steps)[0]
         return dataclasses.replace(result, state=None)
+
+
+def _standing_at(blank: Any, state: SolverState) -> Any:
+    """A carry of zeros, but for the parameters and the method's state."""
+    if isinstance(blank, Position):
+        return blank._replace(here=blank.here._replace(x=state.params), carried=state.carried)
+    return SolverState(state.params, state.carried), blank[1]
 
 
 _STAGES = (

@@ -213,11 +213,13 @@ def _judged_by_probes(site: Site, notes: Notes, residual: jax.Array, now: Situat
     )
 
 
-def _of_examiner(phases: tuple[int, ...], exchange: Exchange) -> Dialogue:
-    return Dialogue(phases, blank_notes, (exchange,), is_examination=True)
+def _of_examiner(phases: tuple[int, ...], exchange: Exchange, is_brief: bool = False) -> Dialogue:
+    return Dialogue(phases, blank_notes, (exchange,), is_examination=True, is_brief=is_brief)
 
 
 _PROBES = _of_examiner((PROBING,), Exchange(_ask_probe, _tell_probe))
 _RANK = _of_examiner((PROBED,), Exchange(_ask_rank, _tell_rank))
-_JUDGEMENT = _of_examiner((PROBED, JUDGING), Exchange(None, _conclude))
-_RESTART = Dialogue((RESTART_HERE, RESTART_ELSEWHERE), blank_notes, (Exchange(None, _restart),))
+_JUDGEMENT = _of_examiner((PROBED, JUDGING), Exchange(None, _conclude), is_brief=True)
+_RESTART = Dialogue(
+    (RESTART_HERE, RESTART_ELSEWHERE), blank_notes, (Exchange(None, _restart),), is_brief=True
+)

@@ -25,12 +25,18 @@ def entry_of(now: Result, fields: frozenset[str]) -> History:
 def blank(entry: History, length: int, none: float = jnp.nan) -> History:
     """A history with room for entries of these shapes. Integers are filled with zero."""
 
-    def rows(leaf: Any) -> jax.Array:
-        filler = none if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
-        return repeated(leaf, filler, length)
-
-    empty: History = jax.tree.map(rows, entry)
+    empty: History = jax.tree.map(lambda row: repeated(row, _filler(row, none), length), entry)
     return empty
+
+
+def emptied(history: History) -> History:
+    """A history in the same shapes, as `blank` makes it."""
+    empty: History = jax.tree.map(lambda rows: jnp.full_like(rows, _filler(rows, jnp.nan)), history)
+    return empty
+
+
+def _filler(leaf: Any, none: float) -> float:
+    return none if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
 
 
 def repeated(row: Any, filler: Any, length: int) -> jax.Array:

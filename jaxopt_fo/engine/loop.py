@@ -14,7 +14,6 @@ from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.core.result import History
 from jaxopt_fo.engine import history as histories
 from jaxopt_fo.engine.protocol import Dialogue, Fused, Solver, Stage, Within, is_due
-from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import NEVER, STEPPING
 
 
@@ -23,8 +22,8 @@ class Loop(NamedTuple):
 
     solver: Solver
     objective: Evaluate
-    schedule: Schedule = Schedule.IN_TURN
     call: Callable[..., Any] = operator.call
+    is_watched: bool = False  # if not, the steps may pause a little later than they are asked to
 
     def advance(
         self,
@@ -39,16 +38,17 @@ class Loop(NamedTuple):
         """Go on until there is a status, or until step `until`, or until none of some `stages` has
         work to do. The history begins at step `first`."""
         stepwise, stages = history is not None or bar is not None, stages or self.solver.stages
+        turn = self._replace(is_watched=self.is_watched or stepwise).turn
 
         def going(carry: tuple[Any, History | None]) -> jax.Array:
             dues = (is_due(stage, carry[0], until) for stage in stages)
             # A turn leaves a lane as it is if that has no work.
-            return self.schedule.for_any_lane(functools.reduce(operator.or_, dues))
+            return flow.any_lane(functools.reduce(operator.or_, dues))
 
         def watched(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
             solve, history = carry
             pause = jnp.minimum(solve.steps + 1, until) if stepwise else until
-            solve = self.turn(solve, pause, stages)
+            solve = turn(solve, pause, stages)
             if bar is not None:
                 bar.report(solve.steps, self.solver.goal.max_steps, solve.residual)
             if history is not None:
@@ -81,7 +81,7 @@ class Loop(NamedTuple):
     def _visit(self, stage: Stage, solve: Any, notes: dict[Any, Tree], until: Any) -> Any:
         match stage:
             case Fused():
-                given = self.solver, self.objective, solve, until, self.schedule
+                given = self.solver, self.objective, solve, until, self.is_watched
                 return self.call(stage.work, *given)
             case Within():
                 solver, objective, before = self.solver.inner(self.objective, solve)
@@ -91,12 +91,19 @@ class Loop(NamedTuple):
             case Dialogue():
                 if stage.blank not in notes:
                     notes[stage.blank] = stage.blank(self.solver, solve)
-                solve, notes[stage.blank] = flow.while_loop(
-                    lambda carry: is_due(stage, carry[0], until),
-                    functools.partial(self._converse, stage),
-                    (solve, notes[stage.blank]),
-                )
+                solve, notes[stage.blank] = self._hold(stage, (solve, notes[stage.blank]), until)
                 return solve
+
+    def _hold(self, stage: Dialogue, first: tuple[Any, Tree], until: Any) -> tuple[Any, Tree]:
+        def going(carry: tuple[Any, Tree]) -> jax.Array:
+            return is_due(stage, carry[0], until)
+
+        converse = functools.partial(self._converse, stage)
+        # Of many lanes some will need it, so the tests of a loop would be wasted round trips.
+        if stage.is_brief and flow.is_in_lockstep() and not self.is_watched:
+            once: tuple[Any, Tree] = tree.where(going(first), converse(first), first)
+            return once
+        return flow.while_loop(going, converse, first)
 
     def _converse(self, stage: Dialogue, carry: tuple[Any, Tree]) -> tuple[Any, Tree]:
         solve, notes = carry

@@ -157,4 +157,4 @@ def _ended_if_evident(brief: Brief, solve: Solve, point: Point, model: Newton | 
     return chosen
 
 
-STAGE = Dialogue((START, ALARM, STUCK), blank_notes, (Exchange(_ask, _tell),))
+STAGE = Dialogue((START, ALARM, STUCK), blank_notes, (Exchange(_ask, _tell),), is_brief=True)

@@ -23,7 +23,6 @@ from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.core.questions import Wanted
 from jaxopt_fo.core.result import History, Result
 from jaxopt_fo.engine.history import entry_of
-from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import STEPPING
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.engine.walk import SolverState, Walker
@@ -65,6 +64,7 @@ class Dialogue:
     blank: Callable[[Any, Any], Tree]  # (solver, solve)
     exchanges: tuple[Exchange, ...]
     is_examination: bool = False  # it needs only `solver.examiner`, and not the method's state
+    is_brief: bool = False  # one round of its exchanges mostly ends it
     is_rare: bool = False  # most solves end without it
 
 
@@ -72,11 +72,12 @@ class Dialogue:
 class Fused:
     """A stage that is compiled together with the objective, and so anew for each formula.
 
-    `work(solver, objective, solve, until, schedule)` leaves a solve in another phase as it is.
+    `work(solver, objective, solve, until, is_watched)` leaves a solve in another phase as it is.
+    Unless the solve `is_watched`, its steps may pause a few after step `until`.
     """
 
     phases: tuple[int, ...]
-    work: Callable[[Any, Evaluate, Any, Any, Schedule], Progress]
+    work: Callable[[Any, Evaluate, Any, Any, bool], Progress]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +102,7 @@ def dialogue_of(stage: Stage) -> Dialogue | None:
 def in_phase(phase: int, action: Callable[[Any, Evaluate, Any], Progress]) -> Fused:
     """The stage of an `action(solver, objective, solve)` that takes no steps."""
 
-    def work(solver: Any, objective: Evaluate, solve: Any, until: Any, schedule: Schedule) -> Any:
+    def work(solver: Any, objective: Evaluate, solve: Any, until: Any, is_watched: bool) -> Any:
         return flow.while_loop(
             lambda solve: solve.phase == phase, lambda now: action(solver, objective, now), solve
         )

@@ -4,12 +4,12 @@ On an accelerator each test of a loop is a round trip to the host, and so a stri
 loop that it can do without.
 """
 
-import functools
 from typing import Any
 
 import jax
 
 from jaxopt_fo.backend.memory import has_effects, is_light
+from jaxopt_fo.backend.platforms import by_platform
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate, Point
@@ -17,9 +17,8 @@ from jaxopt_fo.core.questions import Evaluation, Wanted
 from jaxopt_fo.core.rule import Move, Rule
 from jaxopt_fo.engine.arrival import arrive
 from jaxopt_fo.engine.opening import Brief
-from jaxopt_fo.engine.plain import plain_steps
+from jaxopt_fo.engine.plain import PlainSteps
 from jaxopt_fo.engine.protocol import Dialogue, Exchange, Fused
-from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.engine.solve import STEPPING, Solve
 
 
@@ -71,7 +70,7 @@ def _tell_step(brief: Brief, solve: Solve, _: None, point: Point) -> tuple[Solve
 
 
 def _fused_steps(
-    brief: Brief, objective: Evaluate, solve: Solve, until: Any, schedule: Schedule
+    brief: Brief, objective: Evaluate, solve: Solve, until: Any, is_watched: bool
 ) -> Solve:
     walker, goal, x = brief.walker, brief.goal, solve.position.here.x
     # Where no step needs a value, that would cost several times as much as the step.
@@ -85,10 +84,14 @@ def _fused_steps(
         return arrive(walker, goal, solve, walker.step(objective, solve.position), 1, is_plain)
 
     # Plain steps evaluate some points twice, which an effect would show.
-    if is_plain and not has_effects(objective, x):
-        stride = functools.partial(plain_steps, walker, objective, goal, until, schedule)
-        return flow.while_loop(going, stride, solve)
-    return flow.while_loop(going, whole_step, solve)
+    if not is_plain or has_effects(objective, x):
+        return flow.while_loop(going, whole_step, solve)
+    steps = PlainSteps(walker, objective, goal, until)
+    if is_watched:
+        return steps.singly(solve)
+    if flow.is_in_lockstep():
+        return steps.in_blocks(solve)
+    return by_platform(cpu=lambda: steps.singly(solve), accelerator=lambda: steps.in_blocks(solve))
 
 
 _TRIAL = Exchange(_ask_trial, _tell_trial)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxopt_fo.backend.platforms import may_be_batched
 from jaxopt_fo.core import flow, migrations, tree
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
@@ -181,7 +182,10 @@ class Walker(NamedTuple):
             return position.tested, 0
         x = solution_of(position.carried, position.here.x)
         is_new = ~tree.equal(x, position.here.x)
-        point = flow.either(is_new, lambda: objective(x), lambda: position.here)
+        if may_be_batched():  # and differentiated, so that no kind of branch will do
+            point = tree.where(is_new, objective(x), position.here)
+        else:
+            point = flow.either(is_new, lambda: objective(x), lambda: position.here)
         return point, is_new.astype(jnp.int32)
 
     def counted(self, evaluations: jax.Array) -> jax.Array:

@@ -15,10 +15,14 @@ import numpy as np
 
 from jaxopt_fo import plot, problems
 from jaxopt_fo.backend.memory import floats, require_room
+from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import own_transfers
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.method import Method
+from jaxopt_fo.core.method import Method, check_method
 from jaxopt_fo.core.result import Result, Status
+from jaxopt_fo.drivers.progress import check_progress
+from jaxopt_fo.drivers.task import Task
+from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.methods.adaptive_gradient import adaptive_gradient
 from jaxopt_fo.methods.chebyshev import chebyshev
 from jaxopt_fo.methods.conjugate_gradient import conjugate_gradient
@@ -27,7 +31,9 @@ from jaxopt_fo.methods.heavy_ball import heavy_ball
 from jaxopt_fo.methods.lbfgs import lbfgs
 from jaxopt_fo.methods.nesterov import nesterov
 from jaxopt_fo.methods.optimized_gradient import optimized_gradient, triple_momentum
-from jaxopt_fo.sweeps.sweep import sweep
+from jaxopt_fo.sweeps.devices import Work, apart_from_mesh, compile_ahead
+from jaxopt_fo.sweeps.execution import grid_of, planned, solved
+from jaxopt_fo.sweeps.job import Job
 
 NAMED: dict[str, Callable[[problems.Problem], Method]] = {
     "gradient_descent": lambda p: gradient_descent(L=p.L, mu=p.mu),
@@ -202,13 +208,19 @@ def condition_sweep(
         for k in grid
     )
     points = jnp.asarray(np.random.default_rng([seed, 1]).standard_normal(shape))
-    options: dict[str, Any] = {"tol": tol, "max_steps": max_steps, "mesh": mesh}
+    goal, is_watched = Goal.checked(tol, None, max_steps, 2), checkpoint is not None or progress
+    check_progress(progress)
 
-    results = {}
-    for name, method in methods.items():
+    def work_of(method: Any) -> Work:
+        method = method if method is None or callable(method) else check_method(method)
+        job = Job(Task(_objective, method, (), goal))
+        return planned(grid_of(job, cases, points), frozenset(), mesh, is_watched)
+
+    def result_of(name: str, work: Work) -> Result:
         folder = checkpoint and pathlib.Path(checkpoint, urllib.parse.quote(f"method-{name}", ""))
-        label = progress and str(name)
-        results[str(name)] = sweep(
-            _objective, points, method, cases, checkpoint=folder, progress=label, **options
-        )
-    return ConditionSweep(grid, results)
+        return solved(work, folder, progress and name)
+
+    with full_precision(), apart_from_mesh(mesh):
+        works = {str(name): work_of(method) for name, method in methods.items()}
+        compile_ahead(work for work in works.values() if mesh is None)
+        return ConditionSweep(grid, {name: result_of(name, work) for name, work in works.items()})

@@ -18,13 +18,14 @@ import numpy as np
 import optax
 
 from jaxopt_fo.backend.fingerprint import fingerprint
+from jaxopt_fo.backend.platforms import traced_for_cpu
 from jaxopt_fo.backend.traces import is_data
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.mean_loss import MeanLoss
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
-from jaxopt_fo.sweeps.job import Grid, Solvers
+from jaxopt_fo.sweeps.job import Grid
 
 _ULPS = 4  # by which a method's numbers may differ, where they are computed on another machine
 _WORDS = {
@@ -109,7 +110,7 @@ def _method_settings(grid: Grid) -> list[Any]:
     return settings
 
 
-def identify(grid: Grid, solvers: Solvers, result: Result, columns: dict[str, Any]) -> Identity:
+def identify(grid: Grid, result: Result, columns: dict[str, Any]) -> Identity:
     """The identity of a sweep whose result has these columns."""
 
     def solve(case: list[Any], start: Tree) -> Result:
@@ -117,9 +118,13 @@ def identify(grid: Grid, solvers: Solvers, result: Result, columns: dict[str, An
         return loop.solver.result(loop.advance(first)[0])
 
     task, (case, start) = grid.job.task, grid.lane(0)
-    program, settings = fingerprint(solve, jax.tree.leaves(case), start), _method_settings(grid)
+    with traced_for_cpu():
+        solvers = grid.job.read(case, start)
+        program = fingerprint(solve, jax.tree.leaves(case), start)
+    settings = _method_settings(grid)
     shared = jax.tree.leaves((task.method, task.prox, task.terms))
-    starts = jax.tree.map(lambda leaf: leaf[0] if grid.shares_starts else leaf, grid.starts)
+    has_one_row = grid.shape[0] == 1 and not grid.shares_starts
+    starts = jax.tree.map(lambda leaf: leaf[0] if has_one_row else leaf, grid.starts)
     description = {
         "columns": {name: [a.dtype.name, *a.shape] for name, a in columns.items()},
         "cases": _digest(grid.cases),

@@ -55,10 +55,10 @@ def typed_keys(data: Tree) -> Tree:
 
 
 def stacked(name: str, rows: Tree) -> tuple[Tree, int]:
-    """A tree on the host, and the length of the leading axis that its leaves share."""
+    """A tree of arrays, and the length of the leading axis that its leaves share."""
     rows = checks.as_array(rows, name)
     rows = jax.tree.map(checks.as_array, rows, is_leaf=checks.is_list_of_numbers)
-    rows = jax.tree.map(np.asarray, plain_keys(rows))
+    rows = jax.tree.map(lambda a: a if _is_at_hand(a) else np.asarray(a), plain_keys(rows))
     leaves = jax.tree.leaves(rows)
     lengths = {leaf.shape[:1] for leaf in leaves}
     if len(lengths) != 1 or lengths & {(), (0,)} or any(a.dtype.kind in "OUS" for a in leaves):
@@ -67,6 +67,11 @@ def stacked(name: str, rows: Tree) -> tuple[Tree, int]:
             f"but has shapes {jax.tree.map(np.shape, rows)}. Stack a list with fo.problems.stack."
         )
     return rows, math.prod(*lengths)
+
+
+def _is_at_hand(leaf: Any) -> bool:
+    """Whether an array may stay where it is, since it follows the work to any device."""
+    return isinstance(leaf, jax.Array) and not leaf.committed
 
 
 def is_function(given: Any) -> bool:
@@ -172,19 +177,36 @@ def evaluate_all(solver: Any, objective: Evaluate, x: Tree) -> Any:
 
 
 class Grid(NamedTuple):
-    """A job, with its cases and starts on the host. The starts have an axis of cases too."""
+    """A job, with its cases and starts."""
 
     job: Job
     cases: Tree
-    starts: Tree
+    starts: Tree  # with an axis of cases too, unless those share them
     shape: tuple[int, int]
+    shares_starts: bool
 
     @property
-    def shares_starts(self) -> bool:
-        return all(len(leaf) == 1 for leaf in jax.tree.leaves(self.starts))
+    def axes(self) -> tuple[int, ...]:
+        """Of the result. A multistart has none for its case."""
+        return self.shape[1:] if self.cases is None else self.shape
+
+    def on_host(self) -> "Grid":
+        """Where any part of it can be had with nothing to compile."""
+        cases, starts = jax.device_get((self.cases, self.starts))
+        return self._replace(cases=cases, starts=starts)
+
+    def blank_lane(self) -> tuple[Tree, Tree]:
+        """Zeros like the case and the start of a lane."""
+        return blank_rows(self.cases, 1), blank_rows(self.starts, 1 if self.shares_starts else 2)
 
     def lane(self, index: int) -> tuple[Tree, Tree]:
         """The case and the start of one lane."""
         i, j = divmod(index, self.shape[1])
         case = jax.tree.map(lambda leaf: leaf[i], self.cases)
-        return case, jax.tree.map(lambda leaf: leaf[i % len(leaf), j], self.starts)
+        place = j if self.shares_starts else (i, j)
+        return case, jax.tree.map(lambda leaf: leaf[place], self.starts)
+
+
+def blank_rows(rows: Tree, axes: int) -> Tree:
+    """Zeros like what lies along the first axes of a tree. They take no memory."""
+    return jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape[axes:]), rows)

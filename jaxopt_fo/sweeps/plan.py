@@ -1,18 +1,19 @@
 """How a grid is cut into batches, and how many lanes of a batch run side by side.
 
-A batch is some cases with all their starts, or one case with some.
+A batch is some cases with some of their starts.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxopt_fo.backend.memory import nbytes
-from jaxopt_fo.engine.schedule import Schedule
 from jaxopt_fo.sweeps.survey import Survey
 
 _WATCHED_BATCHES = 16  # for each worker: a kill loses little, the bar moves, and files stay few
+_WATCHED_WAVES = 4  # likewise on a CPU, where lanes in lockstep end together and gain by being many
 _BUSY_LANES, _BUSY_BYTES = 4096, 2**24  # in flight; either keeps an accelerator at work
 _CPU_LANES = 2**13  # in a batch; with over twice as many, each cheap lane takes twice as long
 
@@ -23,7 +24,7 @@ class Platform(NamedTuple):
     is_accelerator: bool
     working: int  # bytes, of all that the lanes in flight need
     batch: int  # bytes, of a batch's input and output
-    batches: int  # for each worker, at least, so that they end together
+    batches: int  # for each worker, at least, so that they end together; unless lanes are light
 
     @classmethod
     def accelerator(cls, memory: int) -> "Platform":
@@ -46,8 +47,12 @@ class Plan(NamedTuple):
     shape: tuple[int, int]  # of the grid
     rows: int  # and of a batch
     columns: int
-    slots: int
-    schedule: Schedule = Schedule.IN_TURN
+    slots: int  # several are in lockstep
+
+    @property
+    def is_one_batch(self) -> bool:
+        """If so, that has the lanes in the order of the grid."""
+        return (self.rows, self.columns) == self.shape
 
     def batches(self) -> Iterator[Batch]:
         """Cases are dealt back and forth, so that a trend in their cost evens out."""
@@ -78,7 +83,8 @@ def make_plan(
     """The plan for a grid. It `is_watched` if a checkpoint or a bar waits for finished lanes."""
     cases, starts = shape
     share = _parts(cases * starts, workers)
-    batch_lanes = _parts(share, _WATCHED_BATCHES if is_watched else platform.batches)
+    batches = _WATCHED_BATCHES if is_watched else 1 if survey.is_light else platform.batches
+    batch_lanes = _parts(share, batches)
     # Lanes of one case share its data, of which each slot would otherwise hold a copy.
     fitting_apart = platform.working // (survey.working + case_bytes)
     fitting_by_case = platform.working // survey.working
@@ -90,15 +96,19 @@ def make_plan(
         batch_lanes = min(batch_lanes, _CPU_LANES)
         by_case = starts > 1 and survey.own > survey.together
         wanted = survey.own if by_case else survey.together
+        wanted = min(wanted, _parts(share, _WATCHED_WAVES)) if is_watched else wanted
     slots = min(wanted, share, fitting_by_case if by_case else fitting_apart)
     slots = max(slots, 1) if survey.batchable else 1
 
     lanes = min(max(batch_lanes, slots), platform.batch // nbytes(survey.shapes))
-    most_rows = 1 if by_case else min(lanes // starts, platform.batch // max(case_bytes, 1))
-    rows, columns = _even(cases, most_rows), _even(starts, lanes)
-    slots = min(slots, rows * columns)
-    schedule = Schedule.LOCKSTEP if slots > 1 else Schedule.IN_TURN
-    return Plan(shape, rows, columns, slots, schedule)
+    # Cases may differ in cost by far more than starts, so workers share each case if they can.
+    columns = _even(starts, lanes)
+    if not by_case and columns == starts and lanes < cases * starts:
+        columns //= math.gcd(starts, workers)
+    has_one_row = by_case or starts % columns > 0
+    most_rows = 1 if has_one_row else min(lanes // columns, platform.batch // max(case_bytes, 1))
+    rows = _even(cases, most_rows)
+    return Plan(shape, rows, columns, min(slots, rows * columns))
 
 
 def _parts(total: int, size: int) -> int:

@@ -1,32 +1,35 @@
 """The compiled loop over one batch of lanes: fill the free slots, advance, and store."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxopt_fo.core import tree
-from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.result import RUNNING, History, Result
 from jaxopt_fo.engine import history as histories
-from jaxopt_fo.engine.arrival import BLOCK
 from jaxopt_fo.engine.protocol import Solver
-from jaxopt_fo.engine.schedule import Schedule, side_by_side
 from jaxopt_fo.engine.solve import NEVER
 from jaxopt_fo.sweeps.job import Solvers
 
 PAGE = 64  # steps of history that a slot holds
 _TURN = 64  # steps in lockstep, which pay for filling the slots and storing the results
+_SHARE = 8  # a slot that has become free idles for at most one in so many of the steps so far
+_LAST_TURN = 256  # steps, where only lanes that have called for an examination are waiting
 
 
-class Inputs(NamedTuple):
-    """A batch's data. An axis of cases has length one where they all share the data."""
+@node
+class Inputs:
+    """A batch's data."""
 
     cases: list[Any]
-    starts: Tree  # with the axes of cases and starts
+    starts: Tree  # with an axis of cases too, unless those share them
     indices: Any  # of those starts in the grid
     lanes: Any  # how many there are to solve, counted case by case
+    shares_starts: bool = static()
 
 
 class Pool(NamedTuple):
@@ -35,8 +38,7 @@ class Pool(NamedTuple):
     places: jax.Array  # of those lanes in the batch
     solves: Any
     taken: jax.Array  # the number of lanes that have had a slot
-    results: Result
-    history: History | None  # of all lanes in the batch
+    results: Result  # of all lanes in the batch, with any history
 
 
 def outcome(solver: Solver, solve: Any) -> Result:
@@ -45,62 +47,38 @@ def outcome(solver: Solver, solve: Any) -> Result:
 
 
 def empty_pool(
-    solvers: Solvers, inputs: Inputs, *, slots: int, size: int, record: frozenset[str], length: int
+    solvers: Solvers,
+    inputs: Inputs,
+    *,
+    slots: int,
+    shape: tuple[int, ...],
+    record: frozenset[str],
+    length: int,
 ) -> Pool:
-    """A pool that has not begun, for so many lanes."""
+    """A pool whose results have these leading axes."""
 
-    def zeros(shapes: Tree, rows: int) -> Tree:
-        return jax.tree.map(lambda a: jnp.zeros((rows, *a.shape), a.dtype), shapes)
+    def zeros(like: Tree, *axes: int) -> Tree:
+        return jax.tree.map(lambda a: jnp.zeros((*axes, *a.shape), a.dtype), like)
 
     loop, solve = solvers.begin(*_lane(inputs, 0))
-    results = zeros(jax.eval_shape(lambda: outcome(loop.solver, solve)), size)
-    history = loop.blank_history(solve, record, length) if record else None
-    history = jax.tree.map(lambda rows: jnp.broadcast_to(rows, (size, *rows.shape)), history)
-    return Pool(jnp.zeros(slots, jnp.int32), zeros(solve, slots), jnp.int32(0), results, history)
+    results = jax.eval_shape(lambda: outcome(loop.solver, solve))
+    history = jax.eval_shape(lambda: loop.blank_history(solve, record, length)) if record else None
+    results = zeros(dataclasses.replace(results, history=history), *shape)
+    return Pool(jnp.zeros(slots, jnp.int32), zeros(solve, slots), jnp.int32(0), results)
 
 
-def work(
-    solvers: Solvers, inputs: Inputs, steps: jax.Array, pool: Pool, *, schedule: Schedule
-) -> tuple[Pool, jax.Array, jax.Array]:
-    """Work on a batch for about so many steps. Returns those taken too, and whether it is finished.
+def work(solvers: Solvers, inputs: Inputs, order: jax.Array, pool: Pool) -> tuple[Pool, jax.Array]:
+    """Work on a batch. The `order` says for about how many steps, and whether the batch is new.
 
-    In lockstep the slots are filled again after `_TURN` steps and an eighth of those so far.
+    The news are the steps taken, and whether it is finished. Each pair is one array, since each
+    array is a transfer of its own.
     """
-    record = frozenset() if pool.history is None else histories.fields_of(pool.history)
-
-    def advance(place: Any, fresh: Any, solve: Any, most: jax.Array) -> Any:
-        loop, first = solvers.begin(*_lane(inputs, place))
-        loop, solve = loop._replace(schedule=schedule), tree.where(fresh, first, solve)
-        until = _pause(solve.steps, jnp.minimum(most, PAGE) if record else most)
-        page = loop.blank_history(solve, record, PAGE + 1) if record else None
-        if schedule is Schedule.LOCKSTEP and not record:
-            # A lane that goes on after an alarm waits for the next turn, and no other for it.
-            new = loop.turn(solve, until)
-        else:
-            new, page = loop.advance(solve, page, until, first=solve.steps)
-        return new, outcome(loop.solver, new), page
-
-    def advance_all(pool: Pool, fresh: jax.Array, left: jax.Array) -> Any:
-        slots = pool.places, fresh, pool.solves
-        if schedule is Schedule.IN_TURN:
-            place, is_fresh, solve = jax.tree.map(lambda leaf: leaf[0], slots)
-            return jax.tree.map(lambda leaf: leaf[None], advance(place, is_fresh, solve, left))
-        age = jnp.mean(jnp.where(_running(pool), pool.solves.steps, 0).astype(float))
-        most = jnp.minimum(_TURN + age.astype(jnp.int32) // 8, left)
-        return side_by_side(advance, (0, 0, 0, None))(*slots, most)
-
-    def one_turn(carry: tuple[Pool, jax.Array]) -> tuple[Pool, jax.Array]:
-        pool, done = carry
-        pool, fresh = _filled(pool, inputs.lanes)
-        before = jnp.where(fresh, 0, pool.solves.steps)
-        solves, outcomes, pages = advance_all(pool, fresh, steps - done)
-        results = jax.tree.map(
-            lambda a, new: _with_rows(a, pool.places, new), pool.results, outcomes
-        )
-        pool = pool._replace(solves=solves, results=results)
-        if record:
-            pool = pool._replace(history=_with_pages(pool, pages, fresh, before))
-        return pool, done + jnp.max(solves.steps - before, initial=1)
+    steps, is_new = order[0], order[1] > 0
+    shaped, axes = pool.results, pool.results.status.ndim
+    results = jax.tree.map(lambda a: a.reshape(shaped.status.size, *a.shape[axes:]), shaped)
+    history = results.history and flow.cond(is_new, histories.emptied, lambda h: h, results.history)
+    results = dataclasses.replace(results, history=history)
+    pool = pool._replace(taken=jnp.where(is_new, 0, pool.taken), results=results)
 
     def is_finished(pool: Pool) -> jax.Array:
         return (pool.taken >= inputs.lanes) & ~jnp.any(_running(pool))
@@ -108,22 +86,73 @@ def work(
     def going(carry: tuple[Pool, jax.Array]) -> jax.Array:
         return ~is_finished(carry[0]) & (carry[1] < steps)
 
-    pool, done = jax.lax.while_loop(going, one_turn, (pool, jnp.int32(0)))
-    return pool, done, is_finished(pool)
+    def turn(carry: tuple[Pool, jax.Array]) -> tuple[Pool, jax.Array]:
+        pool, done = _turn(solvers, inputs, carry[0], steps - carry[1])
+        return pool, carry[1] + done
+
+    pool, done = jax.lax.while_loop(going, turn, (pool, jnp.int32(0)))
+    results = jax.tree.map(lambda a, like: a.reshape(like.shape), pool.results, shaped)
+    return pool._replace(results=results), jnp.stack([done, is_finished(pool).astype(done.dtype)])
 
 
-def _pause(steps: jax.Array, most: jax.Array) -> jax.Array:
-    """The step at which a lane pauses: if it can be, after a whole block."""
-    until = steps + jnp.minimum(most, NEVER - steps)
-    return jnp.where(most >= BLOCK, until - until % BLOCK, until)
+def _turn(solvers: Solvers, inputs: Inputs, pool: Pool, most: jax.Array) -> tuple[Pool, jax.Array]:
+    """Fill the free slots, advance all by at most so many steps, and store their results."""
+    history = pool.results.history
+    record = frozenset() if history is None else histories.fields_of(history)
+    pool, fresh = _filled(pool, inputs.lanes)
+    before, slots = jnp.where(fresh, 0, pool.solves.steps), (pool.places, fresh, pool.solves)
+    advance = functools.partial(_advance, solvers, inputs, record)
+    if len(fresh) == 1:
+        place, is_fresh, solve = jax.tree.map(lambda leaf: leaf[0], slots)
+        alone = advance(place, is_fresh, solve, most)
+        solves, outcomes, pages = jax.tree.map(lambda leaf: leaf[None], alone)
+    else:
+        most = jnp.minimum(most, _length_of_turn(pool, inputs.lanes))
+        solves, outcomes, pages = flow.in_lockstep(advance, (0, 0, 0, None))(*slots, most)
+
+    pool = pool._replace(solves=solves)
+    stored = dataclasses.replace(pool.results, history=None)
+    results = jax.tree.map(lambda a, new: _with_rows(a, pool.places, new), stored, outcomes)
+    history = history and _with_pages(pool, pages, fresh, before)
+    pool = pool._replace(results=dataclasses.replace(results, history=history))
+    return pool, jnp.max(solves.steps - before, initial=1)
+
+
+def _advance(
+    solvers: Solvers,
+    inputs: Inputs,
+    record: frozenset[str],
+    place: jax.Array,
+    is_fresh: jax.Array,
+    solve: Any,
+    most: jax.Array,
+) -> tuple[Any, Result, History | None]:
+    """One slot's part of a turn."""
+    loop, first = solvers.begin(*_lane(inputs, place))
+    solve = tree.where(is_fresh, first, solve)
+    until = solve.steps + jnp.minimum(most, PAGE if record else NEVER - solve.steps)
+    page: History | None
+    if record:
+        page = loop.blank_history(solve, record, PAGE + 1)
+        new, page = loop.advance(solve, page, until, first=solve.steps)
+    else:  # A lane that goes on after an examination waits for the next turn, and no other for it.
+        new, page = loop.turn(solve, until), None
+    return new, outcome(loop.solver, new), page
+
+
+def _length_of_turn(pool: Pool, lanes: jax.Array) -> jax.Array:
+    """In lockstep. It grows with the steps so far, and faster once no lane waits for a slot."""
+    age = jnp.mean(jnp.where(_running(pool), pool.solves.steps, 0).astype(float)).astype(jnp.int32)
+    return jnp.where(pool.taken < lanes, _TURN + age // _SHARE, _LAST_TURN + age)
 
 
 def _filled(pool: Pool, lanes: jax.Array) -> tuple[Pool, jax.Array]:
     """The pool with the next lanes in its free slots, and which slots those are."""
     free = ~_running(pool)
     waiting = pool.taken + jnp.cumsum(free, dtype=jnp.int32) - 1
-    # A slot that is never needed repeats the last lane, and so tries no point of its own.
-    fresh = free & ((waiting < lanes) | (pool.taken == 0))
+    # A slot that is not needed repeats the last lane. So it tries no point of its own, and lanes
+    # that take equally many steps stay in step.
+    fresh = free & ((waiting < lanes) | jnp.all(free))
     places = jnp.where(fresh, jnp.minimum(waiting, lanes - 1), pool.places)
     return pool._replace(places=places, taken=pool.taken + jnp.sum(fresh, dtype=jnp.int32)), fresh
 
@@ -140,7 +169,7 @@ def _with_pages(pool: Pool, pages: History, fresh: jax.Array, first: jax.Array) 
     is_new = (fresh[:, None] | (steps > first[:, None])) & (steps <= pool.solves.steps[:, None])
     places = pool.places[:, None], jnp.where(is_new, steps, NEVER)
     history: History = jax.tree.map(
-        lambda rows, page: rows.at[places].set(page, mode="drop"), pool.history, pages
+        lambda rows, page: rows.at[places].set(page, mode="drop"), pool.results.history, pages
     )
     return history
 
@@ -151,10 +180,15 @@ def _running(pool: Pool) -> Any:
 
 def _lane(inputs: Inputs, place: Any) -> tuple[list[Any], Tree, jax.Array]:
     """A lane's case, start and its index. What all lanes share stays one array under `vmap`."""
-    row, column = jnp.divmod(place, jax.tree.leaves(inputs.starts)[0].shape[1])
+    place, width = jnp.int32(place), jnp.int32(len(inputs.indices))
+    row, column = jax.lax.div(place, width), jax.lax.rem(place, width)
 
     def pick(rows: jax.Array, index: Any) -> jax.Array:
-        return jax.lax.dynamic_index_in_dim(rows, index if len(rows) > 1 else 0, keepdims=False)
+        index = index if len(rows) > 1 else 0
+        return jax.lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False)
 
-    starts = jax.tree.map(lambda leaf: pick(pick(leaf, row), column), inputs.starts)
+    def start(leaf: jax.Array) -> jax.Array:
+        return pick(leaf if inputs.shares_starts else pick(leaf, row), column)
+
+    starts = jax.tree.map(start, inputs.starts)
     return [pick(leaf, row) for leaf in inputs.cases], starts, pick(inputs.indices, column)

@@ -5,7 +5,6 @@ import os
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh
 
 from jaxopt_fo.core.result import Result
 from jaxopt_fo.sweeps.checkpoint import Checkpoint
@@ -30,14 +29,14 @@ def columns_of(result: Result) -> dict[str, np.ndarray]:
 
 
 def resume(
-    folder: str | os.PathLike[str], work: Work, result: Result, done: np.ndarray, mesh: Mesh | None
+    folder: str | os.PathLike[str], work: Work, result: Result, done: np.ndarray
 ) -> Checkpoint | None:
     """Fill in the saved lanes. Of several hosts the first owns the folder, and tells the others."""
-    shared = mesh is not None and mesh.is_multi_process
+    shared = work.mesh is not None and work.mesh.is_multi_process
     store, error, columns = None, None, columns_of(result)
     if not shared or jax.process_index() == 0:
         try:
-            identity = identify(work.grid, work.solvers, result, columns)
+            identity = identify(work.grid, result, columns)
             store = Checkpoint(folder, identity.description)
             _load(store, identity, work, result, done)
             store.tidy()

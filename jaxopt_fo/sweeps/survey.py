@@ -5,10 +5,19 @@ import functools
 
 import jax
 
-from jaxopt_fo.backend.memory import batched_bytes, can_batch, holds_reference, nbytes
+from jaxopt_fo.backend.memory import (
+    batched_bytes,
+    can_batch,
+    has_steady_cost,
+    holds_reference,
+    is_light,
+    nbytes,
+)
+from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.result import Result
 from jaxopt_fo.drivers.lanes import best_width
 from jaxopt_fo.engine.counted import Counted
 from jaxopt_fo.sweeps.job import Solvers, evaluate_all
@@ -28,12 +37,28 @@ class Survey:
     own: int = static()  # and that many if they share their case
     batchable: bool = static()  # whether lanes can run side by side at all
     exclusive: bool = static()  # whether only one thread at a time may run them
+    is_steady: bool = static()  # whether a step takes about as long on any data
+    is_light: bool = static()  # whether it is only a few passes over x
+
+    @property
+    def blank(self) -> Result:
+        shapes: Result = self.structure.unflatten(self.shapes)
+        return shapes
 
 
 def survey(
     solvers: Solvers, case: Tree, start: Tree, *, record: frozenset[str], length: int
 ) -> Survey:
-    """It is compiled only so that a second sweep need not work it out again."""
+    """For a case and a start like these."""
+    arguments = Arguments(solvers, case, start, place=list)
+    trace = functools.partial(_survey, record=record, length=length)
+    found: Survey = arguments.kept((survey, record, length), lambda: arguments.traced(trace)[1])
+    return found
+
+
+def _survey(
+    solvers: Solvers, case: Tree, start: Tree, *, record: frozenset[str], length: int
+) -> Survey:
     loop, solve = solvers.begin(case, start)
     solver, objective = loop.solver, loop.objective
 
@@ -44,10 +69,12 @@ def survey(
         lambda: dataclasses.replace(outcome(solver, solve), history=rows(length))
     )
     leaves, structure = flatten(result)
+    users_code = functools.partial(evaluate_all, solver, objective)
+    program = jax.make_jaxpr(users_code)(result.x).jaxpr
     batchable = can_batch(functools.partial(_users_code, solvers), (case, start))
     working = nbytes((solve, rows(PAGE)))
     if batchable:
-        working += batched_bytes(functools.partial(evaluate_all, solver, objective), result.x)
+        working += batched_bytes(users_code, result.x)
     if solver.walker.rule.needs_residuals and (residuals := objective.residuals):
         column = jax.eval_shape(lambda x: residuals(x), result.x)
         working += _JACOBIANS * tree.size(result.x) * nbytes(column)
@@ -58,7 +85,9 @@ def survey(
         together=best_width(result.x, solvers),
         own=best_width(result.x, (solvers, case)),
         batchable=batchable,
-        exclusive=holds_reference(functools.partial(evaluate_all, solver, objective), result.x),
+        exclusive=holds_reference(program),
+        is_steady=has_steady_cost(program),
+        is_light=is_light(objective, result.x),
     )
 
 

@@ -178,4 +178,4 @@ class Directions(NamedTuple):
         def remove(k: jax.Array, p: jax.Array) -> jax.Array:
             return p - jnp.sum(p * self.changes[k]) * self.moves[k]
 
-        return flow.fori_loop(0, jnp.minimum(self._held, self._kept), remove, seed)
+        return flow.short_loop(jnp.minimum(self._held, self._kept), len(self.moves), remove, seed)
