@@ -1,6 +1,7 @@
 """An objective that is a mean over rows of data, and knows its rows."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from jaxopt_fo.backend.traces import read
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.marks import marked
-from jaxopt_fo.core.node import Tree, node
+from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.rows import Rows
 
 Function = Callable[[Tree], jax.Array]
@@ -30,9 +31,10 @@ class Mean:
     of_chunk: Callable[[Tree, Tree, jax.Array], Tree]
     of_regularizer: Callable[[Tree], Tree] | None
     rows: Rows
+    size: int = static()  # of a chunk
 
     def __call__(self, x: Tree) -> Any:
-        mean = self.rows.mean(lambda *chunk: self.of_chunk(x, *chunk))
+        mean = self.rows.mean(lambda *chunk: self.of_chunk(x, *chunk), self.size)
         return mean if self.of_regularizer is None else tree.add(mean, self.of_regularizer(x))
 
 
@@ -46,7 +48,8 @@ class MeanLoss:
         def summed(rows: Tree, counts: jax.Array, **keywords: Any) -> jax.Array:
             return _summed(self.loss, x, rows, counts, *args, **keywords)
 
-        mean = self.rows.mean(summed, **keywords)
+        size = self.rows.fitted(lambda _: functools.partial(summed, **keywords))[0]
+        mean = self.rows.mean(summed, size, **keywords)
         value = mean if self.regularizer is None else mean + _scalar(self.regularizer, x, *args)
         return marked(value, "mean_loss")
 
@@ -69,12 +72,13 @@ class MeanLoss:
         def of_regularizer(x: Tree, regularizer: Any, args: Any) -> Tree:
             return action(lambda x: _scalar(regularizer, x, *args), x)
 
-        chunk = jax.eval_shape(Rows.chunk, rows or self.rows, np.int32(0))
-        return Mean(
-            read(of_chunk, x, *chunk, given=(self.loss, args)),
-            self.regularizer and read(of_regularizer, x, given=(self.regularizer, args)),
-            self.rows,
-        )
+        def for_size(size: int) -> Callable[..., Tree]:
+            return read(of_chunk, x, *like.blank_chunk(size), given=(self.loss, args))
+
+        like: Rows = rows or self.rows
+        size, part = like.fitted(for_size, x)
+        penalty = self.regularizer and read(of_regularizer, x, given=(self.regularizer, args))
+        return Mean(part, penalty, self.rows, size)
 
 
 def _summed(loss: Any, x: Tree, rows: Tree, counts: jax.Array, *args: Any, **keywords: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,28 @@ import numpy as np
 import optax
 from jax.sharding import AxisType, Mesh, NamedSharding
 
-from jaxopt_fo.backend.memory import nbytes
+from jaxopt_fo.backend.memory import bytes_along, nbytes
+from jaxopt_fo.backend.platforms import has_sizes_of_cpu
 from jaxopt_fo.backend.versions import present_mesh
 from jaxopt_fo.backend.xla import explicitly_sharded
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Tree, node, static
 
-# Of a chunk. A CPU reads it from memory once, and from its cache for the gradient. An accelerator
-# needs a large one to be busy.
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**19, 2**25
-_FEWEST, _MOST = 64, 2**13  # rows of a CPU's chunk, of which a model may make far more bytes
+F = TypeVar("F", bound=Callable[..., Tree])
+
+
+class _Limits(NamedTuple):
+    """Of a chunk."""
+
+    data: int  # bytes
+    work: int  # bytes, of what is made of them
+    rows: int
+
+
+# A CPU reads a chunk from memory once, and from its cache for the gradient. An accelerator needs a
+# large one to be busy.
+_OF_CPU, _OF_ACCELERATOR = _Limits(2**19, 2**28, 2**13), _Limits(2**25, 2**29, 2**20)
+_FEWEST = 64  # rows of a chunk
 
 
 @node
@@ -60,13 +72,26 @@ class Rows:
         """Of a shard."""
         return self.count // self.shards
 
-    @property
-    def chunk_length(self) -> int:
-        """The rows that a chunk has of each shard."""
+    def fitted(self, part: Callable[[int], F], *first: Tree) -> tuple[int, F]:
+        """The rows that a chunk may have of each shard, and the `part` for so many.
+
+        That is a function of any `first` arguments and of the chunk.
+        """
+        limits = _OF_CPU if has_sizes_of_cpu() else _OF_ACCELERATOR
         row_bytes = max(nbytes(self.data) // self.count, 1)
-        if jax.default_backend() == "cpu":
-            return min(max(_CPU_BYTES // row_bytes, _FEWEST), _MOST, self.length)
-        return min(max(_ACCELERATOR_BYTES // row_bytes, _FEWEST), self.length)
+        size = min(max(limits.data // row_bytes, _FEWEST), limits.rows, self.length)
+        of_chunk = part(size)
+        if size <= _FEWEST:
+            return size, of_chunk
+        program = jax.make_jaxpr(lambda *given: of_chunk(*given))(*first, *self.blank_chunk(size))
+        needed = max(bytes_along(program.jaxpr, size * self.shards), 1)
+        fitting = max(limits.work // needed, _FEWEST)
+        return (size, of_chunk) if size <= fitting else (fitting, part(fitting))
+
+    def blank_chunk(self, size: int) -> tuple[Tree, jax.ShapeDtypeStruct]:
+        shapes: tuple[Tree, jax.ShapeDtypeStruct]
+        shapes = jax.eval_shape(lambda rows: rows.chunk(np.int32(0), size), self)
+        return shapes
 
     def at(self, places: Any) -> Self:
         """The rows at these places of each shard."""
@@ -77,32 +102,31 @@ class Rows:
 
         return dataclasses.replace(self, data=self._in_shards(taken))
 
-    def chunk(self, wanted: Any) -> tuple[Tree, jax.Array]:
+    def chunk(self, wanted: Any, size: int) -> tuple[Tree, jax.Array]:
         """The chunk that begins at a place, and which of its rows count.
 
         The last one overlaps that before it, so that all have one shape.
         """
-        size = self.chunk_length
         first = jnp.minimum(wanted, self.length - size)
         rows = self._in_shards(lambda a: jax.lax.dynamic_slice_in_dim(a, first, size, axis=1))
         is_new = first + jnp.arange(size, dtype=jnp.int32) >= wanted
         return rows, jnp.tile(is_new, self.shards)
 
-    def mean(self, part: Callable[..., Tree], **keywords: Any) -> Any:
-        """The sum of `part(*chunk, **keywords)` over the chunks, divided by the number of rows.
+    def mean(self, part: Callable[..., Tree], size: int, **keywords: Any) -> Any:
+        """The sum of `part(*chunk, **keywords)` over chunks of a size, over the number of rows.
 
         Each of several chunks gets its own `key`, or all would draw the same noise.
         """
-        has_keys = keywords.get("key") is not None and self.chunk_length < self.length
+        has_keys = keywords.get("key") is not None and size < self.length
 
         def share(first: Any) -> Tree:
             own = {"key": jax.random.fold_in(keywords["key"], first)} if has_keys else {}
-            return tree.widened(part(*self.chunk(first), **keywords | own))
+            return tree.widened(part(*self.chunk(first, size), **keywords | own))
 
         def add(total: Tree, first: jax.Array) -> tuple[Tree, None]:
             return tree.add(total, jax.checkpoint(share, prevent_cse=False)(first)), None
 
-        firsts = jnp.arange(0, self.length, self.chunk_length, dtype=jnp.int32)
+        firsts = jnp.arange(0, self.length, size, dtype=jnp.int32)
         if len(firsts) == 1:
             return tree.scale(1 / self.count, share(np.int32(0)))
         zero = optax.tree.zeros_like(jax.eval_shape(share, np.int32(0)))

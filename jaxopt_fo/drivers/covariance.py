@@ -151,7 +151,7 @@ def _of_mean(fun: MeanLoss, x: Tree, args: Any, free: jax.Array, estimator: _Est
         is_padding = (losses(origin) == 0) & jnp.all(gradients == 0, axis=0)
         return tree.matmul(gradients, gradients.T), tree.scalar(jnp.sum(~is_padding), x)
 
-    scatter, share = fun.rows.mean(of_chunk)
+    scatter, share = fun.rows.mean(of_chunk, fun.rows.fitted(lambda _: of_chunk)[0])
     rank, rows = tree.scalar(jnp.sum(white.known), x), share * fun.rows.count
     if (regularizer := fun.regularizer) is not None:  # only what the rows decide counts
         penalty = jacobian(jax.grad(lambda z: tree.scalar(regularizer(at(z), *args), z)), origin)
