@@ -1,6 +1,6 @@
 """Run benchmarks, and print their tables as Markdown.
 
-By default it runs all but `accelerator` and `kernels`. Those two, `session`, `training` and
+By default it runs all but `accelerator`, `counts` and `kernels`. Those, `session`, `training` and
 `images` are in float32.
 """
 
@@ -29,7 +29,7 @@ NAMES = [
     "minima",
     "constraints",
 ]
-FOR_ACCELERATORS = ["accelerator", "kernels"]
+FOR_ACCELERATORS = ["accelerator", "counts", "kernels"]
 CHOICES = ", ".join(NAMES + FOR_ACCELERATORS)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -20,9 +20,10 @@ from benchmarks.peers import optax_lbfgs, optax_nesterov
 from benchmarks.timing import duration, timed
 
 LANES = (256, 1024, 4096, 16_384, 65_536)
-CPU_LANES = (256, 1024, 4096)
+CPU_LANES = (256, 1024)
 CASES = 16
-TOL, MAX_STEPS = 1e-3, 5000
+TOL, MAX_STEPS = 1e-3, 20_000
+LONGEST = 500  # steps of L-BFGS
 LAST_START = 6.5 * 60  # seconds, after which no timing begins, so that all ends within 8 minutes
 
 
@@ -88,14 +89,17 @@ def derivative():
 
 def resumed_checkpoint():
     """A sweep that has lost a part gives the same result, and leaves the other parts alone."""
-    starts, cases = _quadratics(256, 20)
+    starts, cases = quadratics(32_768, 2)  # too many for one part on any device
     with tempfile.TemporaryDirectory() as folder:
-        sweep = lambda: fo.sweep(_diagonal, starts, _tuned, cases, tol=TOL, checkpoint=folder)
+        sweep = lambda: fo.sweep(diagonal, starts, tuned, cases, tol=TOL, checkpoint=folder)
         whole = sweep()
         lost, *kept = sorted(pathlib.Path(folder).iterdir())
+        assert kept, "There is only one part, so nothing would be resumed."
         lost.unlink()
+        stamps = [part.stat().st_mtime_ns for part in kept]
         resumed = sweep()
         assert len(set(pathlib.Path(folder).iterdir()) - set(kept)) == 1
+        assert stamps == [part.stat().st_mtime_ns for part in kept]
     assert whole.success.all(), whole
     assert_array_equal(resumed.steps, whole.steps)
     assert_array_equal(resumed.x, whole.x)
@@ -118,43 +122,43 @@ def _regression():
     return X, X[:, :4] @ [2, -1, 1, 0.5] + rng.normal(size=500)
 
 
-def _diagonal(x, case):
+def diagonal(x, case):
     return jnp.sum(case["A"] * x**2) / 2
 
 
-def _tuned(case):
+def tuned(case):
     return fo.nesterov(L=1.0, mu=case["mu"])
 
 
-def _quadratics(lanes, n):
-    mu = 1 / np.geomspace(10, 1e4, CASES)
+def quadratics(lanes, n, kappa=1e4):
+    mu = 1 / np.geomspace(10, kappa, CASES)
     starts = np.random.default_rng(0).normal(size=(lanes // CASES, n))
     return jax.device_put((starts, {"A": np.geomspace(mu, 1, n).T, "mu": mu}))
 
 
-def _over_grid(lane):
+def over_grid(lane):
     return jax.jit(jax.vmap(jax.vmap(lane, (0, None)), (None, 0)))
 
 
-def nesterov(lanes):
+def nesterov(lanes, tol=TOL, kappa=1e4):
     """Our call and optax's, and the check of their outputs."""
-    starts, cases = _quadratics(lanes, 100)
-    peer = _over_grid(optax_nesterov(_diagonal, TOL, MAX_STEPS))
+    starts, cases = quadratics(lanes, 100, kappa)
+    peer = over_grid(optax_nesterov(diagonal, tol, MAX_STEPS))
 
     def agree(ours, theirs):
         assert ours.success.all(), ours
         assert_allclose(np.mean(ours.steps), np.mean(theirs[1]), rtol=0.05)
 
-    ours = lambda: fo.sweep(_diagonal, starts, _tuned, cases, tol=TOL, max_steps=MAX_STEPS)
+    ours = lambda: fo.sweep(diagonal, starts, tuned, cases, tol=tol, max_steps=MAX_STEPS)
     return ours, lambda: peer(starts, cases), agree
 
 
 def default_method(lanes):
     """Likewise against `optax.lbfgs`, on a convex function that is no quadratic."""
-    starts, cases = _quadratics(lanes, 20)
-    fun = lambda x, case: _diagonal(x, case) + jnp.sum(jnp.sqrt(1 + x**2) - 1) / 10
+    starts, cases = quadratics(lanes, 20)
+    fun = lambda x, case: diagonal(x, case) + jnp.sum(jnp.sqrt(1 + x**2) - 1) / 10
     solve = optax_lbfgs(fun, MAX_STEPS)
-    peer = _over_grid(lambda x, case: solve(x, TOL, case))
+    peer = over_grid(lambda x, case: solve(x, TOL, case))
 
     def agree(ours, theirs):
         assert ours.success.all(), ours
@@ -164,7 +168,27 @@ def default_method(lanes):
     return ours, lambda: peer(starts, cases), agree
 
 
-RACES = {"Nesterov, n = 100": nesterov, "the default, n = 20": default_method}
+def long_default(lanes):
+    """On Rosenbrock's function, which takes a hundred steps or so."""
+    starts = jnp.asarray(np.random.default_rng(0).uniform(-0.5, 0.5, (lanes, 20)))
+    fun = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    solve = optax_lbfgs(fun, LONGEST)
+    peer = jax.jit(jax.vmap(lambda x: solve(x, 10 * TOL)))
+
+    def agree(ours, theirs):
+        for x in ours.x, theirs[0]:  # the others are at a local minimum
+            assert np.mean(abs(x - 1) < 0.05) > 0.9
+
+    ours = lambda: fo.sweep(fun, starts, tol=10 * TOL, norm=np.inf, max_steps=LONGEST)
+    return ours, lambda: peer(starts), agree
+
+
+RACES = {
+    "Nesterov, n = 100, short": nesterov,
+    "Nesterov, n = 100, long": functools.partial(nesterov, tol=1e-6, kappa=1e6),
+    "the default, n = 20, short": default_method,
+    "the default, n = 20, long": long_default,
+}
 
 
 def _check(check):

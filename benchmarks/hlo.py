@@ -36,7 +36,6 @@ class Cost(NamedTuple):
     kernels: float
     copies: float  # among those
     megabytes: float  # of their operands and results
-    round_trips: float  # tests of loops and branches, which the host must see
 
     def per(self, steps):
         return Cost(*np.divide(self, steps))
@@ -67,7 +66,7 @@ class Program:
         if "known_trip_count" in loop.attributes:
             return self.cost(*loop.called("body"))
         parts = map(self.cost, loop.called("body", "condition"))
-        return Cost(*np.sum([*parts, Cost(0, 0, 0, 1)], axis=0))
+        return Cost(*np.sum([*parts], axis=0))
 
     def cost(self, computation):
         instructions = {i.name: i for i in self.computations[computation]}
@@ -76,10 +75,10 @@ class Program:
             if i.kind in KERNELS:
                 read = (instructions[name] for name in set(re.findall(r"%([\w.-]+)", i.operands)))
                 moved = i.bytes + sum(operand.bytes for operand in read)
-                total += Cost(1, i.kind == "copy" or "copy" in i.name, moved / 1e6, 0)
+                total += Cost(1, i.kind == "copy" or "copy" in i.name, moved / 1e6)
             elif i.kind == "while":
                 total += self.turn(i)
             elif i.kind == "conditional":
                 branches = i.called("branch_computations", "true_computation", "false_computation")
-                total += np.add(max(map(self.cost, branches)), Cost(0, 0, 0, 1))
+                total += max(map(self.cost, branches))
         return Cost(*total)

@@ -14,12 +14,14 @@ import optax
 from jax.experimental import topologies
 
 import jaxopt_fo as fo
-from benchmarks.hlo import Program
+from benchmarks.hlo import KERNELS, Program
+from benchmarks.timing import duration, timed
+from jaxopt_fo.backend.platforms import as_on_accelerator
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.drivers import watched
 from jaxopt_fo.engine.arrival import BLOCK
 from jaxopt_fo.engine.solve import STEPPING
-from jaxopt_fo.sweeps import devices, plan
+from jaxopt_fo.sweeps import devices
 
 LANES, N, TOL = 4096, 100, 1e-4
 MEMORY = 79 * 2**30
@@ -75,7 +77,7 @@ def of_plain_call(name, call):
     original = Arguments.call
 
     def intercept(arguments, function, *more, spare=None, **options):
-        takes_steps = "stages" not in options or STEPPING in options["stages"][0].phases
+        takes_steps = "form" not in options or STEPPING in options["form"].stages[0].phases
         if function.__name__ != name or not takes_steps:
             return original(arguments, function, *more, spare=spare, **options)
         inputs = arguments._inputs(more, spare)
@@ -84,7 +86,8 @@ def of_plain_call(name, call):
     with (
         mock.patch.object(Arguments, "call", intercept),
         mock.patch.object(watched, "_SMALL", 0),  # the loop that a long or large solve has
-        mock.patch.object(devices, "CPU", plan.Platform.accelerator(MEMORY)),
+        mock.patch.object(devices, "working_bytes", lambda work: 0),  # or a CPU compiles it too
+        as_on_accelerator(MEMORY),
     ):
         try:
             call()
@@ -142,8 +145,17 @@ def costs():
     yield "L-BFGS, an evaluation", step_cost(run(fo.lbfgs()), 1)
 
 
+def fits():
+    t = np.linspace(0, 4, 40)
+    fun = fo.sum_of_squares(lambda p, y: p[0] * jnp.exp(-p[1] * t) - y)
+    return of_plain_call("work", lambda: fo.sweep(fun, np.ones((1, 2)), cases=np.ones((64, 40))))
+
+
 def main():
     print(f"\n### A step on an H100, at n = {N}\n")
-    print("| Work | Kernels | Copies among them | MB | Round trips |\n|---|--:|--:|--:|--:|")
+    print("| Work | Kernels | Copies among them | MB |\n|---|--:|--:|--:|")
     for work, cost in costs():
         print(f"| {work} |", *(f"{figure:.3g} |" for figure in cost), flush=True)
+    seconds, program = timed(fits)
+    kernels = sum(i.kind in KERNELS for part in program.computations.values() for i in part)
+    print(f"\nA sweep of 64 fits compiles in {duration(seconds)}, to {kernels} kernels.")
