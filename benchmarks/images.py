@@ -79,7 +79,8 @@ def line():
         _, *problem = next(problems(side))
         cells = []
         for method in (fo.primal_dual(), fo.lbfgs(scaling="diagonal")):
-            seconds, result = [timed(lambda: ours(*problem, method)) for _ in range(2)][1]
+            calls = [timed(lambda: ours(*problem, method)) for _ in range(4)]
+            seconds, result = min(calls, key=lambda call: call[0])
             cells.append(duration(seconds) + ("" if result.success else ", failed"))
         print(f"| {2 * side**2:,} | {' | '.join(cells)} |", flush=True)
 
