@@ -36,7 +36,9 @@ def test_each_leaf_keeps_its_shape_and_its_own_bound_or_weight(prox):
     for name, shape in SHAPES.items():
         assert first.history.x[name].shape == (2, *shape)
         np.testing.assert_allclose(result.x[name], expected[name], atol=1e-3)
-    shapes = [jax.tree.map(jnp.shape, s) for s in (result.state.carried, method.rule.init(x0))]
+    shapes = [
+        jax.tree.map(jnp.shape, s) for s in (result.state.carried, method.rule.initial_state(x0))
+    ]
     assert shapes[0] == shapes[1]
 
 

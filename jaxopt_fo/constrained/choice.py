@@ -106,7 +106,7 @@ class Chosen(Solver):
     def begin(self, state: SolverState, like: Point) -> Any:
         if not self.is_primal_dual:
             return self._solver.begin(state._replace(tolerance=None), like)
-        carried = self._rule.init(state.params)
+        carried = self._rule.initial_state(state.params)
         if isinstance(first := state.tolerance, FirstState):
             carried = tree.where(first.is_running, packed_like(first.carried, carried), carried)
         return self._solver.begin(SolverState(state.params, carried), like)
@@ -128,10 +128,10 @@ class Chosen(Solver):
 
     def _with_both_parts(self, result: Result) -> Result:
         state, x = result.state, result.state.params
-        first = state.carried if self.is_primal_dual else self._rule.init(x)
+        first = state.carried if self.is_primal_dual else self._rule.initial_state(x)
         if self.is_primal_dual:
             state = SolverState(
-                x, self.walker.rule.init(x), outer=Outer.before_start(self.terms.zero)
+                x, self.walker.rule.initial_state(x), outer=Outer.before_start(self.terms.zero)
             )
         state = state._replace(tolerance=FirstState(first, jnp.array(self.is_primal_dual)))
         return dataclasses.replace(result, state=unpacked(state))

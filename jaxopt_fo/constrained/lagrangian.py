@@ -30,6 +30,7 @@ from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.units import Units, in_units, weighted
 from jaxopt_fo.constrained.violation import is_infeasible, is_least
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.abilities import Linearising, WarmStarting, as_rescalable
 from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.estimates import geometric_mean
 from jaxopt_fo.core.node import Tree, node, static
@@ -180,7 +181,7 @@ class Lagrangian(Solver):
         return kkt_conditions(objective, self.walker, self.terms)
 
     def padded(self, padding: Padding) -> Solver | None:
-        walker = None if self.walker.rule.needs_residuals else self.walker.padded(padding)
+        walker = None if isinstance(self.walker.rule, Linearising) else self.walker.padded(padding)
         terms, pins = self.terms.padded(padding), pins_of(padding)
         return walker and dataclasses.replace(self, walker=walker, terms=terms, pins=pins)
 
@@ -469,13 +470,14 @@ class Lagrangian(Solver):
     ) -> Tree:
         """The method's state for a new round: with the curvature that it has learnt, or afresh."""
         rule, terms, x = self.walker.rule, self.terms, solve.inner.best.x
-        fresh = rule.init(new.start.x)
+        fresh = rule.initial_state(new.start.x)
         has_units = ~tree.equal(new.units, optax.tree.ones_like(new.units))
-        if rule.can_rescale:
-            fresh = tree.where(has_units, rule.rescaled(fresh, new.units), fresh)
-        change = terms.linearise(x)[1](shift(terms, new.outer, parts.c)[1] - parts.multipliers)
-        if (kept := rule.tilted(solve.inner.position.carried, change)) is None:
+        if rescalable := as_rescalable(rule):
+            fresh = tree.where(has_units, rescalable.rescaled(fresh, new.units), fresh)
+        if not (isinstance(rule, WarmStarting) and rule.searches):
             return fresh
+        change = terms.linearise(x)[1](shift(terms, new.outer, parts.c)[1] - parts.multipliers)
+        kept = rule.warm_start(solve.inner.position.carried, change)
         return tree.where(forgets | (is_setup & has_units), fresh, kept)
 
     def _opened(self, solve: Rounds, round: Round, carried: Tree) -> Rounds:

@@ -21,12 +21,13 @@ from jaxopt_fo.constrained.equilibration import equilibrated
 from jaxopt_fo.constrained.terms import Terms, check_terms, names_of
 from jaxopt_fo.constrained.units import Units, weighted
 from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core.abilities import HasTerms
 from jaxopt_fo.core.estimates import geometric_mean
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.oracle import Oracle, Point
-from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.core.rule import Move, Proximal
 from jaxopt_fo.prox.base import Prox, check_prox
 
 PERIOD = 10  # steps from one look to the next
@@ -66,14 +67,14 @@ class PrimalDualState(NamedTuple):
 
 
 @node
-class PrimalDual(Rule):
+class PrimalDual(Proximal, HasTerms):
     L: Scalar | None
     prox: Prox | None
     given: Tree  # the terms, as `check_terms` returns them
     terms: Any = None  # and as `Terms`, once they have been read
     centre: Tree = None  # what has been taken off x, if anything
 
-    needs_exact_gradients = True
+    needs_exact_gradients = needs_params = True
 
     def for_terms(self, terms: Tree, args: tuple[Any, ...], x: Tree, whole: Any) -> "PrimalDual":
         """With its own terms or a driver's, as they are now. They must be affine."""
@@ -98,7 +99,7 @@ class PrimalDual(Rule):
     def _ready(self, x: Tree) -> "PrimalDual":
         return self.for_terms(None, (), x, lambda x: x) if self.terms is None else self
 
-    def init(self, x: Tree) -> PrimalDualState:
+    def initial_state(self, x: Tree) -> PrimalDualState:
         """The first step measures K."""
         s, zero = self._ready(x).terms.zero, tree.scalar(0, x)
         tuning = Tuning(Units.unmeasured(x, s), Iterate(x, s, x), zero, zero, (x, x), zero, zero)
@@ -106,7 +107,7 @@ class PrimalDual(Rule):
 
     def step(self, state: PrimalDualState, x: Tree, g: Tree, oracle: Oracle) -> Move:
         rule = self._ready(x)
-        state = rule.prepared(state, x, g, state.tuning.tau == 0)
+        state = rule.tuned(state, x, g, state.tuning.tau == 0)
         look, advance = (functools.partial(step, state, x, g) for step in (rule.look, rule.advance))
         return Move(*flow.one_or_other(is_looking(state), look, advance, (x, state)))
 
@@ -115,7 +116,7 @@ class PrimalDual(Rule):
         value = point.value + self.terms.value(c).astype(point.value.dtype)
         return point._replace(value=value, grad=tree.add(point.grad, pull(state.s)))
 
-    def prepared(self, state: PrimalDualState, x: Tree, g: Tree, is_due: Any) -> PrimalDualState:
+    def tuned(self, state: PrimalDualState, x: Tree, g: Tree, is_due: Any) -> PrimalDualState:
         """If that `is_due`, a fresh state that has its units and its first τ."""
 
         def prepare() -> PrimalDualState:
@@ -125,7 +126,7 @@ class PrimalDual(Rule):
             tau = jnp.where(L > 0, tree.ratio(1.0, L), self._first_tau(units, x, g))
             # As if the last step had been from x too. Else the first would extrapolate by all of g.
             v = tree.add_scaled(x, -tau, weighted(units.columns, g))
-            fresh = self.init(x)
+            fresh = self.initial_state(x)
             tuning = fresh.tuning._replace(
                 units=units, anchor=Iterate(v, fresh.s, x), tau=tau, L=L, looked_at=(x, g)
             )

@@ -246,7 +246,7 @@ class SaddleSolver(Solver):
             lambda: tuning.units.are_stale(self.terms, point.x),
             lambda: is_new,
         )
-        return iterate.rule(self.rule).prepared(iterate.state, iterate.move, point.grad, is_due)
+        return iterate.rule(self.rule).tuned(iterate.state, iterate.move, point.grad, is_due)
 
     def _multipliers(self, iterate: Centred, point: Point) -> jax.Array:
         g = iterate.gradient(self.rule, lambda _: point)

@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, migrations, rounding, tree
+from jaxopt_fo.core.abilities import HasTerms, Linearising, paused
 from jaxopt_fo.core.node import Tree, node, read_parts
 from jaxopt_fo.core.oracle import (
     Oracle,
@@ -135,14 +136,13 @@ def _update(
     if not jax.tree.leaves(updates):
         return updates, state
     whole, params = params, _known_to(rule, state, params, updates)
-    has_terms = hasattr(rule, "terms")
-    if not (rule.searches or has_terms) and prox_of(rule) is None:
+    if not rule.needs_params:
         # A step from the origin is the update itself.
         like = stand_in(updates, state.carried) if params is None else params
         params = optax.tree.zeros_like(trainable(like))
     if params is None:
         raise ValueError("This method needs `params`: call update(grads, state, params).")
-    if has_terms and not is_tracing():
+    if isinstance(rule, HasTerms) and not is_tracing():
         read = read_parts(rule, trainable(params))
         return Arguments(read, updates, state, params).call(_transition)
     if not rule.searches:
@@ -175,7 +175,7 @@ def _update(
         return _transition(rule, updates, state, params, *known, objective)
     x = trainable(params)
     objective = read_objective(fun, (), False, x)
-    if rule.needs_residuals:
+    if isinstance(rule, Linearising):
         objective = dataclasses.replace(objective, residuals=read_residuals(fun, (), x))
     return Arguments(read_parts(rule, x), updates, state, x, *known, objective).call(_transition)
 
@@ -256,7 +256,7 @@ def _transition(
     elif prox_of(rule) is not None:
         steps = rounding.rounded(steps, widest)
         arrived = rounding.rounded(tree.add(tree.widened(x), steps), x)
-        carried = rule.paused(carried, move.params, arrived)
+        carried = paused(rule, carried, move.params, arrived)
     new = MethodState(carried, None if state.landed is None else move.params, search)
     new = kept_where_none(updates, x, state, tree.cast_like(new, state))
     return updates_like(updates, tree.cast_like(steps, widest)), new

@@ -1,13 +1,15 @@
 """What earlier releases have stored, in today's form. `tests/stored` has a sample of each."""
 
+import functools
 import importlib
 import sys
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_fo.core import tree
+from jaxopt_fo.core.node import Tree
 
 _FORMAT_3_VARIABLES = 8  # for each pair of L-BFGS, up to which format 3 has that product
 
@@ -29,20 +31,22 @@ def register_moved_modules() -> None:
         sys.modules[f"jaxopt_fo.{old}"] = importlib.import_module(f"jaxopt_fo.{new}")
 
 
-def rule_state(state: Any) -> Any:
-    """The state of a rule that has come from outside.
+@functools.singledispatch
+def rule_state(state: Tree) -> Tree:
+    """The state of a rule that has come from outside. A class whose format has changed says how."""
+    return state
 
-    Format 3 of L-BFGS has the product R⁻¹S in the place of S, and zero for R⁻¹, if its variables
-    are few. With ones on that diagonal it is a state of today. orbax restores either into the same
-    shapes, so only the numbers can tell: this has no branch, and XLA fuses it with the step.
+
+def lbfgs_inverse(inverse: jax.Array, variables: int) -> jax.Array:
+    """R⁻¹ of L-BFGS.
+
+    Format 3 has the product R⁻¹S in the place of S, and zero for R⁻¹, if its variables are few.
+    With ones on that diagonal it is a state of today. orbax restores either into the same shapes,
+    so only the numbers can tell: this has no branch, and XLA fuses it with the step.
     """
-    if not hasattr(state, "secants"):
-        return state
-    inverse = state.secants.inverse
-    if tree.size(state.move) > _FORMAT_3_VARIABLES * len(inverse):
-        return state
-    missing = jnp.eye(len(inverse), dtype=bool) & (inverse == 0)
-    return state._replace(secants=state.secants._replace(inverse=jnp.where(missing, 1, inverse)))
+    if variables > _FORMAT_3_VARIABLES * len(inverse):
+        return inverse
+    return jnp.where(jnp.eye(len(inverse), dtype=bool) & (inverse == 0), 1, inverse)
 
 
 def chain_state(state: Any, like: Any) -> Any:

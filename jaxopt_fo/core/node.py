@@ -12,7 +12,11 @@ T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
-    """Mark a field as structure. Another value of it means another compilation."""
+    """Mark a field as one that is not traced, such as a word, a function or a count of rows.
+
+    Its value must be hashable, and another value means another compilation. The options are those
+    of `dataclasses.field`, as in `variant: str = static(default="plain")`.
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 

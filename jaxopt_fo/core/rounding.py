@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.abilities import KeepsPoint, paused
 from jaxopt_fo.core.node import Tree, node
 from jaxopt_fo.core.oracle import Oracle
-from jaxopt_fo.core.rule import Move, Rule, prox_of, whole_step
+from jaxopt_fo.core.rule import Move, Proximal, Rule, prox_of, whole_step
 
 
 def as_kept(rule: Rule, x: Tree) -> Tree:
@@ -31,7 +32,7 @@ def as_kept(rule: Rule, x: Tree) -> Tree:
 def first_state(rule: Rule, x: Tree, feasible: Tree) -> Tree:
     """The state at parameters x, whose nearest point within the prox is given."""
     x = as_kept(rule, x)
-    return rule.paused(rule.init(tree.cast_like(feasible, x)), x, x)
+    return paused(rule, rule.initial_state(tree.cast_like(feasible, x)), x, x)
 
 
 def wide_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
@@ -39,7 +40,9 @@ def wide_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
     if not rule.searches:
         state, x, g = tree.widened((state, oracle.here.x, g))
         oracle = oracle._replace(here=oracle.here._replace(x=x, grad=g))
-    return whole_step(rule, rule.resumed(state, oracle.here.x), g, oracle)
+    if isinstance(rule, KeepsPoint):
+        state = rule.resumed(state, oracle.here.x)
+    return whole_step(rule, state, g, oracle)
 
 
 def rounded(x: Tree, like: Tree) -> Tree:
@@ -49,7 +52,7 @@ def rounded(x: Tree, like: Tree) -> Tree:
 
 
 @node
-class Narrow(Rule):
+class Narrow(Proximal):
     """A rule with no search, as a driver runs it on such parameters."""
 
     rule: Rule
@@ -59,11 +62,11 @@ class Narrow(Rule):
     def needs_exact_gradients(self) -> bool:
         return self.rule.needs_exact_gradients
 
-    def init(self, x: Tree) -> Tree:
+    def initial_state(self, x: Tree) -> Tree:
         return first_state(self.rule, x, x)
 
     def step(self, state: Tree, x: Tree, g: Tree, oracle: Oracle) -> Move:
         move = wide_step(self.rule, state, g, oracle)
         arrived = rounded(move.params, x)
-        kept = self.rule.paused(move.state, move.params, arrived)
+        kept = paused(self.rule, move.state, move.params, arrived)
         return Move(arrived, tree.cast_like(kept, state))

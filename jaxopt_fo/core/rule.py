@@ -9,9 +9,8 @@ import jax.numpy as jnp
 
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Oracle, Point
-from jaxopt_fo.core.padding import Padding
-from jaxopt_fo.core.questions import Wanted
+from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
+from jaxopt_fo.prox.base import Prox
 
 
 class Move(NamedTuple):
@@ -27,24 +26,39 @@ class Move(NamedTuple):
     done: bool | jax.Array = True
 
 
-class Newton(NamedTuple):
-    step: Tree  # to the minimiser of a quadratic model
-    plain: Tree  # the same with no secant, which may take the bend of a valley for its end
-    singular: jax.Array  # in some direction, rounding is all the curvature that it has
-    diagonal: Tree  # of its Hessian
-    since: Tree  # the move since it was made
-
-
 class Rule(abc.ABC):
     """The mathematics of a method. Subclasses are `node`s, so their numbers may be traced.
 
     A rule whose solution is another point than its parameters gives its state a method
-    `solution(params)`, and a first field in the structure of the parameters. A rule with neither
-    a search nor a prox must not depend on where x is: optax may hand it no parameters.
+    `solution(params)`, and a first field in the structure of the parameters. What only some rules
+    can do is in `abilities.py`.
     """
 
     follows_direction: ClassVar[bool] = False  # whether g is a direction and no gradient
-    rooms: ClassVar[tuple[int, ...]] = ()  # to which x may be padded with entries of slope zero
+
+    @abc.abstractmethod
+    def initial_state(self, x: Tree) -> Tree:
+        """The state before the first step."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, x: Tree, g: Tree, oracle: Oracle) -> Move:
+        """Step from the parameters x, with gradient g. A search proposes its first trial."""
+
+    def aim(self, move: Move, here: Point) -> Tree:
+        """The next trial of a search. What is worked out here stands only once in a program."""
+        return move.params
+
+    def observe(self, move: Move, here: Point, trial: Point) -> Move:
+        """Learn the outcome of a trial of the step from `here`, and finish or propose another."""
+        raise NotImplementedError(f"{type(self).__name__} proposes trials, and needs `observe`.")
+
+    def finish(self, move: Move, here: Point) -> Move:
+        """What need be done only once, after the last trial."""
+        return move
+
+    def prepared(self, state: Any, here: Point, objective: Evaluate | None) -> Any:
+        """The state that knows what a whole step needs beside the gradient."""
+        return state
 
     @property
     def searches(self) -> bool:
@@ -82,116 +96,41 @@ class Rule(abc.ABC):
         return self.searches
 
     @property
-    def needs_residuals(self) -> bool:
-        """Whether each step begins with a `linearisation`."""
-        return False
-
-    @property
-    def can_rescale(self) -> bool:
-        """Whether it can start again with the variables in other units."""
-        return False
+    def needs_params(self) -> bool:
+        """Whether its step depends on where x is. If not, optax need not hand it the parameters."""
+        return self.searches or prox_of(self) is not None
 
     @property
     def needs_leaves(self) -> bool:
         """Whether it matters how x is cut into leaves. If not, drivers pack them."""
-        return getattr(prox_of(self), "needs_leaves", False)
+        prox = prox_of(self)
+        return prox is not None and prox.needs_leaves
 
-    @abc.abstractmethod
-    def init(self, x: Tree) -> Tree:
-        """The state before the first step."""
 
-    @abc.abstractmethod
-    def step(self, state: Any, x: Tree, g: Tree, oracle: Oracle) -> Move:
-        """Step from the parameters x, with gradient g. A search proposes its first trial."""
+class Proximal(Rule):
+    """A rule that may have a set or a penalty."""
 
-    def linearisation(self, state: Any, here: Point) -> Wanted:
-        """What the next step wants to know of the residuals."""
-        raise NotImplementedError(f"{type(self).__name__} needs no residuals.")
+    prox: Prox | None
 
-    def linearised(self, state: Any, answer: Any) -> Any:
-        """The state that has been told so."""
-        raise NotImplementedError(f"{type(self).__name__} needs no residuals.")
-
-    def aim(self, move: Move, here: Point) -> Tree:
-        """The next trial of a search. What is worked out here stands only once in a program."""
-        return move.params
-
-    def observe(self, move: Move, here: Point, trial: Point) -> Move:
-        """Learn the outcome of a trial of the step from `here`, and finish or propose another."""
-        raise NotImplementedError(f"{type(self).__name__} proposes trials, and needs `observe`.")
-
-    def finish(self, move: Move, here: Point) -> Move:
-        """What need be done only once, after the last trial."""
-        return move
-
-    def for_driver(self, x: Tree) -> "Rule":
-        """The same method in its quickest form for a driver, which passes each state from outside
-        through `adopted`. Every state of that form must be one of this rule too."""
-        return self
-
-    def adopted(self, state: Any) -> Any:
-        """A state of the method, as this form of it needs it."""
-        return state
-
-    def padded(self, padding: Padding) -> "Rule | None":
-        """The same method for a padded x, in numbers that have the same shapes for any x; or None.
-
-        Each array of its state begins, `by_axes`, as that of this rule does.
-        """
-        if getattr(self, "preconditioner", None) is not None:
-            return None
-        if (own := prox_of(self)) is None:
-            return self
-        prox = own._padded(padding)
-        return prox and dataclasses.replace(self, prox=prox)  # type: ignore[type-var]
-
-    def by_axes(self, state: Any) -> Any:
-        """A state whose arrays are reshaped, so that any padding is at the end of their axes."""
-        return state
-
-    def paused(self, state: Any, asked: Tree, arrived: Tree) -> Any:
-        """The state that a training loop keeps, whose parameters have `arrived` near those that
-        were `asked` for. A state that holds a point must allow for others moving them."""
-        return state
-
-    def resumed(self, state: Any, x: Tree) -> Any:
-        """The state for a step from x, from one that may have been `paused`."""
-        return state
-
-    def with_terms(self, state: Any, point: Point) -> Point:
-        """With any penalties of the rule's own in the value, and their multipliers in the slope."""
-        return point
-
-    def newton_step(self, state: Any, here: Point) -> Newton | None:
-        """What the rule's own model says, if that is fit to judge by."""
-        return None
-
-    def has_indefinite_metric(self, here: Point) -> Any:
-        """Whether a preconditioner is to blame if no step leads on from here."""
-        metric = getattr(self, "preconditioner", None)
-        return metric is not None and metric.is_indefinite_at(here.grad)
-
-    def rescaled(self, state: Any, sizes: Tree) -> Any:
-        """If it `can_rescale`, a fresh state that measures each variable by its size."""
-        raise NotImplementedError(f"{type(self).__name__} has no units for its variables.")
-
-    def tilted(self, state: Any, change: Tree) -> Any:
-        """The state for an objective whose gradient has changed by about this much everywhere.
-
-        None if the rule has learnt nothing that is worth keeping.
-        """
-        return None
-
-    def with_prox(self, prox: Any) -> "Rule":
-        """The same method with a set or penalty, where it takes one and has none."""
-        if getattr(self, "prox", True) is not None:
-            held = "has a prox already" if hasattr(self, "prox") else "takes no prox"
-            raise ValueError(
-                f"`bounds` or `prox` cannot go into `method`, which {held}. Leave `method` out, or "
-                "use fo.lbfgs, fo.nesterov, fo.heavy_ball, fo.gradient_descent, fo.proximal_adam "
-                "or fo.adaptive_gradient without prox=."
-            )
+    def with_prox(self, prox: Prox) -> "Proximal":
+        """The same method with that, if it has none."""
+        if self.prox is not None:
+            raise refusal_of_prox("has a prox already")
         return dataclasses.replace(self, prox=prox)  # type: ignore[type-var]
+
+
+def with_prox(rule: Rule, prox: Prox) -> Proximal:
+    if not isinstance(rule, Proximal):
+        raise refusal_of_prox("takes no prox")
+    return rule.with_prox(prox)
+
+
+def refusal_of_prox(reason: str) -> ValueError:
+    return ValueError(
+        f"`bounds` or `prox` cannot go into `method`, which {reason}. Leave `method` out, or use "
+        "fo.lbfgs, fo.nesterov, fo.heavy_ball, fo.gradient_descent, fo.proximal_adam or "
+        "fo.adaptive_gradient without prox=."
+    )
 
 
 def first_move(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
@@ -214,10 +153,7 @@ def observed(rule: Rule, move: Move, here: Point, trial: Point) -> Move:
 def whole_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
     """One step, with its search in a loop of its own."""
     objective, here = oracle.evaluate, oracle.here
-    if rule.needs_residuals:
-        assert objective is not None
-        state = rule.linearised(state, rule.linearisation(state, here).answer_by(objective))
-    move = first_move(rule, state, g, oracle)
+    move = first_move(rule, rule.prepared(state, here, objective), g, oracle)
     if move.search is None:
         return move
 
@@ -228,9 +164,9 @@ def whole_step(rule: Rule, state: Tree, g: Tree, oracle: Oracle) -> Move:
     return rule.finish(flow.while_loop(lambda move: ~move.done, trial, move), here)
 
 
-def prox_of(rule: Rule | None) -> Any:
-    """The set or penalty of a rule, which is its field `prox`, or None."""
-    return getattr(rule, "prox", None)
+def prox_of(rule: Rule | None) -> Prox | None:
+    """The set or penalty of a rule, or None."""
+    return rule.prox if isinstance(rule, Proximal) else None
 
 
 def looks_ahead(state: Tree) -> bool:

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxopt_fo.backend.store import Arguments
+from jaxopt_fo.core.abilities import Paddable, adopted
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.core.padding import PaddedObjective, Padding
 from jaxopt_fo.core.result import Result
-from jaxopt_fo.core.rule import Rule
 from jaxopt_fo.engine.protocol import Solver
 from jaxopt_fo.engine.walk import SolverState, Walker
 
@@ -20,7 +20,7 @@ from jaxopt_fo.engine.walk import SolverState, Walker
 class Restoration:
     """The map from the result of a padded solve to that in the user's shapes."""
 
-    rule: Rule  # for x as the user has it
+    rule: Paddable  # for x as the user has it
     padding: Padding = static()
 
     def __call__(self, result: Result) -> Result:
@@ -45,7 +45,8 @@ class Shared(NamedTuple):
 
     @classmethod
     def of(cls, solver: Solver, objective: Evaluate, x: Tree) -> Self | None:
-        padding = Padding.of(x, solver.walker.rule.rooms)
+        rule = solver.walker.rule
+        padding = Padding.of(x, rule.rooms) if isinstance(rule, Paddable) else None
         if padding is None or (padded := solver.padded(padding)) is None:
             return None
         return cls(solver.walker, padding, padded, PaddedObjective(objective, padding))
@@ -61,11 +62,12 @@ class Shared(NamedTuple):
 
     @property
     def restoration(self) -> Restoration:
+        assert isinstance(self.own.rule, Paddable)
         return Restoration(self.own.rule, self.padding)
 
 
-def _fresh_state(rule: Rule, x: Tree) -> tuple[Tree, Tree]:
-    state = rule.init(x)
+def _fresh_state(rule: Paddable, x: Tree) -> tuple[Tree, Tree]:
+    state = rule.initial_state(x)
     return rule.by_axes(state), state
 
 
@@ -73,8 +75,9 @@ def _padded_state(
     own: Walker, walker: Walker, x: Tree, state: SolverState, *, padding: Padding
 ) -> SolverState:
     state, rule = own.origin(x, state), walker.rule
+    assert isinstance(rule, Paddable)
     params = padding.pad(state.params)
-    fresh = rule.init(params)
+    fresh = rule.initial_state(params)
     carried = padding.written_into(rule.by_axes(fresh), rule.by_axes(state.carried))
     carried = jax.tree.map(lambda a, like: a.reshape(like.shape), carried, fresh)
-    return state._replace(params=params, carried=rule.adopted(carried))
+    return state._replace(params=params, carried=adopted(rule, carried))

@@ -14,6 +14,7 @@ from jaxopt_fo.constrained.primal_dual import PrimalDual
 from jaxopt_fo.constrained.saddle import SaddleSolver
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core.abilities import Linearising
 from jaxopt_fo.core.batches import Batches, check_batch_size
 from jaxopt_fo.core.mean_loss import MeanLoss, require_independent_rows
 from jaxopt_fo.core.method import Method
@@ -29,7 +30,7 @@ from jaxopt_fo.core.oracle import (
 )
 from jaxopt_fo.core.packing import Layout, packed_like
 from jaxopt_fo.core.result import Result, Status
-from jaxopt_fo.core.rule import prox_of
+from jaxopt_fo.core.rule import prox_of, with_prox
 from jaxopt_fo.core.squares import FEW_COLUMNS, SumOfSquares, has_forward_mode
 from jaxopt_fo.drivers.bounds import as_box
 from jaxopt_fo.drivers.opaque import Opaque
@@ -116,7 +117,7 @@ class Task(NamedTuple):
                 "step. In the place of Adam, use fo.proximal_adam(step); in that of sgd, "
                 "fo.heavy_ball(step, momentum); or leave `method` out."
             )
-        return Method(self.method.rule.with_prox(self.prox))
+        return Method(with_prox(self.method.rule, self.prox))
 
     def walker(self, x0: Tree, name: str = "x0") -> tuple[Walker, Objective, Tree]:
         """The method and the objective as they are now, and the numbers of the start."""
@@ -132,14 +133,14 @@ class Task(NamedTuple):
             residuals = read_residuals(fun, args, x)
             boxed = _is_box_or_none(self.prox)
             method = levenberg_marquardt() if boxed and _pays(residuals, x) else None
-        elif isinstance(method, Method) and method.rule.needs_residuals:
+        elif isinstance(method, Method) and isinstance(method.rule, Linearising):
             residuals = read_residuals(fun, args, x)
         for_chains = dataclasses.replace(objective, residuals=evaluator(fun, args).residuals)
         method = self._replace(method=method).method_for(x)
         if isinstance(getattr(method, "rule", None), PrimalDual):
             method = Method(method.rule.for_terms(self.terms, args, x, checks.numbers_of(x0)[1]))
         rule = as_rule(method, for_chains, x)
-        if rule.needs_residuals:
+        if isinstance(rule, Linearising):
             # The weights of a robust loss would change within a difference.
             is_plain = isinstance(fun, SumOfSquares) and fun.loss == "linear"
             takes_differences = is_plain and (self.method is None or _pays(residuals, x))
@@ -225,7 +226,7 @@ class Task(NamedTuple):
         x = checks.start("x0", checks.numbers_of(x0)[0])
         rule = as_rule(self.method_for(x), evaluator(lambda x: tree.scalar(0, x), ()), x)
         calls_objective = isinstance(rule, Foreign) and rule.holds_objective
-        if calls_objective or rule.needs_residuals or isinstance(rule, PrimalDual):
+        if calls_objective or isinstance(rule, Linearising | PrimalDual):
             raise ValueError(
                 "With `jac`, `method` gets only values and gradients, and this one must trace the "
                 "objective, as optax's line searches and levenberg_marquardt do. Use fo.lbfgs, or "
@@ -253,7 +254,7 @@ def origin(walker: Walker, x: Tree, state: SolverState | None, packs: bool = Tru
     if not (packs and layout.gains) or walker.rule.needs_leaves:
         return state
     x = layout.pack(state.params)
-    carried = packed_like(state.carried, jax.eval_shape(walker.rule.init, x))
+    carried = packed_like(state.carried, jax.eval_shape(walker.rule.initial_state, x))
     return state._replace(params=x, carried=carried)
 
 

@@ -13,6 +13,7 @@ import optax
 
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.abilities import HasTerms, Linearising
 from jaxopt_fo.core.node import node, static
 from jaxopt_fo.core.noise import Noise
 from jaxopt_fo.core.oracle import Evaluate, Point
@@ -133,7 +134,8 @@ class Counted(Solver):
         walker, seen = self.walker, self.seen_at(objective, count)
         at_solution |= bool(self.record & {"value", "residual", "aux"})
         point, cost = walker.solution(seen, position) if at_solution else (position.tested, 0)
-        point = walker.rule.with_terms(position.carried, point)
+        if isinstance(walker.rule, HasTerms):
+            point = walker.rule.with_terms(position.carried, point)
         fields = {
             "value": lambda: walker.value(point),
             "residual": lambda: tree.quick_norm(walker.mapping(point)),
@@ -187,7 +189,7 @@ class Counted(Solver):
 
         def evaluation(now: _Searching) -> _Searching:
             position, move = now.position, now.move
-            if walker.rule.needs_residuals:
+            if isinstance(walker.rule, Linearising):
                 answer = walker.linearisation(position, move).answer_by(objective)
                 position = walker.linearised(position, answer)
             position, move, x = walker.aim(position, move)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.abilities import preconditioner_of
 from jaxopt_fo.core.diagnosis import Cause, Diagnosis
 from jaxopt_fo.core.packing import unpacked
 from jaxopt_fo.engine import evidence
@@ -39,7 +40,8 @@ def _of_gradient(site: Site, verdict: Verdict) -> list[Finding]:
     slope = site.slope_at(site.base, site.walker.mapping_step(site.base))
     is_broken, has_value = ~jnp.isfinite(slope), jnp.isfinite(site.value)
     has_no_derivative = ~jnp.isfinite(tree.real(site.base.grad))
-    is_misled = ~verdict.stationary & site.walker.rule.has_indefinite_metric(site.base)
+    metric = preconditioner_of(site.walker.rule)
+    is_misled = metric is not None and ~verdict.stationary & metric.is_indefinite_at(site.base.grad)
     return [
         (~has_value, Cause.NONE, jnp.zeros_like(slope)),
         (jnp.any(is_broken), Cause.DERIVATIVE, has_no_derivative.astype(slope.dtype)),

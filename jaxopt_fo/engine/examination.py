@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.backend.xla import together_once
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.abilities import Linearising, as_rescalable
 from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.questions import Wanted
@@ -58,8 +59,8 @@ def stages(brief: Brief) -> tuple[Dialogue, ...]:
     """What ends a solve: the user's own test, or else the probes."""
     rule = brief.walker.rule
     if not brief.goal.examined:
-        return (_JUDGEMENT, _RESTART) if rule.can_rescale else (_JUDGEMENT,)
-    if not rule.needs_residuals:
+        return (_JUDGEMENT, _RESTART) if as_rescalable(rule) else (_JUDGEMENT,)
+    if not isinstance(rule, Linearising):
         return _PROBES, _JUDGEMENT, _RESTART
     rank = (_RANK,) if brief.is_fit else ()
     return tuple(
@@ -138,10 +139,10 @@ def _conclude(brief: Brief | Examiner, solve: Solve, notes: Notes, _: None) -> t
 def _restart(brief: Brief, solve: Solve, notes: Notes, _: None) -> tuple[Solve, Notes]:
     """The method begins again, in other units if it can."""
     rule, position = brief.walker.rule, solve.position
-    if rule.can_rescale:
-        carried = rule.rescaled(position.carried, notes.sizes)
+    if rescalable := as_rescalable(rule):
+        carried = rescalable.rescaled(position.carried, notes.sizes)
     else:
-        carried = rule.init(position.here.x)
+        carried = rule.initial_state(position.here.x)
     phase = jnp.where(solve.phase == RESTART_ELSEWHERE, jnp.int32(START), STEPPING)
     return solve.with_carried(tree.cast_like(carried, position.carried))._replace(
         phase=phase

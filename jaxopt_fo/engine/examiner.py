@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
+from jaxopt_fo.core.abilities import Newton, Preconditioned
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.operators import Preconditioner
 from jaxopt_fo.core.oracle import Oracle, Point
-from jaxopt_fo.core.rule import Move, Newton, Rule
+from jaxopt_fo.core.rule import Move, Proximal
 from jaxopt_fo.engine.probes.sequence import Probes
 from jaxopt_fo.engine.probes.site import Site
 from jaxopt_fo.engine.solve import Report, Solve
@@ -44,13 +45,13 @@ class Notes(NamedTuple):
 
 
 @node
-class Standstill(Rule):
+class Standstill(Proximal, Preconditioned):
     """What is left of a method that takes no step."""
 
     prox: Prox | None
     preconditioner: Preconditioner | None
 
-    def init(self, x: Tree) -> None:
+    def initial_state(self, x: Tree) -> None:
         return None
 
     def step(self, state: Any, x: Tree, g: Tree, oracle: Oracle) -> Move:

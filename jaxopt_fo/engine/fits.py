@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.abilities import Newton
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.questions import Wanted
-from jaxopt_fo.core.rule import Newton
 from jaxopt_fo.engine import evidence
 from jaxopt_fo.engine.probes import survey
 from jaxopt_fo.engine.probes.sequence import Probes, blank_probes

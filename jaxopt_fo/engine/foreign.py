@@ -10,11 +10,12 @@ import optax
 
 from jaxopt_fo.backend.traces import Trace, read
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.abilities import HasQuickerForm, HasTerms
 from jaxopt_fo.core.method import REACHED, Method
 from jaxopt_fo.core.node import Tree, node, read_parts, static
 from jaxopt_fo.core.oracle import Objective, Oracle, Point, ValueFunction
 from jaxopt_fo.core.rounding import Narrow
-from jaxopt_fo.core.rule import Move, Rule, looks_ahead, prox_of
+from jaxopt_fo.core.rule import Move, Proximal, Rule, looks_ahead, prox_of
 from jaxopt_fo.core.states import (
     MethodState,
     SearchReport,
@@ -63,7 +64,7 @@ def _update(
 
 
 @node
-class Foreign(Rule):
+class Foreign(Proximal):
     start: Callable[[Tree], Tree]
     update: Callable[..., tuple[Tree, Tree]]
     evaluates: bool = static()
@@ -88,7 +89,7 @@ class Foreign(Rule):
     def proposes_trials(self) -> bool:
         return False
 
-    def init(self, x: Tree) -> Tree:
+    def initial_state(self, x: Tree) -> Tree:
         state = self.start(x)
         return ChainState(state) if keepers(state) and not looks_ahead(state) else state
 
@@ -124,7 +125,7 @@ class Foreign(Rule):
 
 def _own_rule(rule: Rule, x: Tree) -> Rule:
     if rule.searches or not tree.is_narrow(x):
-        return read_parts(rule.for_driver(x), x)
+        return read_parts(rule.for_driver(x) if isinstance(rule, HasQuickerForm) else rule, x)
     return Narrow(read_parts(rule, tree.widened(x)), read_parts(prox_of(rule), x))
 
 
@@ -155,7 +156,7 @@ def as_rule(method: Any, objective: Objective, x: Tree) -> Rule:
             jax.eval_shape(lambda *args: update(*args), *examples)
     finally:
         REACHED.reset(token)
-    if any(hasattr(rule, "terms") for rule in rules):
+    if any(isinstance(rule, HasTerms) for rule in rules):
         raise ValueError(
             "A driver needs primal_dual as its `method` itself, with no chain around it."
         )

@@ -11,11 +11,12 @@ import numpy as np
 import optax
 
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.abilities import Linearising, Newton, as_rescalable, preconditioner_of
 from jaxopt_fo.core.node import Scalar, node, static
 from jaxopt_fo.core.oracle import Point
 from jaxopt_fo.core.questions import Evaluation, Wanted
 from jaxopt_fo.core.result import Status
-from jaxopt_fo.core.rule import Newton, looks_ahead, prox_of, solution_of
+from jaxopt_fo.core.rule import looks_ahead, prox_of, solution_of
 from jaxopt_fo.engine import fits
 from jaxopt_fo.engine.arrival import arrive
 from jaxopt_fo.engine.examiner import Examiner, Notes, Standstill, Traits
@@ -44,10 +45,10 @@ class Brief:
     def examiner(self) -> Examiner:
         """Where x is padded, it has the same shapes for all methods with a box or with no prox."""
         rule = self.walker.rule
-        traits = Traits(self.is_fit, rule.needs_residuals, rule.can_rescale)
+        traits = Traits(self.is_fit, isinstance(rule, Linearising), as_rescalable(rule) is not None)
         if self.pins is not None:
             traits = Traits(*map(np.array, traits))
-        standstill = Standstill(prox_of(rule) or self.pins, getattr(rule, "preconditioner", None))
+        standstill = Standstill(prox_of(rule) or self.pins, preconditioner_of(rule))
         walker = self.walker._replace(rule=standstill)
         return Examiner(walker, self.goal, traits, self.preset, self.provisional)
 
@@ -116,11 +117,12 @@ def _tell(brief: Brief, solve: Solve, notes: Notes, point: Point) -> tuple[Solve
 def _model(brief: Brief, solve: Solve) -> Newton | None:
     if not brief.goal.examined:
         return None
-    model = brief.walker.rule.newton_step(solve.position.carried, solve.position.tested)
-    if model is None and brief.pins is not None:
-        zero = optax.tree.zeros_like(solve.position.here.x)
-        return Newton(zero, zero, jnp.array(False), zero, zero)
-    return model
+    if isinstance(rule := brief.walker.rule, Linearising):
+        return rule.newton_step(solve.position.carried, solve.position.tested)
+    if brief.pins is None:
+        return None
+    zero = optax.tree.zeros_like(solve.position.here.x)
+    return Newton(zero, zero, jnp.array(False), zero, zero)
 
 
 def _ended_if_evident(brief: Brief, solve: Solve, point: Point, model: Newton | None) -> Solve:
@@ -138,7 +140,7 @@ def _ended_if_evident(brief: Brief, solve: Solve, point: Point, model: Newton | 
     ceiling: Any = 0.0
     if brief.goal.examined and brief.preset is not None:
         passes = small & brief.provisional & tree.finite(point.x)
-    elif model is not None and brief.walker.rule.needs_residuals:
+    elif model is not None and isinstance(brief.walker.rule, Linearising):
         found, doubt = fits.of_model(examiner.site(solve, point, model), model, report.residual)
         is_losing = report.value > solve.restarts.to_beat
         passes = (solve.steps > 0) & is_evident(found, small) & ~doubt & ~is_losing

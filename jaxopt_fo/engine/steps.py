@@ -11,6 +11,7 @@ import jax
 from jaxopt_fo.backend.memory import has_effects, is_light
 from jaxopt_fo.backend.platforms import by_platform
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.abilities import Linearising
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.questions import Evaluation, Wanted
@@ -25,7 +26,7 @@ from jaxopt_fo.engine.solve import STEPPING, Solve
 def stage(rule: Rule, may_fuse: bool) -> Dialogue | Fused:
     """A step with no search is little to compile, and much quicker if fused with its gradient."""
     if rule.proposes_trials:
-        return _SEARCHES_OF_A_FIT if rule.needs_residuals else _SEARCHES
+        return _SEARCHES_OF_A_FIT if isinstance(rule, Linearising) else _SEARCHES
     return _FUSED_STEPS if may_fuse else _SINGLE_STEPS
 
 

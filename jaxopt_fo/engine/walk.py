@@ -8,6 +8,7 @@ import optax
 
 from jaxopt_fo.backend.platforms import may_be_batched
 from jaxopt_fo.core import flow, migrations, tree
+from jaxopt_fo.core.abilities import Linearising, Paddable, adopted
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
 from jaxopt_fo.core.padding import Padding
@@ -65,7 +66,7 @@ class Walker(NamedTuple):
     variables: int | jax.Array | None = None  # if x is padded, how many of its entries count
 
     def padded(self, padding: Padding) -> "Walker | None":
-        rule = self.rule.padded(padding)
+        rule = self.rule.padded(padding) if isinstance(self.rule, Paddable) else None
         return None if rule is None else Walker(rule, padding.variables)
 
     def variables_in(self, x: Tree) -> int | jax.Array:
@@ -79,7 +80,7 @@ class Walker(NamedTuple):
     def origin(self, x: Tree, state: SolverState | None = None) -> SolverState:
         """The state at a feasible start, or a stored one that has been checked against it."""
         x = self.project(x)
-        fresh = SolverState(x, self.rule.init(x))
+        fresh = SolverState(x, self.rule.initial_state(x))
         if state is None:
             return fresh
         if not isinstance(state, SolverState):
@@ -97,8 +98,10 @@ class Walker(NamedTuple):
                 kept = tree.equal(inside, found)
             else:
                 kept = tree.norm(tree.sub(inside, found)) <= tree.eps(x) ** 0.75 * tree.norm(found)
-            params, carried = tree.where(kept, (params, carried), (inside, self.rule.init(inside)))
-        carried = self.rule.adopted(migrations.rule_state(carried))
+            params, carried = tree.where(
+                kept, (params, carried), (inside, self.rule.initial_state(inside))
+            )
+        carried = adopted(self.rule, migrations.rule_state(carried))
         return state._replace(params=params, carried=carried)
 
     def project(self, x: Tree) -> Tree:
@@ -140,12 +143,14 @@ class Walker(NamedTuple):
         return blank._replace(state=None, done=jnp.array(True))
 
     def linearisation(self, position: Position, move: Move) -> Wanted:
-        """What a rule that `needs_residuals` wants of them, if its last move is done."""
+        """What a `Linearising` rule wants of the residuals, if its last move is done."""
+        assert isinstance(self.rule, Linearising)
         wanted = self.rule.linearisation(position.carried, position.here)
         is_needed = True if wanted.is_needed is None else wanted.is_needed
         return wanted._replace(is_needed=jnp.logical_and(is_needed, move.done))
 
     def linearised(self, position: Position, answer: Tree) -> Position:
+        assert isinstance(self.rule, Linearising)
         return position._replace(carried=self.rule.linearised(position.carried, answer))
 
     def aim(self, position: Position, move: Move) -> tuple[Position, Move, Tree]:

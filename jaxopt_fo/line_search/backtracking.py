@@ -10,7 +10,9 @@ from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Point, noise_in_step, rise
-from jaxopt_fo.line_search.step import LONGEST, LineSearch, Ray, Step, StepRule, step_rule
+from jaxopt_fo.line_search.built_in import LineSearch
+from jaxopt_fo.line_search.decrease import witness
+from jaxopt_fo.line_search.step import LONGEST, Attempt, Ray, StepRule, step_rule
 
 _RANGE = 1e-40  # a search gives up at this fraction of its first trial
 _LEAP = 16  # the factor by which a step grows that did not move x
@@ -40,11 +42,11 @@ class Backtracking(StepRule):
     def require_arcs(self) -> None:
         """Its test holds along the path of any prox."""
 
-    def begin(self, memory: jax.Array, ray: Ray) -> Step:
+    def begin(self, memory: jax.Array, ray: Ray) -> Attempt:
         size = self.init(memory) if ray.scaled else memory
-        return Step(size, ray.at(size), memory, Trials(size, jnp.array(False), jnp.int32(0)))
+        return Attempt(size, ray.at(size), memory, Trials(size, jnp.array(False), jnp.int32(0)))
 
-    def observe(self, memory: jax.Array, search: Trials, ray: Ray, trial: Point) -> Step:
+    def observe(self, memory: jax.Array, search: Trials, ray: Ray, trial: Point) -> Attempt:
         size, shrink = search.size, tree.scalar(self.shrink, memory)
         load, allowance, contradicted = self._load(search, ray, trial)
         limit = jnp.ceil(math.log(_RANGE) / jnp.log(shrink)).astype(jnp.int32)
@@ -56,7 +58,7 @@ class Backtracking(StepRule):
         following = jnp.where(passed, self._next_first(size, load), memory)
         following = jnp.minimum(jnp.where(too_short, _LEAP * size, following), LONGEST)
         end = tree.where(passed, trial, ray.start)
-        return Step(
+        return Attempt(
             size=jnp.where(passed, size, jnp.where(done, 0.0, shrink * size)),
             x=flow.either(done, lambda: end.x, lambda: ray.at(shrink * size)),
             memory=following,
@@ -78,11 +80,10 @@ class Backtracking(StepRule):
         slope, square, bend = tree.sums(terms, end.x, start.x, end.grad, start.grad)
         allowance = -slope if ray.prox is None or ray.scaled else square / search.size
 
-        # Where the values cancel, the trapezoid rule on the slopes gives their difference.
         change = rise(start, end)
         cancel = jnp.maximum(jnp.abs(change), allowance) <= noise_in_step(start, end, allowance)
-        contradicted = jnp.where(cancel, search.contradicted, (change > 0) & (slope + bend < 0))
-        excess = jnp.where(cancel & ~contradicted, bend / 2, change - slope)
+        by_slopes, contradicted = witness(change, slope + bend < 0, cancel, search.contradicted)
+        excess = jnp.where(by_slopes, bend / 2, change - slope)
         load = excess / ((1 - tree.scalar(self.decrease, slope)) * allowance)
         sound = jnp.isfinite(change + allowance) & (bend < jnp.inf) & (allowance > 0)
         return jnp.where(sound & ~(cancel & contradicted), load, jnp.inf), allowance, contradicted
@@ -135,4 +136,4 @@ def backtracking(
         checks.fraction("decrease", decrease),
         checks.number("grow", grow, "at least 1, and finite", lambda v: 1 <= v < float("inf")),
     )
-    return Method(LineSearch(stepper, scaled=False))
+    return Method(LineSearch(stepper=stepper, scaled=False))

@@ -9,7 +9,7 @@ import optax
 
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.node import Scalar, Tree, node
-from jaxopt_fo.line_search.step import Ray, Scheduled, Step, StepRule
+from jaxopt_fo.line_search.step import Attempt, Ray, Scheduled, StepRule
 
 SILVER = 1 + math.sqrt(2)
 
@@ -28,7 +28,7 @@ class Silver(StepRule):
     def init(self, x: Tree) -> jax.Array:
         return jnp.int32(0)
 
-    def begin(self, memory: jax.Array, ray: Ray) -> Step:
+    def begin(self, memory: jax.Array, ray: Ray) -> Attempt:
         return Scheduled(self).begin(memory, ray)
 
 

@@ -9,7 +9,9 @@ from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.oracle import Point, noise_in_step, rise
-from jaxopt_fo.line_search.step import LineSearch, Ray, Step, StepRule
+from jaxopt_fo.line_search.built_in import LineSearch
+from jaxopt_fo.line_search.decrease import witness
+from jaxopt_fo.line_search.step import Attempt, Ray, StepRule
 
 _TRIALS = 50
 _SHORTEST = 8  # units in the last place, below which slopes would only keep a finished solve going
@@ -129,7 +131,7 @@ class Wolfe(StepRule):
     def init(self, x: Tree) -> jax.Array:
         return tree.scalar(0, x)
 
-    def begin(self, memory: jax.Array, ray: Ray) -> Step:
+    def begin(self, memory: jax.Array, ray: Ray) -> Attempt:
         here, zero = ray.start, self.init(memory)
         (slope,) = tree.sums(lambda g, p: (_along(g, p),), here.grad, ray.direction)
         size, far = zero + 1, zero + jnp.inf
@@ -144,18 +146,17 @@ class Wolfe(StepRule):
             contradicted=jnp.array(False),
             trials=jnp.int32(0),
         )
-        return Step(size, tree.where(slope < 0, ray.at(size), here.x), memory, bracket)
+        return Attempt(size, tree.where(slope < 0, ray.at(size), here.x), memory, bracket)
 
-    def observe(self, memory: jax.Array, search: _Bracket, ray: Ray, trial: Point) -> Step:
+    def observe(self, memory: jax.Array, search: _Bracket, ray: Ray, trial: Point) -> Attempt:
         here, size, previous = ray.start, search.size, search.low
         slope, linear, arrival, shift = _slopes(ray, search, trial)
         new = _Sample(size, rise(here, trial), slope)
         tiny = noise_in_step(here, trial, linear, _SHORTEST)
 
-        # Where the values cancel, the trapezoid rule on the slopes gives their difference.
         cancel = jnp.abs(new.value) <= tiny
-        contradicted = jnp.where(cancel, search.contradicted, (new.value > 0) & (slope < 0))
-        change = jnp.where(cancel & ~contradicted, (linear + arrival) / 2, new.value)
+        by_slopes, contradicted = witness(new.value, slope < 0, cancel, search.contradicted)
+        change = jnp.where(by_slopes, (linear + arrival) / 2, new.value)
         enough = (change <= tree.scalar(self.decrease, size) * linear) & (change < 0)
         sound = jnp.isfinite(new.value + slope) & (arrival < jnp.inf) & (search.slope < 0)
         better = enough & sound & (new.value <= previous.value + tiny)
@@ -174,7 +175,7 @@ class Wolfe(StepRule):
         end, size = tree.where(failed, here, trial), jnp.where(failed, 0.0, search.size)
         x = tree.where(done, end.x, ray.at(size))
         memory = jnp.where(done, size * search.slope, memory)
-        return Step(size, x, memory, search, end, done, failed)
+        return Attempt(size, x, memory, search, end, done, failed)
 
     def _curvature(self, ray: Ray) -> jax.Array:
         usual = tree.eps(ray.start.x) ** 0.5 if self.exact else ray.curvature
@@ -203,7 +204,7 @@ def wolfe(decrease: Scalar = 1e-4, curvature: Scalar | None = None) -> Method:
     curvature = checks.fraction("curvature", curvature)
     if isinstance(decrease, float) and isinstance(curvature, float) and curvature <= decrease:
         raise ValueError(f"`curvature` must exceed `decrease`, but {curvature} <= {decrease}.")
-    return Method(LineSearch(Wolfe(decrease, curvature), scaled=True))
+    return Method(LineSearch(stepper=Wolfe(decrease, curvature), scaled=True))
 
 
 def exact_line_search() -> Method:
@@ -216,4 +217,4 @@ def exact_line_search() -> Method:
     >>> round(float(fo.run(lambda x: 7 * (x - 3) ** 2, 0.0, method, 1).x), 4)
     3.0
     """
-    return Method(LineSearch(Wolfe(0.0, None, exact=True), scaled=True))
+    return Method(LineSearch(stepper=Wolfe(0.0, None, exact=True), scaled=True))

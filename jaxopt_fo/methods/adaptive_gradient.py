@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle
-from jaxopt_fo.core.padding import ROOMS
-from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.core.rule import Move, Proximal
 from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.step import LONGEST, Ray
 from jaxopt_fo.prox.base import Prox, check_prox
@@ -27,14 +27,13 @@ class AdaptiveState(NamedTuple):
 
 
 @node
-class AdaptiveGradient(Rule):
+class AdaptiveGradient(Proximal, Paddable):
     initial: Scalar | None
     prox: Prox | None
 
     needs_exact_gradients = True
-    rooms = ROOMS
 
-    def init(self, x: Tree) -> AdaptiveState:
+    def initial_state(self, x: Tree) -> AdaptiveState:
         zero = tree.scalar(0, x)
         return AdaptiveState(optax.tree.zeros_like(x), zero, zero, zero)
 

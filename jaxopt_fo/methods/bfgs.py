@@ -7,13 +7,18 @@ import jax.numpy as jnp
 
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.abilities import Paddable, WarmStarting
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
-from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.node import Tree, static
 from jaxopt_fo.core.padding import ROOMS
+from jaxopt_fo.core.rule import Proximal, refusal_of_prox
 from jaxopt_fo.core.states import with_own_gradient
-from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
+from jaxopt_fo.line_search.descent import Step
+from jaxopt_fo.line_search.step import step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
+from jaxopt_fo.methods.quasi_newton import QuasiNewton
+from jaxopt_fo.prox.base import Prox
 
 _COPIES = 3  # of the matrix, that a compiled step may hold
 
@@ -30,11 +35,8 @@ class BfgsState(NamedTuple):
     memory: Tree
 
 
-@node
-class Bfgs(Descent):
-    stepper: StepRule
+class Bfgs(QuasiNewton[BfgsState], Paddable, WarmStarting):
     self_scaled: bool = static()
-    has_natural_step = needs_exact_gradients = True
     rooms = ROOMS[:1]  # a step takes their square
 
     def init(self, x: Tree) -> BfgsState:
@@ -43,34 +45,44 @@ class Bfgs(Descent):
         what = f"The matrix of bfgs for {zero.size:,} variables"
         require_room(what, square, _COPIES, "Use fo.lbfgs, which needs no matrix.")
         inverse = jnp.zeros(square.shape, square.dtype)
-        return BfgsState(zero, zero, inverse, tree.scalar(1, x), jnp.int32(0), self.stepper.init(x))
+        return BfgsState(zero, zero, inverse, tree.scalar(1, x), jnp.int32(0), None)
 
-    def direction(self, state: BfgsState, x: Tree, g: Tree) -> tuple[Tree, BfgsState, Any]:
-        (g, _), unravel = tree.ravel(g), tree.ravel(x)[1]
-        s, y, first = state.move, g - state.grad, state.pairs == 0
-        sy, yy, sg = tree.sums(lambda s, y, g: (s * y, y * y, s * g), s, y, state.grad)
+    def update(self, model: BfgsState, x: Tree, g: Tree) -> BfgsState:
+        g = tree.ravel(g)[0]
+        s, y, first = model.move, g - model.grad, model.pairs == 0
+        sy, yy, sg = tree.sums(lambda s, y, g: (s * y, y * y, s * g), s, y, model.grad)
         sound = (sy > jnp.finfo(sy.dtype).tiny) & (yy > 0) & jnp.isfinite(sy + yy)
         s, y, sy = jnp.where(sound, s, 0.0), jnp.where(sound, y, 0.0), jnp.where(sound, sy, 1.0)
 
         # H⁺ = (H − Hy(Hy)ᵀ/yᵀHy + (yᵀHy)vvᵀ)/τ + ssᵀ/sᵀy, multiplied out as H/τ + suᵀ + usᵀ.
         start = tree.ratio(sy, jnp.where(sound, yy, 0.0))
-        Hy = jnp.where(first, start * y, tree.matmul(state.inverse, y))
-        tau = jnp.minimum(1, tree.ratio(sy, -state.size * sg, 1.0))  # sᵀH⁻¹s = −α·sᵀg
+        Hy = jnp.where(first, start * y, tree.matmul(model.inverse, y))
+        tau = jnp.minimum(1, tree.ratio(sy, -model.size * sg, 1.0))  # sᵀH⁻¹s = −α·sᵀg
         tau = jnp.where(sound & ~first & self.self_scaled & (tau > 0), tau, 1.0)
         u = ((tree.dot(y, Hy) / tau / sy + 1) * s / 2 - Hy / tau) / sy
-        H = jnp.where(first, start * jnp.eye(s.size, dtype=s.dtype), state.inverse / tau)
+        H = jnp.where(first, start * jnp.eye(s.size, dtype=s.dtype), model.inverse / tau)
         H = H + (s[:, None] * u[None, :] + u[:, None] * s[None, :])
+        return model._replace(grad=g, inverse=H, pairs=model.pairs + sound.astype(jnp.int32))
 
-        pairs = state.pairs + sound.astype(jnp.int32)
-        newton = jnp.where(pairs > 0, tree.matmul(H, g), tree.ratio(g, tree.norm(g)))
-        return unravel(-newton), state._replace(grad=g, inverse=H, pairs=pairs), pairs == 0
+    def solve(self, model: BfgsState, x: Tree, g: Tree) -> tuple[Tree, BfgsState]:
+        g, unravel = model.grad, tree.ravel(x)[1]
+        unit = tree.ratio(g, tree.norm(g))
+        return unravel(jnp.where(model.pairs > 0, tree.matmul(model.inverse, g), unit)), model
 
-    def arrive(self, state: BfgsState, x: Tree, step: Step) -> BfgsState:
-        pairs, move = jnp.where(step.failed, 0, state.pairs), tree.ravel(tree.sub(step.x, x))[0]
-        return state._replace(move=move, size=step.size, pairs=pairs, memory=step.memory)
+    def moved(self, model: BfgsState, x: Tree, step: Step) -> BfgsState:
+        return model._replace(move=tree.ravel(tree.sub(step.x, x))[0], size=step.size)
 
-    def tilted(self, state: BfgsState, change: Tree) -> BfgsState | None:
-        return state._replace(grad=state.grad + tree.ravel(change)[0]) if self.searches else None
+    def reset(self, model: BfgsState, now: bool | jax.Array) -> BfgsState:
+        return model._replace(pairs=jnp.where(now, 0, model.pairs))
+
+    def pairs(self, model: BfgsState) -> jax.Array:
+        return model.pairs
+
+    def warm_start(self, model: BfgsState, change: Tree) -> BfgsState:
+        return model._replace(grad=model.grad + tree.ravel(change)[0])
+
+    def with_prox(self, prox: Prox) -> Proximal:
+        raise refusal_of_prox("takes no prox")
 
 
 @with_hints
@@ -90,4 +102,4 @@ def bfgs(step: Any = None, *, self_scaled: bool = True) -> Method:
     >>> fo.minimize(f, [-1.2, 1.0], fo.bfgs()).x.round(3).tolist()
     [1.0, 1.0]
     """
-    return Method(Bfgs(step_rule(wolfe() if step is None else step), bool(self_scaled)))
+    return Method(Bfgs(bool(self_scaled), stepper=step_rule(wolfe() if step is None else step)))

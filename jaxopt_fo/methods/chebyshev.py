@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle
-from jaxopt_fo.core.padding import ROOMS
-from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.core.rule import Move
 
 
 class ChebyshevState(NamedTuple):
@@ -21,12 +21,11 @@ class ChebyshevState(NamedTuple):
 
 
 @node
-class Chebyshev(Rule):
+class Chebyshev(Paddable):
     L: Scalar
     mu: Scalar
-    rooms = ROOMS
 
-    def init(self, x: Tree) -> ChebyshevState:
+    def initial_state(self, x: Tree) -> ChebyshevState:
         return ChebyshevState(optax.tree.zeros_like(x), tree.scalar(0, x))
 
     def step(self, state: ChebyshevState, x: Tree, g: Tree, oracle: Oracle) -> Move:

@@ -8,15 +8,19 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.abilities import Paddable, Preconditioned
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
-from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.node import Tree, static
 from jaxopt_fo.core.operators import Preconditioner, check_preconditioner
-from jaxopt_fo.core.padding import ROOMS
+from jaxopt_fo.core.rule import Proximal, refusal_of_prox
 from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.core.tree import dot, ratio
-from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
+from jaxopt_fo.line_search.built_in import BuiltIn
+from jaxopt_fo.line_search.descent import Step
+from jaxopt_fo.line_search.step import step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
+from jaxopt_fo.prox.base import Prox
 
 
 class _Vectors(NamedTuple):
@@ -57,36 +61,44 @@ class ConjugateGradientState(NamedTuple):
     memory: Tree
 
 
-@node
-class ConjugateGradient(Descent):
-    stepper: StepRule
+class ConjugateGradient(BuiltIn, Paddable, Preconditioned):
+    """p⁺ = −Mg + βp, x⁺ = x + αp⁺."""
+
     rule: str = static()
     preconditioner: Preconditioner | None = None
     curvature: ClassVar[float] = 0.05  # conjugacy needs searches that are nearly exact
     needs_exact_gradients = True
-    rooms = ROOMS
+    _leaps = False
 
     def init(self, x: Tree) -> ConjugateGradientState:
         zero = optax.tree.zeros_like(x)
-        return ConjugateGradientState(zero, zero, self.stepper.init(x))
+        return ConjugateGradientState(zero, zero, None)
 
-    def direction(self, state: ConjugateGradientState, x: Tree, g: Tree) -> tuple[Tree, Any, Any]:
+    def direction(self, state: ConjugateGradientState, x: Tree, g: Tree) -> tuple[Tree, Any]:
         y, Mg = tree.sub(g, state.grad), self._applied(g)
         beta = _RULES[self.rule](_Vectors(g, state.grad, y, state.direction, Mg, self._applied))
         downhill = beta * dot(g, state.direction) < dot(g, Mg)
         beta = jnp.where(downhill & jnp.isfinite(beta), beta, 0.0)
         direction = tree.add_scaled(tree.negate(Mg), beta, state.direction)
-        return direction, state._replace(direction=direction, grad=g), beta == 0
+        return direction, state._replace(direction=direction, grad=g)
+
+    def advance(self, state: Any, x: Tree, g: Tree, step: Step) -> tuple[Tree, Any]:
+        # After a failed search the gradient is the same, and without a direction β is zero.
+        direction, g = (tree.scale(jnp.where(step.failed, 0, 1), v) for v in state[:2])
+        return step.x, state._replace(direction=direction, grad=g)
+
+    def is_last_resort(self, state: ConjugateGradientState, x: Tree, g: Tree) -> jax.Array:
+        """Whether β has added nothing. A slope that is NaN leaves nothing to try either."""
+        momentum, p = tree.add(state.direction, self._applied(g)), state.direction
+        return ~(tree.quick_norm(momentum, jnp.inf) > tree.eps(g) * tree.quick_norm(p, jnp.inf))
+
+    def with_prox(self, prox: Prox) -> Proximal:
+        raise refusal_of_prox("takes no prox")
 
     def _applied(self, v: Tree) -> Tree:
         if self.preconditioner is None:
             return v
         return tree.cast_like(self.preconditioner(tree.widened(v)), v)
-
-    def arrive(self, state: ConjugateGradientState, x: Tree, step: Step) -> ConjugateGradientState:
-        # After a failed search the gradient is the same, and without a direction β is zero.
-        direction, g = (tree.scale(jnp.where(step.failed, 0, 1), v) for v in state[:2])
-        return ConjugateGradientState(direction, g, step.memory)
 
 
 @with_hints
@@ -112,4 +124,4 @@ def conjugate_gradient(
     """
     stepper = step_rule(wolfe() if step is None else step)
     rule = checks.choice("rule", rule, _RULES)
-    return Method(ConjugateGradient(stepper, rule, check_preconditioner(preconditioner)))
+    return Method(ConjugateGradient(rule, check_preconditioner(preconditioner), stepper=stepper))

@@ -2,24 +2,18 @@
 
 from typing import Any
 
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks
+from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
-from jaxopt_fo.core.node import Scalar, Tree, node
-from jaxopt_fo.core.padding import ROOMS
+from jaxopt_fo.core.node import Scalar
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
-from jaxopt_fo.line_search.step import Descent, StepRule
+from jaxopt_fo.line_search.built_in import BuiltIn
 from jaxopt_fo.prox.base import Prox, check_prox
 
 
-@node
-class GradientDescent(Descent):
-    stepper: StepRule
-    prox: Prox | None
-    rooms = ROOMS
-
-    def direction(self, state: Tree, x: Tree, g: Tree) -> tuple[Tree, Tree, bool]:
-        return tree.negate(g), state, True
+class GradientDescent(BuiltIn, Paddable):
+    """x⁺ = prox(x − αg, α), which is what a `Descent` does unless told otherwise."""
 
 
 @with_hints
@@ -42,4 +36,4 @@ def gradient_descent(
     L, mu = checks.constants(L, mu)
     if step is None and L is not None:
         step = 1 / L if mu is None else 2 / (L + mu)
-    return Method(GradientDescent(proximal_step_rule(step, prox), check_prox(prox)))
+    return Method(GradientDescent(stepper=proximal_step_rule(step, prox), prox=check_prox(prox)))

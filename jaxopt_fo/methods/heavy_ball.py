@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
-from jaxopt_fo.core.node import Scalar, Tree, node
-from jaxopt_fo.core.oracle import Oracle, Point
-from jaxopt_fo.core.padding import ROOMS
-from jaxopt_fo.core.rule import Move, Rule
-from jaxopt_fo.line_search.step import Ray, Scheduled, Step, SteppedRule, StepRule, step_rule
+from jaxopt_fo.core.node import Scalar, Tree
+from jaxopt_fo.core.rule import Proximal
+from jaxopt_fo.line_search.built_in import BuiltIn
+from jaxopt_fo.line_search.descent import Step
+from jaxopt_fo.line_search.step import Scheduled, step_rule
 from jaxopt_fo.methods.momentum import accelerated_rate, check_momentum
 from jaxopt_fo.prox.base import Prox, check_prox
 
@@ -30,32 +31,31 @@ class _Counted(NamedTuple):
     taken: jax.Array
 
 
-def _of_stepper(state: HeavyBallState) -> Tree:
-    return state.memory.of_stepper if isinstance(state.memory, _Counted) else state.memory
+class HeavyBall(BuiltIn, Paddable):
+    """x⁺ = prox(x − αg + β(x − x⁻), α). The state is x − x⁻, and any count of steps."""
 
-
-class _Search(NamedTuple):
-    grad: Tree
-    trials: Tree
-    rolling: (
-        bool | jax.Array
-    )  # the search is over, and the point that is out has the momentum added
-    failed: jax.Array
-
-
-@node
-class HeavyBall(SteppedRule):
-    stepper: StepRule
     momentum: Scalar | Scheduled
-    prox: Prox | None = None
-    rooms = ROOMS
 
-    def init(self, x: Tree) -> HeavyBallState:
-        memory = self.stepper.init(x)
-        counted = _Counted(memory, jnp.int32(0)) if isinstance(self.momentum, Scheduled) else memory
-        return HeavyBallState(optax.tree.zeros_like(x), counted)
+    def init(self, x: Tree) -> tuple[Tree, jax.Array | None]:
+        return optax.tree.zeros_like(x), jnp.int32(0) if self._counts else None
 
-    def with_prox(self, prox: Prox) -> Rule:
+    def advance(self, state: Any, x: Tree, g: Tree, step: Step) -> tuple[Tree, Any]:
+        (velocity, taken), beta = state, self.momentum
+        if isinstance(beta, Scheduled):
+            beta, taken = beta.schedule(taken), optax.safe_increment(taken)
+
+        velocity = tree.add_scaled(tree.scale(beta, velocity), -step.size, g)
+        rolled = tree.add(x, velocity)
+        if self.prox is None:
+            return rolled, (velocity, taken)
+        landed = step.prox(rolled)
+        # x⁺ − x, without the rounding of x.
+        return landed, (tree.add(velocity, tree.sub(landed, rolled)), taken)
+
+    def restart(self, state: Any, x: Tree) -> tuple[Tree, jax.Array | None]:
+        return optax.tree.zeros_like(x), state[1]
+
+    def with_prox(self, prox: Prox) -> Proximal:
         if self.searches:
             raise ValueError(
                 "With `prox`, the `step` of heavy_ball must be a number or a schedule. "
@@ -63,47 +63,17 @@ class HeavyBall(SteppedRule):
             )
         return super().with_prox(prox)
 
-    def step(self, state: HeavyBallState, x: Tree, g: Tree, oracle: Oracle) -> Move:
-        step = self.stepper.begin(_of_stepper(state), Ray(oracle.here, tree.negate(g)))
-        if not self.searches:
-            return Move(*self._roll(state, x, g, step))
-        return Move(step.x, state, search=_Search(g, step.search, *jnp.array([False, False])))
+    @property
+    def _counts(self) -> bool:
+        return isinstance(self.momentum, Scheduled)
 
-    def observe(self, move: Move, here: Point, trial: Point) -> Move:
-        state, search = move.state, move.search
-        ray = Ray(here, tree.negate(search.grad))
-        step = self.stepper.observe(_of_stepper(state), search.trials, ray, trial)
-        rolled = self._roll(state, here.x, search.grad, step)
-        x, new = tree.where(step.done, rolled, (step.x, state))
-        # With no momentum, the ball lands where the search has ended.
-        landed = step.done & tree.equal(new.velocity, tree.scale(-step.size, search.grad))
-        x, new, point = tree.where(
-            search.rolling,
-            (trial.x, state, trial),
-            (tree.where(landed, step.x, x), new, step.point),
-        )
-        failed = jnp.where(search.rolling, search.failed, step.failed)
-        return Move(
-            params=x,
-            state=new,
-            point=point,
-            stalled=failed & tree.equal(x, here.x),
-            search=_Search(search.grad, step.search, step.done, failed),
-            done=search.rolling | landed,
-        )
+    def _stored(self, state: Any, memory: Tree, x: Tree) -> HeavyBallState:
+        velocity, taken = state
+        return HeavyBallState(velocity, _Counted(memory, taken) if self._counts else memory)
 
-    def _roll(self, state: HeavyBallState, x: Tree, g: Tree, step: Step) -> tuple[Tree, Any]:
-        beta, memory = self.momentum, step.memory
-        if isinstance(beta, Scheduled):
-            count = state.memory.taken
-            beta, memory = beta.schedule(count), _Counted(memory, optax.safe_increment(count))
-        velocity = tree.add_scaled(tree.scale(beta, state.velocity), -step.size, g)
-        rolled = tree.add(x, velocity)
-        if self.prox is None:
-            return rolled, HeavyBallState(velocity, memory)
-        landed = self.prox(rolled, step.size)
-        velocity = tree.add(velocity, tree.sub(landed, rolled))  # x⁺ − x, without x's rounding
-        return landed, HeavyBallState(velocity, memory)
+    def _parts(self, stored: HeavyBallState) -> tuple[Any, Tree]:
+        memory, taken = stored.memory if self._counts else (stored.memory, None)
+        return (stored.velocity, taken), memory
 
 
 @with_hints
@@ -142,5 +112,5 @@ def heavy_ball(
             "heavy_ball needs `step` and `momentum`, or `L` and `mu`. "
             "Where they are unknown, use fo.nesterov(restart='gradient')."
         )
-    rule = HeavyBall(step_rule(step), check_momentum(momentum))
+    rule = HeavyBall(check_momentum(momentum), stepper=step_rule(step))
     return Method(rule if prox is None else rule.with_prox(check_prox(prox)))

@@ -7,17 +7,26 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core import checks, migrations, tree
+from jaxopt_fo.core.abilities import (
+    HasQuickerForm,
+    Paddable,
+    Preconditioned,
+    Rescalable,
+    WarmStarting,
+)
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
-from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.node import Tree, static
 from jaxopt_fo.core.operators import Preconditioner, check_preconditioner
-from jaxopt_fo.core.padding import ROOMS, Padding
-from jaxopt_fo.core.rule import Rule
+from jaxopt_fo.core.padding import Padding
+from jaxopt_fo.core.rule import Proximal, Rule
 from jaxopt_fo.core.states import with_own_gradient
-from jaxopt_fo.line_search.step import Descent, Step, StepRule, step_rule
+from jaxopt_fo.line_search.descent import Step
+from jaxopt_fo.line_search.step import step_rule
 from jaxopt_fo.line_search.wolfe import Wolfe, wolfe
 from jaxopt_fo.methods.proximal_lbfgs import ProximalLbfgs
+from jaxopt_fo.methods.quasi_newton import QuasiNewton
 from jaxopt_fo.methods.scaling import Scaling
 from jaxopt_fo.methods.secants import LONG_MEMORY, First, Secants, shared_capacity
 from jaxopt_fo.prox.base import Prox, check_prox
@@ -37,18 +46,29 @@ class LbfgsState(NamedTuple):
 
 
 def _without(held: Tree, v: Tree) -> Tree:
+    if held is None:
+        return v
     return jax.tree.map(lambda mask, leaf: jnp.where(mask, 0.0, leaf), held, v)
 
 
-@node
-class Lbfgs(Descent):
-    stepper: StepRule
-    prox: Prox | None  # a box or a manifold
+@migrations.rule_state.register
+def _from_format_3(state: LbfgsState) -> LbfgsState:
+    inverse = migrations.lbfgs_inverse(state.secants.inverse, tree.size(state.move))
+    is_same = inverse is state.secants.inverse
+    return state if is_same else state._replace(secants=state.secants._replace(inverse=inverse))
+
+
+class Lbfgs(
+    QuasiNewton[LbfgsState], Paddable, Preconditioned, Rescalable, WarmStarting, HasQuickerForm
+):
+    """Its prox is a box or a manifold.
+
+    In a box it holds the entries that the gradient presses on a bound, and the rest take its step.
+    """
+
     capacity: int | None = static()
     diagonal: bool = static()
     preconditioner: Preconditioner | None = None
-    has_natural_step = needs_exact_gradients = True
-    rooms = ROOMS
     multiplied: ClassVar[bool] = False  # whether it keeps W itself; see `secants.py`
 
     def init(self, x: Tree) -> LbfgsState:
@@ -57,42 +77,54 @@ class Lbfgs(Descent):
                 "`memory` sets the shape of the state, so it cannot be traced in `init`. With "
                 "optax.inject_hyperparams, list it in `static_args`."
             )
-        zero, secants = optax.tree.zeros_like(x), Secants.empty(x, self.capacity, self.diagonal)
-        return LbfgsState(zero, zero, secants, self.stepper.init(x))
+        zero = optax.tree.zeros_like(x)
+        return LbfgsState(zero, zero, Secants.empty(x, self.capacity, self.diagonal), None)
 
-    def direction(self, state: LbfgsState, x: Tree, g: Tree) -> tuple[Tree, LbfgsState, Any]:
+    def update(self, model: LbfgsState, x: Tree, g: Tree) -> LbfgsState:
         g = self._tangent(x, g)
-        y = tree.sub(g, state.grad)
-        if isinstance(self.prox, Box):
-            secants, direction = self._in_box(self.prox, state, x, g, y)
-        else:
-            secants = self._added(state, y, self.preconditioner)
-            newton, secants = secants.apply(g, self.multiplied, self.preconditioner)
-            direction = self._tangent(x, tree.negate(newton))
-        return (
-            tree.cast_like(direction, x),
-            state._replace(grad=g, secants=secants),
-            secants.pairs == 0,
-        )
+        y, held = tree.sub(g, model.grad), self._pressed(x, g)
+        if held is not None:
+            y = _without(jax.tree.map(lambda mask, s: mask & (s == 0), held, model.move), y)
+        secants = model.secants.add(model.move, y, self.multiplied, self._first(held), self._ring)
+        return model._replace(grad=g, secants=secants)
 
-    def arrive(self, state: LbfgsState, x: Tree, step: Step) -> LbfgsState:
-        secants = state.secants.forget(step.failed) if self.searches else state.secants
-        return LbfgsState(tree.sub(step.x, x), state.grad, secants, step.memory)
+    def solve(self, model: LbfgsState, x: Tree, g: Tree) -> tuple[Tree, LbfgsState]:
+        g, held = model.grad, self._pressed(x, model.grad)
+        newton, secants = model.secants.apply(_without(held, g), self.multiplied, self._first(held))
+        newton = _without(held, self._tangent(x, newton))
+        return _without(self._pressed(x, newton), newton), model._replace(secants=secants)
 
-    def for_driver(self, x: Tree) -> Rule:
-        has_few_variables = self.capacity is not None and tree.size(x) <= _FEW * self.capacity
-        if not has_few_variables:
-            return self
-        return _Multiplied(**vars(self))
+    def moved(self, model: LbfgsState, x: Tree, step: Step) -> LbfgsState:
+        return model._replace(move=tree.sub(step.x, x))
 
-    def padded(self, padding: Padding) -> Rule | None:
-        # Only a Wolfe search goes the same way in a box that does not bind as with none.
-        prox = self.prox or (UNBOUNDED if isinstance(self.stepper, Wolfe) else None)
-        boxed = Rule.padded(dataclasses.replace(self, prox=prox), padding)
-        if not isinstance(boxed, Lbfgs) or self.capacity is None:
+    def reset(self, model: LbfgsState, now: bool | jax.Array) -> LbfgsState:
+        return model._replace(secants=model.secants.forget(now))
+
+    def pairs(self, model: LbfgsState) -> jax.Array:
+        return model.secants.pairs
+
+    def _tangent(self, x: Tree, v: Tree) -> Tree:
+        return v if self.prox is None else self.prox._tangent(x, v)
+
+    def _pressed(self, x: Tree, v: Tree) -> Tree:
+        """The entries that a move along −v presses on a bound; None where there is no box."""
+        if not isinstance(self.prox, Box):
             return None
-        capacity = shared_capacity(self.capacity, padding)
-        return _Padded(self.stepper, boxed.prox, capacity, self.diagonal, None, self.capacity)
+
+        def leaf(v: jax.Array, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return (x <= lower) & (v >= 0) | (x >= upper) & (v <= 0)
+
+        return jax.tree.map(leaf, v, x, *self.prox.limits(x))
+
+    def _first(self, held: Tree) -> First:
+        """Any preconditioner, on the free entries."""
+        matrix = self.preconditioner
+        return None if matrix is None else lambda v: _without(held, matrix(_without(held, v)))
+
+    @property
+    def _ring(self) -> int | None:
+        """The pairs that it keeps, if that is fewer than it has rows for."""
+        return None
 
     @property
     def can_rescale(self) -> bool:
@@ -102,8 +134,11 @@ class Lbfgs(Descent):
         secants = state.secants.forget(True)._replace(initial=Scaling.of_sizes(sizes))
         return state._replace(move=optax.tree.zeros_like(state.move), secants=secants)
 
-    def with_prox(self, prox: Prox) -> Rule:
-        boxed = Rule.with_prox(self, prox)
+    def warm_start(self, state: LbfgsState, change: Tree) -> LbfgsState:
+        return state._replace(grad=tree.add(state.grad, change))
+
+    def with_prox(self, prox: Prox) -> Proximal:
+        boxed = Proximal.with_prox(self, prox)  # its own search follows these arcs
         if isinstance(prox, Box) or prox.is_manifold:
             return boxed
         if self.preconditioner is not None:
@@ -118,42 +153,21 @@ class Lbfgs(Descent):
             )
         return ProximalLbfgs(prox, self.capacity)
 
-    def tilted(self, state: LbfgsState, change: Tree) -> LbfgsState | None:
-        return state._replace(grad=tree.add(state.grad, change)) if self.searches else None
+    def for_driver(self, x: Tree) -> Rule:
+        has_few_variables = self.capacity is not None and tree.size(x) <= _FEW * self.capacity
+        return _MultipliedLbfgs(**vars(self)) if has_few_variables else self
 
-    def _added(self, state: LbfgsState, y: Tree, first: First) -> Secants:
-        return state.secants.add(state.move, y, self.multiplied, first)
-
-    def _tangent(self, x: Tree, v: Tree) -> Tree:
-        return v if self.prox is None else self.prox._tangent(x, v)
-
-    def _in_box(
-        self, box: Box, state: LbfgsState, x: Tree, g: Tree, y: Tree
-    ) -> tuple[Secants, Tree]:
-        """Hold the entries that the gradient presses on a bound; the rest take a BFGS step."""
-        lower, upper = box.limits(x)
-
-        def blocked(v: Tree) -> Tree:
-            return jax.tree.map(
-                lambda v, x, low, high: (x <= low) & (v >= 0) | (x >= high) & (v <= 0),
-                *(v, x, lower, upper),
-            )
-
-        held = blocked(g)
-        idle = jax.tree.map(lambda mask, s: mask & (s == 0), held, state.move)
-
-        def on_free(v: Tree) -> Tree:
-            return _without(held, self.preconditioner(_without(held, v)))  # type: ignore[misc]
-
-        first = None if self.preconditioner is None else on_free
-        secants = self._added(state, _without(idle, y), first)
-        newton, secants = secants.apply(_without(held, g), self.multiplied, first)
-        newton = _without(held, newton)
-        return secants, tree.negate(_without(blocked(newton), newton))
+    def padded(self, padding: Padding) -> Paddable | None:
+        # Only a Wolfe search goes the same way in a box that does not bind as with none.
+        prox = self.prox or (UNBOUNDED if isinstance(self.stepper, Wolfe) else None)
+        boxed = Paddable.padded(dataclasses.replace(self, prox=prox), padding)
+        if not isinstance(boxed, Lbfgs) or self.capacity is None:
+            return None
+        wider = dataclasses.replace(boxed, capacity=shared_capacity(self.capacity, padding))
+        return _PaddedLbfgs(**vars(wider), own_capacity=self.capacity)
 
 
-@node
-class _Multiplied(Lbfgs):
+class _MultipliedLbfgs(Lbfgs):
     """Up to 1.5 times as fast. It converts a state once, which an optax loop has no place for."""
 
     multiplied: ClassVar[bool] = True
@@ -162,12 +176,12 @@ class _Multiplied(Lbfgs):
         return state._replace(secants=state.secants.multiplied())
 
 
-@node
-class _Padded(_Multiplied):
-    own_capacity: int = 0  # the pairs that it keeps, which is a number and no shape
+class _PaddedLbfgs(_MultipliedLbfgs):
+    own_capacity: int = 0  # a number, and no shape
 
-    def _added(self, state: LbfgsState, y: Tree, first: First) -> Secants:
-        return state.secants.add(state.move, y, self.multiplied, first, self.own_capacity)
+    @property
+    def _ring(self) -> int:
+        return self.own_capacity
 
 
 def default_memory(x: Tree, prox: Prox | None) -> int:
@@ -223,5 +237,5 @@ def lbfgs(
         step_rule(wolfe() if step is None else step),
         check_preconditioner(preconditioner),
     )
-    free = Lbfgs(stepper, None, capacity, diagonal and first is None, first)
-    return Method(free if check_prox(prox) is None else free.with_prox(prox))  # type: ignore[arg-type]
+    free = Lbfgs(capacity, diagonal and first is None, first, stepper=stepper)
+    return Method(free if prox is None else free.with_prox(check_prox(prox)))

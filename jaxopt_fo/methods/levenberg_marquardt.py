@@ -14,14 +14,16 @@ import optax
 
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.abilities import Linearising, Newton, Paddable, Rescalable
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point, rise
 from jaxopt_fo.core.padding import ROOMS, Padded, Padding, unpadded
 from jaxopt_fo.core.questions import Wanted
-from jaxopt_fo.core.rule import Move, Newton, Rule
+from jaxopt_fo.core.rule import Move, Proximal
 from jaxopt_fo.core.squares import jacobian
+from jaxopt_fo.line_search.decrease import witness
 from jaxopt_fo.methods.orthogonal import orthogonalised, triangle_of
 from jaxopt_fo.prox.base import Prox, check_prox
 from jaxopt_fo.prox.bounds import UNBOUNDED, Box
@@ -99,12 +101,12 @@ def _still_serves(state: LevenbergMarquardtState, here: Point) -> jax.Array:
 
 
 @node
-class LevenbergMarquardt(Rule):
+class LevenbergMarquardt(Proximal, Linearising, Rescalable, Paddable):
     prox: Box | None
-    searches = descends = can_rescale = needs_residuals = True
+    searches = descends = True
     rooms = ROOMS[:1]  # a trial takes their square for each variable
 
-    def init(self, x: Tree) -> LevenbergMarquardtState:
+    def initial_state(self, x: Tree) -> LevenbergMarquardtState:
         zero = jnp.zeros_like(tree.ravel(x)[0])
         square = jax.ShapeDtypeStruct((zero.size, zero.size), zero.dtype)
         require_room(f"The factor for {zero.size:,} variables", square, 8, "Use fo.lbfgs.")
@@ -142,10 +144,10 @@ class LevenbergMarquardt(Rule):
         (x, unravel), diagonal = tree.ravel(here.x), 2 * jnp.sum(state.plain**2, axis=0)
         return Newton(own, plain, singular, unravel(diagonal), unravel(x - state.anchor))
 
-    def padded(self, padding: Padding) -> Rule | None:
-        return _Padded((self.prox or UNBOUNDED)._padded(padding), padding.variables)
+    def padded(self, padding: Padding) -> Paddable:
+        return _PaddedFit((self.prox or UNBOUNDED)._padded(padding), padding.variables)
 
-    def with_prox(self, prox: Prox) -> Rule:
+    def with_prox(self, prox: Prox) -> Proximal:
         if not isinstance(prox, Box):
             raise ValueError(
                 "The `prox` of levenberg_marquardt must be a box. For another, leave `method` out."
@@ -199,11 +201,12 @@ class LevenbergMarquardt(Rule):
         before, after = (jnp.where(s == 0, 0.0, g) for g in (before, after))  # it may be infinite
         image = tree.matmul(state.factor, s)
         predicted = -tree.dot(before, s) - tree.dot(image, image)
-        # Where the values cancel, the trapezoid rule on the slopes gives their difference.
         by_values, by_slopes = -rise(here, trial), -tree.dot(before + after, s) / 2
         cancel = jnp.maximum(abs(by_values), predicted) <= search.rounding
-        contradicted = jnp.where(cancel, search.contradicted, (by_values < 0) & (by_slopes > 0))
-        fall = jnp.where(cancel & ~contradicted, by_slopes, by_values)
+        trusts_slopes, contradicted = witness(
+            -by_values, by_slopes > 0, cancel, search.contradicted
+        )
+        fall = jnp.where(trusts_slopes, by_slopes, by_values)
         share = tree.ratio(fall, predicted)
         passed = (predicted > 0) & (share > _ACCEPTED) & jnp.isfinite(by_values + by_slopes)
         failed = ~passed & (jnp.all(s == 0) | (search.trials + 1 >= _TRIALS))
@@ -261,7 +264,7 @@ class LevenbergMarquardt(Rule):
 
 
 @node
-class _Padded(LevenbergMarquardt):
+class _PaddedFit(LevenbergMarquardt):
     variables: int
 
     def _orthogonal(self, rows: jax.Array) -> jax.Array:
@@ -305,4 +308,4 @@ def levenberg_marquardt(*, prox: Prox | None = None) -> Method:
     [1.0, 1.0]
     """
     free = LevenbergMarquardt(None)
-    return Method(free if check_prox(prox) is None else free.with_prox(prox))  # type: ignore[arg-type]
+    return Method(free if prox is None else free.with_prox(check_prox(prox)))

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree, node
 from jaxopt_fo.core.oracle import Oracle, Point, noise, noise_in_step, rise
-from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.core.rule import Move, Proximal
+from jaxopt_fo.line_search.decrease import witness
 from jaxopt_fo.methods.active_set import least
 from jaxopt_fo.methods.metric import Metric
 from jaxopt_fo.prox.base import Prox
@@ -26,18 +27,19 @@ class _Search(NamedTuple):
     end: jax.Array  # the model's minimiser
     promise: jax.Array  # the fall by the slope and the penalty alone
     size: jax.Array
+    contradicted: jax.Array  # as a `Witness` has it
     trials: jax.Array
 
 
 @node
-class MetricProximal(Rule):
+class MetricProximal(Proximal):
     """Its state is B, for flat vectors."""
 
     prox: Prox
 
     searches = descends = True
 
-    def init(self, x: Tree) -> jax.Array:
+    def initial_state(self, x: Tree) -> jax.Array:
         return self.with_metric(x, Metric.of_sizes(jnp.ones_like(tree.ravel(x)[0])))
 
     def with_metric(self, x: Tree, metric: Metric) -> jax.Array:
@@ -47,7 +49,7 @@ class MetricProximal(Rule):
         point, unravel = tree.ravel(x)
         end, gain = least(state, tree.ravel(g)[0], x, self.prox)
         promise = gain + tree.dot(end - point, tree.matmul(state, end - point)) / 2
-        search = _Search(end, promise, tree.scalar(1, x), jnp.int32(0))
+        search = _Search(end, promise, tree.scalar(1, x), jnp.array(False), jnp.int32(0))
         return Move(unravel(end), state, search=search)
 
     def observe(self, move: Move, here: Point, trial: Point) -> Move:
@@ -56,13 +58,18 @@ class MetricProximal(Rule):
         promised, penalty = search.size * search.promise, self.prox.value(here.x)
         fall = -rise(here, trial) - (self.prox.value(trial.x) - penalty)
         tiny = noise_in_step(here, trial, promised) + noise(here._replace(value=penalty))
-        fall = jnp.where(abs(fall) <= tiny, promised - tree.dot(s, y) / 2, fall)
+        estimate = promised - tree.dot(s, y) / 2
+        by_slopes, contradicted = witness(
+            -fall, estimate > 0, abs(fall) <= tiny, search.contradicted
+        )
+        fall = jnp.where(by_slopes, estimate, fall)
 
         has_moved = jnp.any(abs(s) > tree.eps(here.x) * abs(x))
         passed = has_moved & (fall >= _DECREASE * promised) & (fall < jnp.inf) & tree.finite(y)
         failed = ~passed & (~has_moved | (search.trials + 1 >= _TRIALS))
         share = jnp.clip(jnp.nan_to_num(promised / (2 * (promised - fall)), nan=0.1), 0.1, 0.5)
-        search = search._replace(size=share * search.size, trials=search.trials + 1)
+        search = search._replace(size=share * search.size, contradicted=contradicted)
+        search = search._replace(trials=search.trials + 1)
         shorter = self.prox.project(unravel(x + search.size * (search.end - x)))
         end, done = tree.where(passed, trial, here), passed | failed
         return Move(

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
-from jaxopt_fo.core.node import Scalar, Tree, node
-from jaxopt_fo.core.oracle import Oracle
-from jaxopt_fo.core.padding import ROOMS
-from jaxopt_fo.core.rule import Move
+from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
-from jaxopt_fo.line_search.step import Ray, SteppedRule, StepRule
+from jaxopt_fo.line_search.built_in import BuiltIn
+from jaxopt_fo.line_search.descent import Step
 from jaxopt_fo.methods.fista import Fista
 from jaxopt_fo.methods.momentum import Momentum, Phase, check_momentum
 from jaxopt_fo.prox.base import Prox, check_prox
@@ -27,31 +26,32 @@ class NesterovState(NamedTuple):
         return tree.sub(params, self.lead)
 
 
-@node
-class Nesterov(SteppedRule):
-    stepper: StepRule
-    momentum: Momentum
-    rooms = ROOMS
+class Nesterov(BuiltIn, Paddable):
+    """x⁺ = y − αg, y⁺ = x⁺ + β(x⁺ − x), with neither a search nor a prox."""
 
-    @property
-    def needs_exact_gradients(self) -> bool:
-        return self.searches or self.momentum.test is not None
+    momentum: Momentum
 
     def init(self, x: Tree) -> NesterovState:
-        return NesterovState(optax.tree.zeros_like(x), self.momentum.init(x), self.stepper.init(x))
+        return NesterovState(optax.tree.zeros_like(x), self.momentum.init(x), None)
 
-    def with_prox(self, prox: Prox) -> Fista:
-        return Fista(self.stepper, self.momentum, prox)
-
-    def step(self, state: NesterovState, y: Tree, g: Tree, oracle: Oracle) -> Move:
-        step = self.stepper.begin(state.memory, Ray(oracle.here, tree.negate(g)))
+    def advance(self, state: NesterovState, y: Tree, g: Tree, step: Step) -> tuple[Tree, Any]:
         velocity = tree.add_scaled(state.lead, -step.size, g)
         uphill = self.momentum.test == "gradient" and tree.dot(g, velocity) > 0
         phase = self.momentum.advance(state.phase, uphill)
         beta = self.momentum.beta(phase, step.size)
         # β·velocity, multiplied out: XLA would else compute it twice, from copies of y and lead.
         lead = tree.add_scaled(tree.scale(beta, state.lead), -beta * step.size, g)
-        return Move(tree.add(step.x, lead), NesterovState(lead, phase, step.memory))
+        return tree.add(step.x, lead), state._replace(lead=lead, phase=phase)
+
+    def solution(self, state: NesterovState, y: Tree) -> Tree:
+        return state.solution(y)
+
+    @property
+    def needs_exact_gradients(self) -> bool:
+        return self.momentum.test is not None
+
+    def with_prox(self, prox: Prox) -> Fista:
+        return Fista(self.momentum, stepper=self.stepper, prox=prox)
 
 
 @with_hints
@@ -94,5 +94,5 @@ def nesterov(
         period = checks.count("restart", restart, least=1)
     schedule = Momentum(check_momentum(momentum), L, mu, period, test)
     if prox is None and not stepper.searches and test != "function":
-        return Method(Nesterov(stepper, schedule))
-    return Method(Fista(stepper, schedule, check_prox(prox)))
+        return Method(Nesterov(schedule, stepper=stepper))
+    return Method(Fista(schedule, stepper=stepper, prox=check_prox(prox)))

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.oracle import Oracle
-from jaxopt_fo.core.padding import ROOMS
-from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.core.rule import Move
 
 
 def coefficients(w: Any, q: Any) -> tuple[Any, Any, Any]:
@@ -41,13 +41,12 @@ class OptimizedState(NamedTuple):
 
 
 @node
-class OptimizedGradient(Rule):
+class OptimizedGradient(Paddable):
     L: Scalar
     mu: Scalar
     stationary: bool = static()  # start in the limit w = 0, which is triple momentum
-    rooms = ROOMS
 
-    def init(self, x: Tree) -> OptimizedState:
+    def initial_state(self, x: Tree) -> OptimizedState:
         w = tree.scalar(0 if self.stationary else 1, x)
         return OptimizedState(optax.tree.zeros_like(x), w, tree.scalar(1, x))
 

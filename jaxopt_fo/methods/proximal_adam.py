@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle
-from jaxopt_fo.core.padding import ROOMS
-from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.core.rule import Move, Proximal
 from jaxopt_fo.line_search.step import Ray, StepRule, step_rule
 from jaxopt_fo.prox.base import Prox, check_prox
 
@@ -48,15 +48,14 @@ def _with_penalty(prox: Prox, x: Tree, square: Tree) -> Tree:
 
 
 @node
-class ProximalAdam(Rule):
+class ProximalAdam(Proximal, Paddable):
     stepper: StepRule
     prox: Prox | None
     b1: Scalar
     b2: Scalar
     eps: Scalar
-    rooms = ROOMS
 
-    def init(self, x: Tree) -> AdamState:
+    def initial_state(self, x: Tree) -> AdamState:
         x = tree.widened(x)  # with 8 bits, a mean would not feel one term in a thousand
         zero = optax.tree.zeros_like(x)
         return AdamState(zero, optax.tree.real(zero), jnp.int32(0), self.stepper.init(x))

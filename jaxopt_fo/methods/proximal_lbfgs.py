@@ -8,11 +8,13 @@ import jax.numpy as jnp
 
 from jaxopt_fo.backend.xla import with_row
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.abilities import Paddable, WarmStarting
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Oracle, Point, noise, noise_in_step, rise
-from jaxopt_fo.core.padding import ROOMS, Padding
-from jaxopt_fo.core.rule import Move, Rule
+from jaxopt_fo.core.padding import Padding
+from jaxopt_fo.core.rule import Move, Proximal
 from jaxopt_fo.core.states import with_own_gradient
+from jaxopt_fo.line_search.decrease import witness
 from jaxopt_fo.methods.proximal_model import derivative_of, least, metric_of
 from jaxopt_fo.methods.secants import require_pairs, shared_capacity
 from jaxopt_fo.prox.base import Prox
@@ -45,13 +47,12 @@ class _Search(NamedTuple):
 
 
 @node
-class ProximalLbfgs(Rule):
+class ProximalLbfgs(Proximal, Paddable, WarmStarting):
     prox: Prox
     capacity: int = static()
     searches = descends = True
-    rooms = ROOMS
 
-    def init(self, x: Tree) -> ProximalLbfgsState:
+    def initial_state(self, x: Tree) -> ProximalLbfgsState:
         flat, m = tree.ravel(x)[0], self.capacity
         require_pairs(flat, m)
         zero = jnp.zeros_like(flat)
@@ -65,17 +66,17 @@ class ProximalLbfgs(Rule):
             delta=tree.scalar(0, x),
         )
 
-    def padded(self, padding: Padding) -> Rule | None:
+    def padded(self, padding: Padding) -> Paddable | None:
         if (prox := self.prox._padded(padding)) is None:
             return None
-        return _Padded(prox, shared_capacity(self.capacity, padding), self.capacity)
+        return _PaddedProximalLbfgs(prox, shared_capacity(self.capacity, padding), self.capacity)
 
     def by_axes(self, state: ProximalLbfgsState) -> ProximalLbfgsState:
         m = len(state.births)
         rows, products = state.rows.reshape(2, m, -1), state.products.reshape(2, m, 2, m)
         return state._replace(rows=rows, products=products)
 
-    def tilted(self, state: ProximalLbfgsState, change: Tree) -> ProximalLbfgsState:
+    def warm_start(self, state: ProximalLbfgsState, change: Tree) -> ProximalLbfgsState:
         return state._replace(grad=state.grad + tree.ravel(change)[0])
 
     def step(self, state: ProximalLbfgsState, x: Tree, g: Tree, oracle: Oracle) -> Move:
@@ -120,8 +121,8 @@ class ProximalLbfgs(Rule):
             -promised, slope + (rest - penalty) + tiny * tree.eps(x) ** 0.4
         )
         cancel = abs(change) <= tiny
-        contradicted = jnp.where(cancel, search.contradicted, (change > 0) & (estimate < 0))
-        fall = jnp.where(cancel & ~contradicted, -estimate, -change)
+        by_slopes, contradicted = witness(change, estimate < 0, cancel, search.contradicted)
+        fall = jnp.where(by_slopes, -estimate, -change)
         passed = (fall > 0) & (fall >= _DECREASE * promised) & jnp.isfinite(change + bend)
         # A move within the rounding of the prox is none.
         size = abs(x) if self.prox.exact_mapping else 8 * tree.quick_norm(x) / x.size**0.5
@@ -162,7 +163,7 @@ class ProximalLbfgs(Rule):
 
 
 @node
-class _Padded(ProximalLbfgs):
+class _PaddedProximalLbfgs(ProximalLbfgs):
     own_capacity: int  # the pairs that it keeps, which is a number and no shape
 
     def _oldest(self, births: jax.Array) -> jax.Array:

@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.abilities import Rescalable
 from jaxopt_fo.core.mean_loss import Mean, MeanLoss
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Objective, Oracle, Point, value_and_gradient
 from jaxopt_fo.core.rows import Rows
-from jaxopt_fo.core.rule import Move, Rule, whole_step
+from jaxopt_fo.core.rule import Move, Proximal, whole_step
 from jaxopt_fo.core.squares import jacobian
 from jaxopt_fo.line_search.step import step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
@@ -58,7 +59,7 @@ class _Rough(NamedTuple):
 
 
 @node
-class Sampled(Rule):
+class Sampled(Proximal, Rescalable):
     inner: MetricLbfgs | MetricProximal
     prox: Prox | None
     objective: Mean  # these two have been read for the sample, and hold all rows
@@ -73,13 +74,14 @@ class Sampled(Rule):
 
     @property
     def can_rescale(self) -> bool:
-        return self.inner.can_rescale
+        return isinstance(self.inner, Rescalable)
 
-    def init(self, x: Tree) -> SampledState:
+    def initial_state(self, x: Tree) -> SampledState:
         identity = Metric.of_sizes(jnp.ones_like(tree.ravel(x)[0]))
         return SampledState(self.inner.with_metric(x, identity), jnp.int32(_NEW))
 
     def rescaled(self, state: SampledState, sizes: Tree) -> SampledState:
+        assert isinstance(self.inner, Rescalable)
         return SampledState(self.inner.rescaled(state.inner, sizes), jnp.int32(_SETTLED))
 
     def step(self, state: SampledState, x: Tree, g: Tree, oracle: Oracle) -> Move:
@@ -88,7 +90,7 @@ class Sampled(Rule):
         def learn(carry: tuple[Tree, Tree, jax.Array]) -> tuple[Tree, Tree, jax.Array]:
             return *self._learnt(x, g, is_leap), jnp.array(False)
 
-        # Under `vmap` a loop is skipped if no lane needs it, and a branch is not.
+        # In lockstep a loop is skipped if no lane needs it, and a branch is not.
         first = state.inner, x, state.stage != _SETTLED
         inner, goal, _ = flow.while_loop(lambda carry: carry[2], learn, first)
         move = self.inner.step(inner, x, g, oracle)
@@ -171,5 +173,5 @@ def sampled(fun: MeanLoss, args: Any, x: Tree, prox: Prox | None) -> Sampled | N
         jax.eval_shape(lambda x, rows: dataclasses.replace(hessian, rows=rows)(x), x, like)
     except (TypeError, ValueError, NotImplementedError):  # the loss has no second derivative
         return None
-    inner = MetricLbfgs(step_rule(wolfe())) if prox is None else MetricProximal(prox)
+    inner = MetricLbfgs(stepper=step_rule(wolfe())) if prox is None else MetricProximal(prox)
     return Sampled(inner, prox, fun.read(value_and_gradient, x, args, like), hessian, size)

@@ -25,6 +25,8 @@ from jaxopt_fo.core.mean_loss import MeanLoss
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.result import Result
+from jaxopt_fo.line_search.built_in import BuiltIn
+from jaxopt_fo.line_search.descent import Descent
 from jaxopt_fo.sweeps.job import Grid
 
 _ULPS = 4  # by which a method's numbers may differ, where they are computed on another machine
@@ -82,7 +84,9 @@ def _digest(data: Tree) -> str:
 def _settings(part: Any) -> list[Any]:
     """The words, numbers and functions that a method was made with, wherever they stand."""
     if dataclasses.is_dataclass(part):
-        return _settings([getattr(part, field.name) for field in dataclasses.fields(part)])
+        is_users_code = isinstance(part, Descent) and not isinstance(part, BuiltIn)
+        fields = [getattr(part, field.name) for field in dataclasses.fields(part)]
+        return _settings(fields) + [type(part)] * is_users_code
     if isinstance(part, (list, tuple, dict)):
         items = part.values() if isinstance(part, dict) else part
         return [setting for item in items for setting in _settings(item)]

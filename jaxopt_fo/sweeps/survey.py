@@ -16,6 +16,7 @@ from jaxopt_fo.backend.memory import (
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.abilities import Linearising
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.result import Result
 from jaxopt_fo.drivers.lanes import best_width
@@ -75,7 +76,7 @@ def _survey(
     working = nbytes((solve, rows(PAGE)))
     if batchable:
         working += batched_bytes(users_code, result.x)
-    if solver.walker.rule.needs_residuals and (residuals := objective.residuals):
+    if isinstance(solver.walker.rule, Linearising) and (residuals := objective.residuals):
         column = jax.eval_shape(lambda x: residuals(x), result.x)
         working += _JACOBIANS * tree.size(result.x) * nbytes(column)
     return Survey(
@@ -95,4 +96,4 @@ def _users_code(solvers: Solvers, lane: tuple[Tree, Tree]) -> Tree:
     """All of it that a lane runs: with any noise, and with any key that the method keeps."""
     solver, objective, x = solvers.of(*lane)
     noisy = solver.seen_at(objective, 0)(x) if isinstance(solver, Counted) else None
-    return evaluate_all(solver, objective, x), noisy, solver.walker.rule.init(x)
+    return evaluate_all(solver, objective, x), noisy, solver.walker.rule.initial_state(x)

@@ -88,10 +88,12 @@ def proximal_coefficients(rule: Any, steps: int) -> Steps:
 
     def replay(x: jax.Array, slopes: jax.Array) -> jax.Array:
         """Each slope is split anew, which shows if the prox has the step of the gradient."""
-        state, points, landings = rule.init(x), [], []
+        state, points, landings = rule.initial_state(x), [], []
         for slope, share in zip(slopes, rng.random(steps).tolist(), strict=True):
 
             def operator(v: jax.Array, t: jax.Array, s: jax.Array) -> jax.Array:
+                if t == 0:  # a projection onto the domain, which is all of space
+                    return v
                 landings.append(v - t * s)
                 return landings[-1]
 

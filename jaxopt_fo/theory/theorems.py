@@ -180,7 +180,7 @@ def _nesterov(rule: Nesterov | Fista, c: Constants) -> Theorems:
     if root > 0 and _covers(c, L, L * root**2):
         start = gap + L * root**2 * R**2 / 2
         yield Theorem("gap", S, "(1−1/√κ)ᵏ(Δ₀+μR²/2)", lambda k: (1 - root) ** k * start)
-        if c.kind == Q and getattr(rule, "prox", None) is None:
+        if c.kind == Q and rule.prox is None:
             formula = "(1+k/√κ)(1−1/√κ)ᵏR"
             yield Theorem("distance", Q, formula, lambda k: (1 + k * root) * (1 - root) ** k * R)
 

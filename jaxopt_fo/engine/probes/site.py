@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.abilities import Newton
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Point
-from jaxopt_fo.core.rule import Newton
 from jaxopt_fo.engine.stopping import slack
 from jaxopt_fo.engine.walk import Walker
 
