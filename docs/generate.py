@@ -60,7 +60,7 @@ def entry(prefix, item):
 
 def reference():
     parts = ["# API reference", "Written by `python docs/generate.py` from the docstrings."]
-    for module in (fo, fo.prox, fo.problems, fo.theory, fo.plot):
+    for module in (fo, fo.prox, fo.problems, fo.theory, fo.plot, fo.extend):
         prefix = module.__name__.replace("jaxopt_fo", "fo")
         parts += [f"## `{prefix}`", markdown(inspect.getdoc(module))]
         for name in module.__all__:

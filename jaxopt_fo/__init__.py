@@ -1,6 +1,6 @@
 """First-order optimizers, compiled with JAX."""
 
-from jaxopt_fo import plot, problems, prox, theory
+from jaxopt_fo import extend, plot, problems, prox, theory
 from jaxopt_fo.constrained.primal_dual import primal_dual
 from jaxopt_fo.constrained.terms import Constraint, Penalty
 from jaxopt_fo.core import migrations as _migrations
@@ -52,6 +52,7 @@ __all__ = [
     "conjugate_gradient",
     "covariance",
     "exact_line_search",
+    "extend",
     "gradient_descent",
     "heavy_ball",
     "lbfgs",

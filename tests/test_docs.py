@@ -19,7 +19,7 @@ from jaxopt_fo.backend.versions import enable_x64
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))
-WITHOUT_EXAMPLES = {"api.md", "limits.md", "migrating.md"}
+WITHOUT_EXAMPLES = {"api.md", "architecture.md", "limits.md", "migrating.md"}
 MODULES = [
     importlib.import_module(m.name) for m in pkgutil.walk_packages(fo.__path__, "jaxopt_fo.")
 ]
