@@ -4,10 +4,12 @@ import dataclasses
 import doctest
 import importlib
 import math
+import os
 import pathlib
 import pkgutil
 import re
 import runpy
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -98,3 +100,21 @@ def test_each_call_in_the_tables_of_migrating_md_finds_the_minimum():
 def test_the_reference_is_current():
     written = runpy.run_path(str(ROOT / "docs" / "generate.py"))["reference"]()
     assert written == (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_a_type_checker_accepts_the_examples_and_refuses_a_number_as_a_prox(tmp_path):
+    from mypy import api
+
+    for page in [*PAGES, ROOT / "README.md"]:
+        (tmp_path / f"page_{page.stem}.py").write_text("\n".join(blocks(page)), encoding="utf-8")
+    (tmp_path / "wrong.py").write_text("import jaxopt_fo as fo\nfo.minimize(abs, 1.0, prox=1.0)")
+    # A page uses a name again for another thing.
+    options = ["--disable-error-code=" + code for code in ("assignment", "no-redef")]
+    with mock.patch.dict(os.environ, MYPYPATH=str(ROOT)):
+        cache = f"--cache-dir={ROOT / '.mypy_cache' / 'examples'}"
+        report = api.run(
+            [*options, cache, "--ignore-missing-imports", "--follow-imports=silent", "."]
+        )
+    errors = [line for line in report[0].splitlines() if ": error:" in line]
+    assert len(errors) == 1 and errors[0].startswith('wrong.py:2: error: Argument "prox"'), errors

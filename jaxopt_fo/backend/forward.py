@@ -27,7 +27,7 @@ def forward_only_tangent(tangents: Any, message: str) -> Any:
 
 
 def forward_only(outputs: Any, message: str) -> Any:
-    """Likewise for a tree of results."""
+    """A tree of results, through which reverse mode raises with this message."""
 
     @jax.custom_jvp
     def marked(leaf: jax.Array) -> jax.Array:

@@ -146,7 +146,7 @@ class Arguments:
             self._prepared(threads, program, is_new, inputs)
 
     def prepare_launch(self, function: Any, *more: Any, threads: Executor) -> Any:
-        """Likewise a `launch`. Returns zeros like its result."""
+        """Let another core compile a `launch` that is new. Returns zeros like its result."""
         inputs = self._inputs(more, None)
         program, is_new = self._program(function, inputs, {}, passes_on=True)
         shapes = self._prepared(threads, program, is_new, inputs)

@@ -62,7 +62,7 @@ def once(values: T) -> T:
 
 
 def together_once(numbers: T) -> T:
-    """The same for a tree of single booleans and small integers, which then share one kernel."""
+    """`once` for a tree of single booleans and small integers, which then share one kernel."""
     leaves, structure = jax.tree.flatten(numbers)
     together = once(jnp.stack([jnp.asarray(leaf, jnp.int8) for leaf in leaves]))
     parts = (a.astype(jnp.result_type(leaf)) for a, leaf in zip(together, leaves, strict=True))

@@ -25,10 +25,10 @@ from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Evaluate, Objective, Point
 from jaxopt_fo.core.packing import packed_like, unpacked
 from jaxopt_fo.core.questions import Wanted
-from jaxopt_fo.core.result import Result
+from jaxopt_fo.core.result import Result, SolverState
 from jaxopt_fo.engine.protocol import Fused, Inner, Progress, Solver, Stage
 from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.engine.walk import SolverState, Walker
+from jaxopt_fo.engine.walk import Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 
 _LARGE = 4096  # entries of c; docs/performance.md has the measurement
@@ -70,7 +70,7 @@ def _is_quadratic(objective: Evaluate, walker: Walker, x: Tree) -> jax.Array:
 
 
 @node
-class Chosen(Solver):
+class Chosen(Solver[Progress]):
     """One of the two methods. A state has a part for each, so that its shapes do not depend on the
     numbers of the problem."""
 

@@ -37,13 +37,13 @@ from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.core.questions import Wanted
-from jaxopt_fo.core.result import RUNNING, Result, Status
+from jaxopt_fo.core.result import RUNNING, Result, SolverState, Status
 from jaxopt_fo.engine.minimiser import Minimiser
 from jaxopt_fo.engine.opening import started
 from jaxopt_fo.engine.protocol import Inner, Solver, Stage, Within, in_phase
 from jaxopt_fo.engine.solve import ENDED, Solve
 from jaxopt_fo.engine.stopping import Goal, accuracy, precision
-from jaxopt_fo.engine.walk import SolverState, Walker
+from jaxopt_fo.engine.walk import Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 from jaxopt_fo.prox.base import Prox
 from jaxopt_fo.prox.bounds import pins_of
@@ -129,7 +129,7 @@ class Rounds(NamedTuple):
 
 
 @node
-class Lagrangian(Solver):
+class Lagrangian(Solver[Rounds]):
     walker: Walker
     goal: Goal
     terms: Terms

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.constrained.equilibration import equilibrated
-from jaxopt_fo.constrained.terms import Terms, check_terms, names_of
+from jaxopt_fo.constrained.terms import Constraints, Penalties, Terms, check_terms, names_of
 from jaxopt_fo.constrained.units import Units, weighted
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.abilities import HasTerms
@@ -174,7 +174,7 @@ class PrimalDual(Proximal, HasTerms):
         return self._averaged(state, *self._stepped(state, x, g))
 
     def look(self, state: PrimalDualState, x: Tree, g: Tree) -> tuple[Tree, PrimalDualState]:
-        """The same with a look, which takes two more products with Kᵀ."""
+        """The next parameters and state with a look, which takes two more products with Kᵀ."""
         tuning, units, (v, s) = state.tuning, state.tuning.units, self._stepped(state, x, g)
         pulled = self.terms.linearise(x)[1](s - state.s)
         dv = self._change(state.v, v, x)
@@ -308,8 +308,8 @@ def primal_dual(
     *,
     L: Scalar | None = None,
     prox: Prox | None = None,
-    penalties: Any = None,
-    constraints: Any = None,
+    penalties: Penalties | None = None,
+    constraints: Constraints | None = None,
 ) -> Method:
     """A primal-dual method for convex f(x) + g(x) + h(c(x)), where c(x) = Kx + b is affine.
 
@@ -320,8 +320,8 @@ def primal_dual(
     Args:
         L: The Lipschitz constant of the gradient of f. By default the largest curvature seen.
         prox: g, a set or penalty from `fo.prox`.
-        penalties: As in `minimize`, which can also pass its own.
-        constraints: Likewise.
+        penalties: A `Penalty`, or a list of them. `minimize` can also pass its own.
+        constraints: A `Constraint`, or a list of them. `minimize` can also pass its own.
 
     >>> budget = fo.Constraint(lambda x: x[0] + 2 * x[1], upper=4)
     >>> profit = lambda x: -x[0] - 3 * x[1]

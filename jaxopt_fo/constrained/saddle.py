@@ -22,11 +22,11 @@ from jaxopt_fo.core.node import Tree, node
 from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.packing import unpacked
 from jaxopt_fo.core.questions import Evaluation, Wanted
-from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
+from jaxopt_fo.core.result import RUNNING, Result, SolverState, Status, first_status
 from jaxopt_fo.engine.protocol import Fused, Solver, in_phase
 from jaxopt_fo.engine.solve import ENDED, JUDGING, STEPPING
 from jaxopt_fo.engine.stopping import Goal, accuracy, precision
-from jaxopt_fo.engine.walk import SolverState, Walker
+from jaxopt_fo.engine.walk import Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 
 # With penalties, the shares that a picture reaches in some hundred steps. The gap is only a bound,
@@ -75,7 +75,7 @@ class Seeking(NamedTuple):
 
 
 @node
-class SaddleSolver(Solver):
+class SaddleSolver(Solver[Seeking]):
     """Its steps have no search, and its judge needs the terms, so both stages are fused."""
 
     walker: Walker

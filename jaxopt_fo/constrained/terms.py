@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ class Constraint:
     Attributes:
         c: Returns a real number, an array or a pytree.
         lower: A number, or limits by entry. None or infinity for no limit.
-        upper: Likewise. Equal limits make an equation.
+        upper: A number, limits by entry, or None. Equal limits make an equation.
 
     >>> circle = fo.Constraint(lambda x: x @ x, 2, 2)
     >>> result = fo.minimize(jnp.sum, [1.0, 0.0], constraints=circle)
@@ -75,6 +75,10 @@ class Penalty:
 
     c: Callable[..., Tree] = static()
     prox: Prox
+
+
+Constraints: TypeAlias = Constraint | Sequence[Constraint]
+Penalties: TypeAlias = Penalty | Sequence[Penalty]
 
 
 def _listed(name: str, given: Any, kind: type, form: str) -> Any:

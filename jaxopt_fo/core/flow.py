@@ -136,7 +136,7 @@ def when(test: Any, work: Callable[[], T], otherwise: T) -> T:
 
 
 def one_or_other(test: Any, then: Callable[[], T], otherwise: Callable[[], T], blank: T) -> T:
-    """Likewise two such branches, whose results are like `blank`."""
+    """Two branches like that of `when`, whose results are like `blank`."""
     if is_in_lockstep() or not may_be_batched():
         return cond(test, then, otherwise)
     return when(test, then, when(~test, otherwise, blank))

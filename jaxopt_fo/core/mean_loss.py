@@ -14,7 +14,7 @@ from jaxopt_fo.backend.traces import read
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.marks import marked
-from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.rows import Rows
 
 Function = Callable[[Tree], jax.Array]
@@ -42,7 +42,7 @@ class Mean:
 class MeanLoss:
     loss: Callable[..., jax.Array]
     rows: Rows
-    regularizer: Callable[..., jax.Array] | None
+    regularizer: Callable[..., Scalar] | None
 
     def __call__(self, x: Tree, *args: Any, **keywords: Any) -> jax.Array:
         def summed(rows: Tree, counts: jax.Array, **keywords: Any) -> jax.Array:
@@ -140,7 +140,7 @@ def _scalar(regularizer: Any, x: Tree, *args: Any) -> jax.Array:
 
 @with_hints
 def mean_loss(
-    loss: Callable[..., jax.Array], data: Tree, *, regularizer: Callable[..., Any] | None = None
+    loss: Callable[..., jax.Array], data: Tree, *, regularizer: Callable[..., Scalar] | None = None
 ) -> Callable[..., jax.Array]:
     """The objective `fun(x, *args)` = mean of `loss(x, rows, *args)` + `regularizer(x, *args)`.
 

@@ -4,7 +4,7 @@ import contextvars
 import dataclasses
 import functools
 import inspect
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +69,9 @@ class Method(optax.GradientTransformationExtraArgs):
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple[Rule]) -> Self:
         return cls(*children)
+
+
+Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps  # a `Method` is one
 
 
 def check_method(method: Any) -> Any:

@@ -4,9 +4,14 @@ import dataclasses
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import numpy.typing as npt
 
 Tree: TypeAlias = Any
 Scalar: TypeAlias = float | jax.Array
+Flag: TypeAlias = bool | jax.Array
+Numbers: TypeAlias = npt.ArrayLike | jax.Array  # a list or a table of pandas too
+# In a union it stands for a None that only some calls give, and that a caller need not test for.
+MaybeNone: TypeAlias = Any
 
 T = TypeVar("T")
 

@@ -1,7 +1,7 @@
 """A linear map that the user gives as a matrix or as a function."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,16 @@ from jaxopt_fo.backend.traces import is_data, read
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.packing import packed_like, unpacked
+
+
+class Matrix(Protocol):
+    """A dense one, or one of JAX's sparse ones."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+Operator: TypeAlias = Matrix | Sequence[Sequence[float]] | Callable[[Tree], Tree]
 
 
 def _dense(matrix: jax.Array, v: jax.Array) -> jax.Array:

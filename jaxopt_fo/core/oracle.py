@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxopt_fo.backend.traces import has_lost_rules, read, read_differentiable, unread
 from jaxopt_fo.core import checks, tree
@@ -39,6 +40,7 @@ class Point(NamedTuple):
         return Point(x, value, grad, aux)
 
 
+Function: TypeAlias = Callable[..., ArrayLike | tuple[object, object]]  # a user's objective
 Residuals: TypeAlias = Callable[[Tree], jax.Array]
 
 
@@ -54,7 +56,7 @@ class Evaluate(Protocol):
         """The value alone, for others to differentiate."""
 
     def gradient(self, x: Tree) -> Tree:
-        """Likewise the gradient, which is autodiff's alone."""
+        """The gradient by autodiff alone, for others to differentiate."""
 
     @property
     def residuals(self) -> Residuals | None:
@@ -267,7 +269,7 @@ def noise(point: Point) -> jax.Array:
 
 
 def noise_in_step(start: Point, end: Point, promise: jax.Array, shortest: float = 0) -> jax.Array:
-    """The same for a step whose slope promises this fall, whatever constant has been taken off.
+    """The `noise` of a step whose slope promises this fall, whatever constant has been taken off.
 
     A value near zero may be what is left of large terms. The step shows a curvature, and with that
     they are about (Σ|xᵢgᵢ|)²/promise. A step of fewer than `shortest` units in the last place

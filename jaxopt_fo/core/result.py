@@ -3,9 +3,10 @@
 import dataclasses
 import enum
 import math
+import types
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import numpy as np
 from jaxopt_fo.backend.store import own_transfers
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.diagnosis import Diagnosis
-from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.node import MaybeNone, Numbers, Tree, node, static
 
 
 class Status(enum.IntEnum):
@@ -27,6 +28,8 @@ class Status(enum.IntEnum):
     INFEASIBLE = 4
     STOPPED = 5
 
+
+Index: TypeAlias = Numbers | slice | types.EllipsisType | None
 
 RUNNING = -1  # the status of a solve that has not ended
 UNCOUNTED = -1  # the evaluations of a method that does not tell them
@@ -75,12 +78,21 @@ class History(NamedTuple):
     A field that was not recorded is None. `evaluations` is a running total.
     """
 
-    value: Any = None
-    residual: Any = None
+    value: jax.Array | MaybeNone = None
+    residual: jax.Array | MaybeNone = None
     x: Tree = None
     params: Tree = None
     aux: Tree = None
-    evaluations: Any = None
+    evaluations: jax.Array | MaybeNone = None
+
+
+class SolverState(NamedTuple):
+    """What a driver needs to go on where it stopped."""
+
+    params: Tree
+    carried: Tree  # the method's own state
+    tolerance: Tree = None
+    outer: Tree = None  # the multipliers and penalties of constraints, or the count of a noisy run
 
 
 @node
@@ -112,27 +124,27 @@ class Result:
     """
 
     x: Tree
-    value: Any
-    residual: Any
-    steps: Any
-    evaluations: Any
-    status: Any
-    tol: Any = None
+    value: jax.Array
+    residual: jax.Array
+    steps: jax.Array
+    evaluations: jax.Array
+    status: jax.Array
+    tol: jax.Array | MaybeNone = None
     aux: Tree = None
-    state: Any = None
-    history: Any = None
+    state: SolverState | MaybeNone = None
+    history: History | MaybeNone = None
     multipliers: Tree = None
-    violation: Any = None
-    at_floor: Any = None
-    cases: dict[str, Any] | None = None
-    diagnosis: Diagnosis | None = None
+    violation: jax.Array | MaybeNone = None
+    at_floor: jax.Array | MaybeNone = None
+    cases: dict[str, np.ndarray] | MaybeNone = None
+    diagnosis: Diagnosis | MaybeNone = None
     alternative: str | None = static(default=None)
 
     __iter__ = None  # it is indexed by lane, and is no sequence
 
     @property
     @own_transfers
-    def success(self) -> Any:
+    def success(self) -> jax.Array:
         """Whether the status is `CONVERGED`."""
         return self.status == int(Status.CONVERGED)
 
@@ -166,7 +178,7 @@ class Result:
         if status == Status.MAX_STEPS:  # a sweep keeps no state
             sentences.append("To go on, allow more steps." if self.state is None else _GO_ON)
         sentences.append(found and where + found)
-        if not (found and self.diagnosis.has_remedy):  # type: ignore[union-attr]
+        if not (found and self.diagnosis.has_remedy):
             sentences.append(_REMEDIES.get(status, ""))
             if is_narrow and status == Status.STALLED:
                 sentences.append(_PRECISION)
@@ -175,13 +187,14 @@ class Result:
         return " ".join(filter(None, sentences))
 
     @own_transfers
-    def __getitem__(self, index: Any) -> "Result":
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> "Result":
         """The result of some lanes, chosen as from an array in the shape of `status`."""
         shape = np.shape(self.status)
         if not shape:
             raise TypeError("Only a batch of results can be indexed. For the solution, use `.x`.")
         numbers = np.arange(math.prod(shape)).reshape(shape)
-        return self._lanes((jnp.asarray(numbers) if checks.traced(index) else numbers)[index])
+        library = jnp if checks.traced(index) else np
+        return self._lanes(library.asarray(numbers)[index])
 
     @own_transfers
     def best(self) -> "Result":

@@ -265,7 +265,7 @@ def signs(like: Tree, seed: Any) -> Tree:
 
 
 def uniform(like: Tree, seed: Any) -> Tree:
-    """Likewise with entries that spread evenly about zero, and have a variance of one."""
+    """A tree of entries that look uniform about zero with a variance of one, for a seed."""
     flat, restore = _ravel_gathered(like)
     shares = (_hashes(flat.size, seed) >> 8).astype(jnp.int32).astype(flat.dtype) / 2**24
     return restore(flow.like(12**0.5 * (shares - 0.5), flat))

@@ -1,14 +1,28 @@
 """The argument `bounds`: our pair (lower, upper), or SciPy's forms."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.node import Numbers, Tree
 from jaxopt_fo.prox import Prox, box
+
+
+class Limits(Protocol):
+    """Such as `scipy.optimize.Bounds`."""
+
+    @property
+    def lb(self) -> Numbers: ...
+
+    @property
+    def ub(self) -> Numbers: ...
+
+
+Bounds: TypeAlias = Sequence[Tree] | np.ndarray | jax.Array | Limits
 
 
 def _is_sequence(item: Any) -> bool:

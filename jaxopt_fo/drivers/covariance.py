@@ -5,7 +5,6 @@ constant, so the derivative needs none of a factorisation, which would fail wher
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,10 +19,10 @@ from jaxopt_fo.core.differences import mended_jacobian
 from jaxopt_fo.core.marks import mark_of
 from jaxopt_fo.core.mean_loss import MeanLoss, require_independent_rows
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import evaluator, for_numbers
+from jaxopt_fo.core.oracle import Function, evaluator, for_numbers
 from jaxopt_fo.core.squares import SumOfSquares, jacobian
 from jaxopt_fo.drivers import whitening
-from jaxopt_fo.drivers.bounds import as_box
+from jaxopt_fo.drivers.bounds import Bounds, as_box
 from jaxopt_fo.drivers.whitening import Whitening
 from jaxopt_fo.prox.bounds import Box
 
@@ -224,11 +223,11 @@ def _checked(fun: Any, x: Tree, args: Any, bounds: Any, estimator: _Estimator) -
 @own_transfers
 @full_precision()
 def covariance(
-    fun: Callable[..., Any],
+    fun: Function,
     x: Tree,
     *,
-    args: tuple[Any, ...] = (),
-    bounds: Any = None,
+    args: tuple[object, ...] = (),
+    bounds: Bounds | None = None,
     scaled: bool = True,
     sandwich: bool = False,
 ) -> jax.Array:
@@ -244,7 +243,7 @@ def covariance(
         fun: The objective, `fun(x, *args)`.
         x: The fitted parameters, a pytree of real arrays.
         args: Further arguments of `fun`.
-        bounds: As in `minimize`. A parameter on its bound is held there: its row and column are
+        bounds: Those of the fit. A parameter on its bound is held there: its row and column are
             zero, and the others are those of the fit without it.
         scaled: Whether to estimate the variance or the dispersion from the data. Pass False if
             each residual has been divided by its true standard deviation, or each row's loss is
@@ -263,11 +262,11 @@ def covariance(
 @own_transfers
 @full_precision()
 def standard_errors(
-    fun: Callable[..., Any],
+    fun: Function,
     x: Tree,
     *,
-    args: tuple[Any, ...] = (),
-    bounds: Any = None,
+    args: tuple[object, ...] = (),
+    bounds: Bounds | None = None,
     scaled: bool = True,
     sandwich: bool = False,
 ) -> Tree:

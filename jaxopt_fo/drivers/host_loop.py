@@ -26,7 +26,7 @@ from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.questions import Wanted
-from jaxopt_fo.core.result import RUNNING, History, Result, Status
+from jaxopt_fo.core.result import RUNNING, History, Result, SolverState, Status
 from jaxopt_fo.drivers.conversation import Conversation, on_host
 from jaxopt_fo.drivers.opaque import Opaque
 from jaxopt_fo.drivers.pages import Pages
@@ -37,7 +37,6 @@ from jaxopt_fo.engine.history import entry_of
 from jaxopt_fo.engine.loop import Loop
 from jaxopt_fo.engine.protocol import Dialogue, Progress, Solver, Stage, Within, dialogue_of
 from jaxopt_fo.engine.solve import START, STEPPING
-from jaxopt_fo.engine.walk import SolverState
 
 _COMPILERS = 2  # threads. XLA spreads the kernels of each program over all cores anyway.
 

@@ -17,8 +17,8 @@ from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.operators import read_operator
+from jaxopt_fo.core.node import Scalar, Tree
+from jaxopt_fo.core.operators import Operator, read_operator
 from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
 from jaxopt_fo.drivers.host import News, drive
 from jaxopt_fo.engine.stopping import precision
@@ -32,13 +32,13 @@ _NAMES = ("A", "b", "x0", "preconditioner")
 @own_transfers
 @full_precision()
 def linear_cg(
-    A: Any,
+    A: Operator,
     b: Tree,
     x0: Tree = None,
     *,
-    preconditioner: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    preconditioner: Operator | None = None,
+    tol: Scalar | None = None,
+    max_steps: Scalar | None = None,
 ) -> Result:
     """Solve Ax = b for a symmetric or Hermitian positive definite A, by conjugate gradients.
 

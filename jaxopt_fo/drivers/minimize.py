@@ -13,13 +13,14 @@ from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.traces import reading
 from jaxopt_fo.backend.versions import is_tracing
-from jaxopt_fo.constrained.terms import check_terms
+from jaxopt_fo.constrained.terms import Constraints, Penalties, check_terms
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import check_method
-from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Evaluate
-from jaxopt_fo.core.result import Result, with_model
+from jaxopt_fo.core.method import Optimizer, check_method
+from jaxopt_fo.core.node import Scalar, Tree
+from jaxopt_fo.core.oracle import Evaluate, Function
+from jaxopt_fo.core.result import Result, SolverState, with_model
+from jaxopt_fo.drivers.bounds import Bounds
 from jaxopt_fo.drivers.lanes import batchable
 from jaxopt_fo.drivers.opaque import check_jac
 from jaxopt_fo.drivers.progress import Bar, check_progress
@@ -30,29 +31,30 @@ from jaxopt_fo.engine.loop import Loop
 from jaxopt_fo.engine.protocol import Solver
 from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.implicit.derivatives import differentiable
+from jaxopt_fo.prox.base import Prox
 
 
 @with_hints
 @own_transfers
 def minimize(
-    fun: Callable[..., Any],
+    fun: Function,
     x0: Tree,
-    method: Any = None,
+    method: Optimizer | None = None,
     *,
-    args: tuple[Any, ...] = (),
-    tol: Any = None,
+    args: tuple[object, ...] = (),
+    tol: Scalar | None = None,
     norm: float = 2,
-    target: Any = None,
-    max_steps: Any = 10_000,
+    target: Scalar | None = None,
+    max_steps: Scalar = 10_000,
     has_aux: bool = False,
     jac: bool | Callable[..., Tree] = False,
-    bounds: Any = None,
-    prox: Any = None,
-    constraints: Any = None,
-    penalties: Any = None,
-    state: Any = None,
+    bounds: Bounds | None = None,
+    prox: Prox | None = None,
+    constraints: Constraints | None = None,
+    penalties: Penalties | None = None,
+    state: SolverState | None = None,
     record: Iterable[str] = (),
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
     callback_every: int = 1,
     progress: bool = False,
 ) -> Result:

@@ -1,6 +1,6 @@
 """A fixed number of steps."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -13,16 +13,17 @@ from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, flow
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import check_method
+from jaxopt_fo.core.method import Optimizer, check_method
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Evaluate
-from jaxopt_fo.core.result import History, Result, with_model
+from jaxopt_fo.core.oracle import Evaluate, Function
+from jaxopt_fo.core.result import History, Result, SolverState, with_model
+from jaxopt_fo.drivers.bounds import Bounds
 from jaxopt_fo.drivers.host import News, drive
 from jaxopt_fo.drivers.progress import Bar, StepBar, check_progress
 from jaxopt_fo.drivers.task import Fixed, Task, one_prox, origin
 from jaxopt_fo.engine.counted import Counted
 from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.engine.walk import SolverState
+from jaxopt_fo.prox.base import Prox
 
 _NO_REVERSE = (
     "Reverse mode cannot go through the line search of `run`. Use jax.jvp or jax.jacfwd, give the "
@@ -33,19 +34,19 @@ _NO_REVERSE = (
 @with_hints
 @own_transfers
 def run(
-    fun: Callable[..., Any],
+    fun: Function,
     x0: Tree,
-    method: Any,
+    method: Optimizer,
     steps: int,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     record: Iterable[str] = ("value", "residual"),
     has_aux: bool = False,
-    bounds: Any = None,
-    prox: Any = None,
-    key: Any = None,
+    bounds: Bounds | None = None,
+    prox: Prox | None = None,
+    key: jax.Array | None = None,
     batch_size: int | None = None,
-    state: Any = None,
+    state: SolverState | None = None,
     progress: bool = False,
 ) -> Result:
     """Take a fixed number of steps, and record them.
@@ -64,8 +65,8 @@ def run(
             "evaluations". Each has `steps + 1` entries. For a method whose solution is not where
             it takes its gradient, "value", "residual" and "aux" cost one more evaluation a step.
         has_aux: Whether `fun` returns a pair (value, aux).
-        bounds: As in `minimize`.
-        prox: As in `minimize`.
+        bounds: (lower, upper), as `fo.prox.box` takes them; or SciPy's `Bounds` or list of pairs.
+        prox: A set or penalty from `fo.prox`. Like `bounds`, it goes into the method.
         key: A random key, for a noisy objective. Step k = 0, 1, … then calls
             `fun(x, *args, key=jax.random.fold_in(key, k))`, and so does the result, with
             k = `steps`. A run that goes on from a `state` goes on counting.

@@ -11,9 +11,9 @@ from jaxopt_fo.core.abilities import Paddable, adopted
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.core.padding import PaddedObjective, Padding
-from jaxopt_fo.core.result import Result
+from jaxopt_fo.core.result import Result, SolverState
 from jaxopt_fo.engine.protocol import Solver
-from jaxopt_fo.engine.walk import SolverState, Walker
+from jaxopt_fo.engine.walk import Walker
 
 
 @node

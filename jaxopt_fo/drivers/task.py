@@ -29,7 +29,7 @@ from jaxopt_fo.core.oracle import (
     read_residuals,
 )
 from jaxopt_fo.core.packing import Layout, packed_like
-from jaxopt_fo.core.result import Result, Status
+from jaxopt_fo.core.result import Result, SolverState, Status
 from jaxopt_fo.core.rule import prox_of, with_prox
 from jaxopt_fo.core.squares import FEW_COLUMNS, SumOfSquares, has_forward_mode
 from jaxopt_fo.drivers.bounds import as_box
@@ -40,7 +40,7 @@ from jaxopt_fo.engine.history import check_fields
 from jaxopt_fo.engine.minimiser import Minimiser
 from jaxopt_fo.engine.protocol import Solver
 from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.engine.walk import SolverState, Walker
+from jaxopt_fo.engine.walk import Walker
 from jaxopt_fo.methods.lbfgs import default_memory, lbfgs
 from jaxopt_fo.methods.levenberg_marquardt import levenberg_marquardt
 from jaxopt_fo.methods.sampled import sampled
@@ -100,7 +100,7 @@ class Task(NamedTuple):
     method: Any  # None for the default
     args: tuple[Any, ...]
     goal: Goal
-    prox: Prox | None = None
+    prox: Any = None  # a `Prox` or None. In the job of a sweep, it may be a function of the case
     terms: Tree = None  # as `check_terms` gives them
     has_aux: bool = False
     fixed: Fixed | None = None
@@ -172,7 +172,7 @@ class Task(NamedTuple):
         return flow.axes_of((x, value, c, self.method, self.goal, self.prox, self.terms))
 
     def counted(self, x0: Tree, name: str = "x0") -> tuple[Counted, Objective, Tree]:
-        """Likewise for a fixed number of steps."""
+        """The solver of a fixed number of steps, the objective as it is now, and the start."""
         assert self.fixed is not None
         record, key, batch_size = self.fixed.record, self.fixed.key, self.fixed.batch_size
         if key is None and batch_size is None:
@@ -197,7 +197,7 @@ class Task(NamedTuple):
         return Counted(walker, self.goal, record, noise, batch_size is not None), objective, x
 
     def solver(self, x0: Tree, name: str = "x0") -> tuple[Solver, Objective, Tree]:
-        """Likewise with the goal and the terms."""
+        """The solver for the goal and the terms, the objective as it is now, and the start."""
         if self.fixed is not None:
             return self.counted(x0, name)
         walker, objective, x = self.walker(x0, name)
@@ -216,7 +216,7 @@ class Task(NamedTuple):
         return Lagrangian(walker, self.goal, terms, objective.is_fit), objective, x
 
     def opaque(self, x0: Tree, jac: Any) -> tuple[Solver, Any, Tree]:
-        """Likewise for an objective that brings its own gradient."""
+        """The solver, the objective and the start, where `fun` brings its own gradient."""
         if self.terms is not None:
             raise ValueError(
                 "`jac` cannot go with `constraints` or `penalties`, whose judge is compiled with "

@@ -18,13 +18,13 @@ from jaxopt_fo.core.node import node, static
 from jaxopt_fo.core.noise import Noise
 from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.packing import unpacked
-from jaxopt_fo.core.result import RUNNING, History, Result, Status, first_status
+from jaxopt_fo.core.result import RUNNING, History, Result, SolverState, Status, first_status
 from jaxopt_fo.core.rule import Move, solution_of
 from jaxopt_fo.engine.history import repeated, with_entry
 from jaxopt_fo.engine.protocol import Fused, Solver, in_phase
 from jaxopt_fo.engine.solve import ALARM, ENDED, START, STEPPING
 from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.engine.walk import Position, SolverState, Walker
+from jaxopt_fo.engine.walk import Position, Walker
 
 
 class Draws(NamedTuple):
@@ -70,7 +70,7 @@ class Spent(NamedTuple):
 
 
 @node
-class Counted(Solver):
+class Counted(Solver[Spent]):
     """Without a search, the carry of its loops holds a point that is not yet evaluated."""
 
     walker: Walker

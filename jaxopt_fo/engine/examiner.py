@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxopt_fo.core.abilities import Newton, Preconditioned
-from jaxopt_fo.core.node import Scalar, Tree, node
+from jaxopt_fo.core.node import Flag, Scalar, Tree, node
 from jaxopt_fo.core.operators import Preconditioner
 from jaxopt_fo.core.oracle import Oracle, Point
 from jaxopt_fo.core.rule import Move, Proximal
@@ -20,15 +20,15 @@ from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.engine.walk import Walker
 from jaxopt_fo.prox.base import Prox
 
-Flag: TypeAlias = bool | np.ndarray | jax.Array
+Trait: TypeAlias = Flag | np.ndarray
 
 
 class Traits(NamedTuple):
     """As booleans they shorten a program. As arrays they let one program serve all."""
 
-    is_fit: Flag
-    has_model: Flag  # the method has a Newton step to judge by
-    can_rescale: Flag  # it can start again in other units
+    is_fit: Trait
+    has_model: Trait  # the method has a Newton step to judge by
+    can_rescale: Trait  # it can start again in other units
 
 
 class Notes(NamedTuple):

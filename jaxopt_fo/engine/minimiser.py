@@ -11,20 +11,20 @@ from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.packing import unpacked
 from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.core.questions import Evaluation, Wanted
-from jaxopt_fo.core.result import RUNNING, Result, Status
+from jaxopt_fo.core.result import RUNNING, Result, SolverState, Status
 from jaxopt_fo.core.rule import solution_of
 from jaxopt_fo.engine import examination, opening, steps
 from jaxopt_fo.engine.opening import Brief
 from jaxopt_fo.engine.protocol import Dialogue, Fused, Solver
 from jaxopt_fo.engine.solve import START, Check, Report, Restarts, Solve
 from jaxopt_fo.engine.stopping import Tolerance
-from jaxopt_fo.engine.walk import Position, SolverState
+from jaxopt_fo.engine.walk import Position
 from jaxopt_fo.implicit.derivatives import Conditions
 from jaxopt_fo.prox.bounds import pins_of
 
 
 @node
-class Minimiser(Brief, Solver):
+class Minimiser(Brief, Solver[Solve]):
     may_fuse: bool = static(default=True)  # steps that are no dialogue, with the objective
 
     @property

@@ -13,10 +13,11 @@ from jaxopt_fo.backend.xla import explicitly_sharded
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate
+from jaxopt_fo.core.result import SolverState
 from jaxopt_fo.engine.arrival import BLOCK, arrive
 from jaxopt_fo.engine.solve import NEVER, STEPPING, Solve
 from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.engine.walk import SolverState, Walker
+from jaxopt_fo.engine.walk import Walker
 
 _FEW = 8  # variables, whose norm is as quick to have as one entry
 _BLOCKS_A_TEST = 2  # of their loop. More would mostly be wasted on lanes that rest.

@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 
@@ -21,11 +21,11 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.core.questions import Wanted
-from jaxopt_fo.core.result import History, Result
+from jaxopt_fo.core.result import History, Result, SolverState
 from jaxopt_fo.engine.history import entry_of
 from jaxopt_fo.engine.solve import STEPPING
 from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.engine.walk import SolverState, Walker
+from jaxopt_fo.engine.walk import Walker
 from jaxopt_fo.implicit.derivatives import Conditions
 
 
@@ -124,8 +124,11 @@ class Inner(NamedTuple):
     steps_before: jax.Array
 
 
-class Solver(abc.ABC):
-    """A pytree of numbers, with the pure transitions of a `Progress`."""
+S = TypeVar("S")
+
+
+class Solver(abc.ABC, Generic[S]):
+    """A pytree of numbers, with the pure transitions of its state S, which is a `Progress`."""
 
     walker: Walker
     goal: Goal
@@ -136,30 +139,30 @@ class Solver(abc.ABC):
         """In the order in which they follow each other. The first one takes the steps."""
 
     @abc.abstractmethod
-    def begin(self, state: SolverState, like: Point) -> Any:
+    def begin(self, state: SolverState, like: Point) -> S:
         """A solve that has evaluated nothing yet. Its points will have the shapes of `like`."""
 
     @abc.abstractmethod
-    def result(self, solve: Any) -> Result:
+    def result(self, solve: S) -> Result:
         """The outcome of a solve that has ended, or that is `reporting`."""
 
-    def solution(self, solve: Any) -> Wanted | None:
+    def solution(self, solve: S) -> Wanted | None:
         """What `reporting` must be told, if the present solution has not been evaluated."""
         return None
 
-    def reporting(self, solve: Any, answer: Point | None) -> Any:
+    def reporting(self, solve: S, answer: Point | None) -> S:
         """A copy of a solve between two steps, whose result is about its present solution."""
         return solve
 
-    def entry(self, solve: Any, answer: Point | None, fields: frozenset[str]) -> History:
+    def entry(self, solve: S, answer: Point | None, fields: frozenset[str]) -> History:
         """What is recorded of a solve between two steps."""
         return entry_of(self.result(self.reporting(solve, answer)), fields)
 
     def padded(self, padding: Padding) -> "Solver | None":
-        """The same for a padded x, if it can be."""
+        """This solver for a padded x, or None if it has no such form."""
         return None
 
-    def inner(self, objective: Evaluate, solve: Any) -> Inner:
+    def inner(self, objective: Evaluate, solve: S) -> Inner:
         """For the stages that are `Within`. It only rearranges, and so runs on the host too."""
         raise NotImplementedError(f"{type(self).__name__} has no solve within its own.")
 

@@ -13,7 +13,7 @@ from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.oracle import Evaluate, Oracle, Point
 from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.core.questions import Wanted
-from jaxopt_fo.core.result import UNCOUNTED
+from jaxopt_fo.core.result import UNCOUNTED, SolverState
 from jaxopt_fo.core.rule import (
     Move,
     Rule,
@@ -46,17 +46,6 @@ class Position(NamedTuple):
     def ahead(self) -> bool:
         """Whether the solution is a point that has not been evaluated."""
         return self.answer is None and looks_ahead(self.carried)
-
-
-class SolverState(NamedTuple):
-    """What a driver needs to go on where it stopped."""
-
-    params: Tree
-    carried: Tree
-    tolerance: Tree = None
-    outer: Tree = (
-        None  # the multipliers and penalties of general constraints, or the count of a noisy run
-    )
 
 
 class Walker(NamedTuple):

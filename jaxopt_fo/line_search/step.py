@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from jaxopt_fo.backend.traces import read
 from jaxopt_fo.core import checks, tree
@@ -87,7 +88,7 @@ class Fixed(StepRule):
 class Scheduled(StepRule):
     """A step that is a function of the step count."""
 
-    schedule: Callable[[jax.Array], Scalar] = static()
+    schedule: Callable[[jax.Array], ArrayLike] = static()
 
     def init(self, x: Tree) -> jax.Array:
         return jnp.int32(0)
@@ -112,7 +113,7 @@ class Searching(Rule):
     stepper: StepRule
 
 
-StepSize: TypeAlias = Scalar | Callable[[jax.Array], Scalar] | Method
+StepSize: TypeAlias = Scalar | Callable[..., ArrayLike] | Method
 
 
 def step_rule(step: StepSize | StepRule | None) -> StepRule:

@@ -1,6 +1,6 @@
 """BFGS with a dense matrix, self-scaled after Oren and Luenberger, and Al-Baali."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxopt_fo.core.padding import ROOMS
 from jaxopt_fo.core.rule import Proximal, refusal_of_prox
 from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.descent import Step
-from jaxopt_fo.line_search.step import step_rule
+from jaxopt_fo.line_search.step import StepSize, step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
 from jaxopt_fo.methods.quasi_newton import QuasiNewton
 from jaxopt_fo.prox.base import Prox
@@ -86,7 +86,7 @@ class Bfgs(QuasiNewton[BfgsState], Paddable, WarmStarting):
 
 
 @with_hints
-def bfgs(step: Any = None, *, self_scaled: bool = True) -> Method:
+def bfgs(step: StepSize | None = None, *, self_scaled: bool = True) -> Method:
     """BFGS with the whole inverse Hessian H: x ← x − αHg. For up to a few thousand variables.
 
     It reaches accuracies on very ill-conditioned problems, such as physics-informed networks, that

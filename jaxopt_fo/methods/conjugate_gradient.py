@@ -12,13 +12,13 @@ from jaxopt_fo.core.abilities import Paddable, Preconditioned
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, static
-from jaxopt_fo.core.operators import Preconditioner, check_preconditioner
+from jaxopt_fo.core.operators import Operator, Preconditioner, check_preconditioner
 from jaxopt_fo.core.rule import Proximal, refusal_of_prox
 from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.core.tree import dot, ratio
 from jaxopt_fo.line_search.built_in import BuiltIn
 from jaxopt_fo.line_search.descent import Step
-from jaxopt_fo.line_search.step import step_rule
+from jaxopt_fo.line_search.step import StepSize, step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
 from jaxopt_fo.prox.base import Prox
 
@@ -103,7 +103,10 @@ class ConjugateGradient(BuiltIn, Paddable, Preconditioned):
 
 @with_hints
 def conjugate_gradient(
-    step: Any = None, *, rule: str = "polak_ribiere", preconditioner: Any = None
+    step: StepSize | None = None,
+    *,
+    rule: str = "polak_ribiere",
+    preconditioner: Operator | None = None,
 ) -> Method:
     """Nonlinear conjugate gradients: p ← −g + βp, x ← x + αp.
 
@@ -115,8 +118,8 @@ def conjugate_gradient(
         rule: β, with y = g − g⁻. "fletcher_reeves" is ‖g‖²/‖g⁻‖², "polak_ribiere"
             max(0, gᵀy/‖g⁻‖²), "hestenes_stiefel" max(0, gᵀy/pᵀy), "dai_yuan" ‖g‖²/pᵀy, and
             "hager_zhang" (y − 2p‖y‖²/pᵀy)ᵀg/pᵀy, kept above 0.4·pᵀg⁻/‖p‖².
-        preconditioner: As in `lbfgs`. With it as M, the direction is −Mg + βp, and the products of
-            gradients in β are taken with M.
+        preconditioner: About the inverse of the Hessian, as a function or a matrix M. The direction
+            is then −Mg + βp, and the products of gradients in β are taken with M.
 
     >>> f = lambda x: (x[0] ** 2 + 9 * x[1] ** 2) / 2
     >>> int(fo.minimize(f, [1.0, 1.0], fo.conjugate_gradient(fo.exact_line_search())).steps)

@@ -1,7 +1,5 @@
 """Gradient descent, plain, projected and proximal."""
 
-from typing import Any
-
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
@@ -9,6 +7,7 @@ from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
 from jaxopt_fo.line_search.built_in import BuiltIn
+from jaxopt_fo.line_search.step import StepSize
 from jaxopt_fo.prox.base import Prox, check_prox
 
 
@@ -18,7 +17,11 @@ class GradientDescent(BuiltIn, Paddable):
 
 @with_hints
 def gradient_descent(
-    step: Any = None, *, L: Scalar | None = None, mu: Scalar | None = None, prox: Prox | None = None
+    step: StepSize | None = None,
+    *,
+    L: Scalar | None = None,
+    mu: Scalar | None = None,
+    prox: Prox | None = None,
 ) -> Method:
     """Gradient descent: x ← prox(x − αg(x), α).
 

@@ -14,8 +14,8 @@ from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.core.rule import Proximal
 from jaxopt_fo.line_search.built_in import BuiltIn
 from jaxopt_fo.line_search.descent import Step
-from jaxopt_fo.line_search.step import Scheduled, step_rule
-from jaxopt_fo.methods.momentum import accelerated_rate, check_momentum
+from jaxopt_fo.line_search.step import Scheduled, StepSize, step_rule
+from jaxopt_fo.methods.momentum import Beta, accelerated_rate, check_momentum
 from jaxopt_fo.prox.base import Prox, check_prox
 
 
@@ -78,8 +78,8 @@ class HeavyBall(BuiltIn, Paddable):
 
 @with_hints
 def heavy_ball(
-    step: Any = None,
-    momentum: Any = None,
+    step: StepSize | None = None,
+    momentum: Beta | None = None,
     *,
     L: Scalar | None = None,
     mu: Scalar | None = None,

@@ -1,7 +1,7 @@
 """Limited-memory BFGS, free, in a box or on a manifold."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,12 @@ from jaxopt_fo.core.abilities import (
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, static
-from jaxopt_fo.core.operators import Preconditioner, check_preconditioner
+from jaxopt_fo.core.operators import Operator, Preconditioner, check_preconditioner
 from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.core.rule import Proximal, Rule
 from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.descent import Step
-from jaxopt_fo.line_search.step import step_rule
+from jaxopt_fo.line_search.step import StepSize, step_rule
 from jaxopt_fo.line_search.wolfe import Wolfe, wolfe
 from jaxopt_fo.methods.proximal_lbfgs import ProximalLbfgs
 from jaxopt_fo.methods.quasi_newton import QuasiNewton
@@ -196,12 +196,12 @@ def default_memory(x: Tree, prox: Prox | None) -> int:
 
 @with_hints
 def lbfgs(
-    step: Any = None,
+    step: StepSize | None = None,
     *,
     memory: int = 10,
     prox: Prox | None = None,
     scaling: str = "scalar",
-    preconditioner: Any = None,
+    preconditioner: Operator | None = None,
 ) -> Method:
     """Limited-memory BFGS (Liu and Nocedal, 1989): x ← x − αHg.
 

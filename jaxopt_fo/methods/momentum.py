@@ -1,10 +1,12 @@
 """The momentum of Nesterov's method, and its restarts."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
@@ -14,6 +16,9 @@ from jaxopt_fo.line_search.step import Scheduled
 def accelerated_rate(inverse_kappa: Any) -> Any:
     """q = (√κ − 1)/(√κ + 1)."""
     return (1 - inverse_kappa**0.5) / (1 + inverse_kappa**0.5)
+
+
+Beta: TypeAlias = Scalar | Callable[..., ArrayLike]
 
 
 def check_momentum(momentum: Any) -> Any:

@@ -12,8 +12,9 @@ from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
 from jaxopt_fo.line_search.built_in import BuiltIn
 from jaxopt_fo.line_search.descent import Step
+from jaxopt_fo.line_search.step import StepSize
 from jaxopt_fo.methods.fista import Fista
-from jaxopt_fo.methods.momentum import Momentum, Phase, check_momentum
+from jaxopt_fo.methods.momentum import Beta, Momentum, Phase, check_momentum
 from jaxopt_fo.prox.base import Prox, check_prox
 
 
@@ -56,8 +57,8 @@ class Nesterov(BuiltIn, Paddable):
 
 @with_hints
 def nesterov(
-    step: Any = None,
-    momentum: Any = None,
+    step: StepSize | None = None,
+    momentum: Beta | None = None,
     *,
     L: Scalar | None = None,
     mu: Scalar | None = None,

@@ -1,6 +1,6 @@
 """Adam with a prox in its own metric."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.core.oracle import Oracle
 from jaxopt_fo.core.rule import Move, Proximal
-from jaxopt_fo.line_search.step import Ray, StepRule, step_rule
+from jaxopt_fo.line_search.step import Ray, StepRule, StepSize, step_rule
 from jaxopt_fo.prox.base import Prox, check_prox
 
 
@@ -80,7 +80,12 @@ class ProximalAdam(Proximal, Paddable):
 
 @with_hints
 def proximal_adam(
-    step: Any, prox: Prox | None = None, *, b1: Scalar = 0.9, b2: Scalar = 0.999, eps: Scalar = 1e-8
+    step: StepSize,
+    prox: Prox | None = None,
+    *,
+    b1: Scalar = 0.9,
+    b2: Scalar = 0.999,
+    eps: Scalar = 1e-8,
 ) -> Method:
     """Adam (Kingma and Ba, 2015) with a prox: x ← prox(x − t·m, t), where t = α/(√v + eps).
 

@@ -2,18 +2,21 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxopt_fo.core import checks
+from jaxopt_fo.core.node import Numbers
 from jaxopt_fo.core.result import Result, require_counts
 from jaxopt_fo.plot.style import axes, colour, legend, looks
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.theory.guarantees import Bound
 from jaxopt_fo.theory.verdict import measured, recorded
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 _LABELS = {
     "gap": r"gap $f(x_k) - f^*$",
     "distance": r"distance $\|x_k - x^*\|$",
@@ -41,8 +44,8 @@ def convergence(
     bounds: Iterable[Bound] | Mapping[str, Iterable[Bound]] = (),
     lower: Iterable[Bound] = (),
     against: str = "steps",
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Runs against the step count, each with its tightest upper bound, over the lower bound.
 
     A run that diverges leaves the picture at the top.
@@ -159,7 +162,9 @@ def _leave_out_divergence(ax: Any, curves: list[np.ndarray]) -> None:
         ax.set_ylim(ax.dataLim.minposy / 2, _HEADROOM * top)
 
 
-def scaling(kappas: Any, steps: Mapping[str, Any], *, ax: Any = None) -> Any:
+def scaling(
+    kappas: Numbers, steps: Mapping[str, Result | Numbers], *, ax: "Axes | None" = None
+) -> "Axes":
     """Median steps against condition number, with their range over the starts, and slopes 1 and ½.
 
     Args:

@@ -1,7 +1,7 @@
 """Figures of a sweep over two fields of its cases."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,13 +9,17 @@ from jaxopt_fo.core import checks
 from jaxopt_fo.core.result import Result, Status, require_counts
 from jaxopt_fo.plot.style import axes
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 _TICKS = 12  # the most labels on an axis
 _COUNTS, _OUTCOMES = ("steps", "evaluations"), ("value", "residual")
 _SPREAD = 10  # the ratio of the largest to the least, from which colours are logarithmic
 _HEADROOM = 100  # times the median, above which a cell has as good as diverged
 
 
-def heatmap(result: Result, x: str, y: str, *, quantity: str | None = None, ax: Any = None) -> Any:
+def heatmap(
+    result: Result, x: str, y: str, *, quantity: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """A median over two scalar fields of a sweep's cases. Failures are marked.
 
     Args:

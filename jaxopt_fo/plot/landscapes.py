@@ -1,15 +1,15 @@
 """Figures of a function: over the plane, along a ray, and over the tunings of a method."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import evaluator
+from jaxopt_fo.core.node import Numbers, Tree
+from jaxopt_fo.core.oracle import Function, evaluator
 from jaxopt_fo.core.result import Result
 from jaxopt_fo.drivers.run import run
 from jaxopt_fo.line_search.backtracking import backtracking
@@ -21,6 +21,8 @@ from jaxopt_fo.theory.linear_system import System
 from jaxopt_fo.theory.rates import certified_rate, is_certified
 from jaxopt_fo.theory.verdict import recorded
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 _FIRST_POINTS = 5  # of paths that all diverge, which show how
 _ROWS, _HALVINGS = 21, 7  # of a map of certificates; each halving is a semidefinite program
 _EDGE_HALVINGS = 9  # for the longest step that has one, to about a pixel
@@ -28,12 +30,12 @@ _LEVELS = 4  # of certified rates, beside 1
 
 
 def paths(
-    fun: Callable[..., Any],
-    runs: Result | Mapping[str, Any],
+    fun: Function,
+    runs: Result | Mapping[str, Result | Numbers],
     *,
-    args: tuple[Any, ...] = (),
-    ax: Any = None,
-) -> Any:
+    args: tuple[object, ...] = (),
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The paths of runs over the contour lines of a function of two variables.
 
     A run that diverges leaves the picture.
@@ -89,8 +91,13 @@ def _framed(paths: list[np.ndarray], fun: Callable[[np.ndarray], Any]) -> np.nda
 
 
 def rates(
-    method: str = "heavy_ball", *, L: float, mu: float, certified: bool = False, ax: Any = None
-) -> Any:
+    method: str = "heavy_ball",
+    *,
+    L: float,
+    mu: float,
+    certified: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The rate on quadratics over the plane of step and momentum. It diverges where it is blank.
 
     Args:
@@ -166,15 +173,15 @@ def _outline_certificates(ax: Any, L: float, mu: float, nesterov: bool) -> None:
 
 
 def armijo(
-    fun: Callable[..., Any],
+    fun: Function,
     x: Tree,
     *,
     initial: float = 1.0,
     shrink: float = 0.5,
     decrease: float = 0.5,
-    args: tuple[Any, ...] = (),
-    ax: Any = None,
-) -> Any:
+    args: tuple[object, ...] = (),
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The Armijo condition along −g from x, with the trials that `fo.backtracking` makes there."""
     method = gradient_descent(backtracking(initial, shrink, decrease))
     count = int(run(fun, x, method, 1, args=args, record=()).evaluations) - 1

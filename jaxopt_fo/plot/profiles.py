@@ -1,7 +1,7 @@
 """Performance profiles."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,10 +9,14 @@ from jaxopt_fo.core import checks
 from jaxopt_fo.core.result import Result, require_counts
 from jaxopt_fo.plot.style import axes, legend, looks
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 _BEYOND = 1.1  # the power of the largest ratio at which the axis ends
 
 
-def profile(runs: Mapping[str, Result], *, against: str = "evaluations", ax: Any = None) -> Any:
+def profile(
+    runs: Mapping[str, Result], *, against: str = "evaluations", ax: "Axes | None" = None
+) -> "Axes":
     """Dolan and Moré's profile: the share of problems solved within a factor of the best method.
 
     A curve starts at the share on which its method is the best, and ends at the share that it

@@ -1,14 +1,13 @@
 """An objective together with what is known about it."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.backend.memory import floats, require_room
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.core.node import MaybeNone, Scalar, Tree, node, static
 
 KINDS = ("smooth", "convex", "quadratic")
 
@@ -44,12 +43,12 @@ class Problem:
 
     function: Callable[..., jax.Array] = static()
     x0: Tree = None
-    L: Any = None
-    mu: Any = 0.0
+    L: Scalar | MaybeNone = None
+    mu: Scalar = 0.0
     solution: Tree = None
-    minimum: Any = None
+    minimum: Scalar | MaybeNone = None
     kind: str = static(default="smooth")
-    args: tuple[Any, ...] = ()
+    args: tuple[object, ...] = ()
 
     def __call__(self, x: Tree) -> jax.Array:
         return self.function(x, *self.args)

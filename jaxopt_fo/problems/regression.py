@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.node import Scalar
+from jaxopt_fo.core.node import Numbers, Scalar
 from jaxopt_fo.problems.problem import Problem
 
 
@@ -35,7 +35,7 @@ def _squares(x: jax.Array, X: jax.Array, y: jax.Array, l2: Scalar) -> jax.Array:
     return (jnp.mean((tree.matmul(X, x) - y) ** 2) + l2 * jnp.sum(x**2)) / 2
 
 
-def least_squares(X: Any, y: Any, *, l2: Scalar = 0.0) -> Problem:
+def least_squares(X: Numbers, y: Numbers, *, l2: Scalar = 0.0) -> Problem:
     """‖Xx − y‖²/(2m) + (l2/2)‖x‖², for m rows. It comes with its solution, of least norm."""
     X, y, l2 = _checked(X, y, l2)
     (m, n), (left, values, right) = X.shape, jnp.linalg.svd(X, full_matrices=False)
@@ -51,7 +51,7 @@ def _logistic(x: jax.Array, X: jax.Array, signs: jax.Array, l2: Scalar) -> jax.A
     return jnp.mean(jax.nn.softplus(-signs * tree.matmul(X, x))) + l2 * jnp.sum(x**2) / 2
 
 
-def logistic_regression(X: Any, y: Any, *, l2: Scalar = 0.0) -> Problem:
+def logistic_regression(X: Numbers, y: Numbers, *, l2: Scalar = 0.0) -> Problem:
     """The mean logistic loss plus (l2/2)‖x‖², for labels 0 and 1, or −1 and 1.
 
     scikit-learn's C is 1/(m·l2), for m rows.

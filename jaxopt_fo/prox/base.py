@@ -106,11 +106,11 @@ class Prox(abc.ABC):
         return 0.0
 
     def _padded(self, padding: Padding) -> "Prox | None":
-        """The same for a padded x, whose further entries it leaves at zero; or None."""
+        """This prox for a padded x, whose further entries it leaves at zero; or None."""
         return None
 
     def _read(self, x: Tree) -> "Prox":
-        """The same for points like x, with any code of the user's as it is now."""
+        """This prox for points like x, with any code of the user's as it is now."""
         if type(self).__module__.startswith(f"{__package__}.") and not hasattr(self, "function"):
             return self
         step = jax.ShapeDtypeStruct((), tree.scalar_dtype(x))
@@ -173,7 +173,7 @@ def spread(name: str, numbers: Tree, x: Tree, arrays: ModuleType = jnp) -> Tree:
 
 
 def padded_spread(name: str, numbers: Tree, padding: Padding) -> Padded:
-    """The same for a padded x, on the host. A number too large for its dtype is infinite."""
+    """`spread` for a padded x, on the host. A number too large for its dtype is infinite."""
     with np.errstate(over="ignore"):
         return padding.pad(spread(name, numbers, padding.zeros(), np))
 
@@ -203,7 +203,7 @@ class Projection(_Users):
         return self.function(x, *self.args)
 
 
-def projection(fn: Callable[..., Tree], *args: Any) -> Prox:
+def projection(fn: Callable[..., Tree], *args: object) -> Prox:
     """The set onto which `fn(x, *args)` projects.
 
     The set must be convex for the bounds of `fo.theory` to hold, and for a success to mean more
@@ -229,7 +229,7 @@ class Penalty(_Users):
         return self.function(x, *self.args)
 
 
-def penalty(value: Callable[..., Scalar], prox: Callable[..., Tree], *args: Any) -> Prox:
+def penalty(value: Callable[..., Scalar], prox: Callable[..., Tree], *args: object) -> Prox:
     """Your own penalty, from its `value(x, *args)` and its `prox(x, step, *args)`.
 
     A start is made feasible by calling `prox` with step 0. As for `projection`, the theory needs

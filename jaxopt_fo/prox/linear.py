@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.node import Scalar, Tree, node, static
+from jaxopt_fo.core.node import Numbers, Scalar, Tree, node, static
 from jaxopt_fo.prox.base import Prox, require_real, spread
 
 _LEAST_COLUMN = 1e-12  # as a share of the rows that it is in
@@ -103,7 +103,7 @@ def _equivalent(A: Any) -> tuple[Any, Any, Any]:
     return (left / values).T @ independent, basis, basis.T
 
 
-def affine(A: Any, b: Any = 0.0) -> Prox:
+def affine(A: Numbers, b: Numbers = 0.0) -> Prox:
     """Ax = b, for x the entries of the parameters in order. A may lack full rank.
 
     A is factorised here, once.
@@ -126,7 +126,7 @@ def affine(A: Any, b: Any = 0.0) -> Prox:
     return Affine(jnp.asarray(matrix), jnp.asarray(inverse), jnp.where(miss, jnp.nan, target))
 
 
-def subspace(basis: Any) -> Prox:
+def subspace(basis: Numbers) -> Prox:
     """The span of the columns of `basis`, which need not be independent."""
     _, matrix, inverse = _equivalent(_matrix("basis", basis).T)
     return Affine(jnp.asarray(matrix), jnp.asarray(inverse), None)

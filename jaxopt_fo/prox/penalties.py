@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.node import Scalar, Tree, node, static
+from jaxopt_fo.core.node import Numbers, Scalar, Tree, node, static
 from jaxopt_fo.core.padding import Padding
 from jaxopt_fo.prox.balls import magnitude, with_magnitude
 from jaxopt_fo.prox.base import Prox, padded_spread, require_real, spread, with_nan_of
@@ -185,7 +185,7 @@ class GroupLasso(Prox):
         return jnp.sum(weight * norms)
 
 
-def group_lasso(weight: Any = 1.0, groups: Tree = None) -> Prox:
+def group_lasso(weight: Numbers = 1.0, groups: Tree = None) -> Prox:
     """Σ weight_G·‖x_G‖ over groups G that do not overlap.
 
     Args:

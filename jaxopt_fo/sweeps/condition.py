@@ -7,7 +7,7 @@ import pathlib
 import re
 import urllib.parse
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxopt_fo.backend.memory import floats, require_room
 from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import own_transfers
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.method import Method, check_method
+from jaxopt_fo.core.method import Method, Optimizer, check_method
 from jaxopt_fo.core.result import Result, Status
 from jaxopt_fo.drivers.progress import check_progress
 from jaxopt_fo.drivers.task import Task
@@ -35,6 +35,8 @@ from jaxopt_fo.sweeps.devices import Work, apart_from_mesh, compile_ahead
 from jaxopt_fo.sweeps.execution import grid_of, planned, solved
 from jaxopt_fo.sweeps.job import Job
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 NAMED: dict[str, Callable[[problems.Problem], Method]] = {
     "gradient_descent": lambda p: gradient_descent(L=p.L, mu=p.mu),
     "heavy_ball": lambda p: heavy_ball(L=p.L, mu=p.mu),
@@ -105,7 +107,7 @@ class ConditionSweep:
             for row in [list(table), *zip(*table.values(), strict=True)]:
                 (quoted if re.search(r"[;\t]", row[0]) else plain).writerow(row)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw steps against condition number, and return the axes."""
         return plot.scaling(self.kappas, self.steps, ax=ax)
 
@@ -151,7 +153,8 @@ def _objective(x: jax.Array, problem: problems.Problem) -> jax.Array:
 
 @own_transfers
 def condition_sweep(
-    methods: Iterable[str] | Mapping[str, Any] = METHODS,
+    methods: Iterable[str]
+    | Mapping[str, Optimizer | Callable[[problems.Problem], Optimizer] | None] = METHODS,
     kappas: Iterable[float] = KAPPAS,
     *,
     dimension: int = 100,
@@ -180,10 +183,10 @@ def condition_sweep(
         starts: How many standard normal starts.
         tol: The gradient norm to reach.
         max_steps: The step limit of each lane.
-        spectrum: As in `fo.problems.quadratic`.
+        spectrum: The spacing of the eigenvalues: "log", "linear" or "random".
         rotate: Whether to turn the Hessians by a random rotation. A step then costs dimension².
         seed: Of the starts, of a random spectrum and of the rotation.
-        mesh: As in `sweep`.
+        mesh: Devices to spread the lanes over.
         checkpoint: A folder, which gets one checkpoint for each method.
         progress: Whether to show a progress bar.
 

@@ -84,7 +84,7 @@ class Job(NamedTuple):
     """What all lanes share. The task's method and prox may be functions of the case too."""
 
     task: Task
-    bounds: Callable[[Tree], Any] | None = None
+    bounds: Any = None  # a function of the case. `grid_of` puts any others into the prox
     tol: Callable[[Tree], Any] | None = None
     target: Callable[[Tree], Any] | None = None
 

@@ -3,23 +3,27 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TypeAlias, TypeVar
 
+import jax
 from jax.sharding import Mesh
 
 from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import own_transfers
 from jaxopt_fo.backend.versions import is_tracing
-from jaxopt_fo.constrained.terms import check_terms
+from jaxopt_fo.constrained.terms import Constraints, Penalties, check_terms
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import check_method
-from jaxopt_fo.core.node import Tree
+from jaxopt_fo.core.method import Optimizer, check_method
+from jaxopt_fo.core.node import Scalar, Tree
+from jaxopt_fo.core.oracle import Function
 from jaxopt_fo.core.result import Result
+from jaxopt_fo.drivers.bounds import Bounds
 from jaxopt_fo.drivers.progress import check_progress
 from jaxopt_fo.drivers.task import Fixed, Task
 from jaxopt_fo.engine.history import check_fields
 from jaxopt_fo.engine.stopping import Goal
+from jaxopt_fo.prox.base import Prox
 from jaxopt_fo.sweeps import devices
 from jaxopt_fo.sweeps.execution import grid_of, planned, solved
 from jaxopt_fo.sweeps.job import (
@@ -27,29 +31,32 @@ from jaxopt_fo.sweeps.job import (
     plain_keys,
 )
 
+T = TypeVar("T")
+ByCase: TypeAlias = T | Callable[[Tree], T]
+
 _MAX_STEPS = 10_000
 
 
 @with_hints
 @own_transfers
 def sweep(
-    fun: Callable[..., Any],
+    fun: Function,
     starts: Tree,
-    method: Any = None,
+    method: ByCase[Optimizer] | None = None,
     cases: Tree = None,
     *,
-    args: tuple[Any, ...] = (),
-    tol: Any = None,
+    args: tuple[object, ...] = (),
+    tol: ByCase[Scalar] | None = None,
     norm: float = 2,
-    target: Any = None,
+    target: ByCase[Scalar] | None = None,
     max_steps: int = _MAX_STEPS,
     steps: int | None = None,
-    key: Any = None,
+    key: jax.Array | None = None,
     batch_size: int | None = None,
-    bounds: Any = None,
-    prox: Any = None,
-    constraints: Any = None,
-    penalties: Any = None,
+    bounds: ByCase[Bounds] | None = None,
+    prox: ByCase[Prox] | None = None,
+    constraints: Constraints | None = None,
+    penalties: Penalties | None = None,
     has_aux: bool = False,
     record: Iterable[str] = (),
     mesh: Mesh | None = None,
@@ -69,19 +76,20 @@ def sweep(
         cases: A pytree whose leaves share a leading axis. Without it the sweep is a multistart:
             the objective is `fun(x, *args)`, and the result has one axis.
         args: Further arguments, which all lanes share.
-        tol: As in `minimize`, or a function from a case to it.
-        norm: As in `minimize`.
-        target: As in `minimize`, or a function from a case to it.
-        max_steps: As in `minimize`.
+        tol: An absolute bound on the residual, or a function from a case to one. By default each
+            lane has the tolerance and the probes of `minimize`.
+        norm: The norm of the residual, such as 2 or `math.inf`.
+        target: A value at which a lane succeeds, or a function from a case to one.
+        max_steps: The most steps of a lane.
         steps: A fixed number of steps for every lane, in the place of a tolerance.
-        key: With `steps`, as in `run`. Start j gets `jax.random.fold_in(key, j)` in every case, so
-            that the cases meet the same noise.
-        batch_size: With `steps`, as in `run`.
-        bounds: As in `minimize`, or a function from a case to them.
-        prox: As in `minimize`, or a function from a case to one.
-        constraints: As in `minimize`. Their functions get the arguments of `fun`.
-        penalties: Likewise.
-        has_aux: As in `minimize`.
+        key: With `steps`, a random key for a noisy objective or for shuffling. Start j gets
+            `jax.random.fold_in(key, j)` in every case, so that the cases meet the same noise.
+        batch_size: With `steps`, the rows of a `mean_loss` that each step sees.
+        bounds: (lower, upper), or one of SciPy's forms; or a function from a case to such.
+        prox: A set or penalty from `fo.prox`, or a function from a case to one.
+        constraints: A `Constraint`, or a list of them. Their functions get the arguments of `fun`.
+        penalties: A `Penalty`, or a list of them. Their functions get the arguments of `fun` too.
+        has_aux: Whether `fun` returns a pair (value, aux).
         record: The fields of `History` to keep. Each has `max_steps + 1` entries for a lane, with
             NaN after its last step; or `steps + 1`.
         mesh: Devices to spread the lanes over. With several hosts, each makes the same call and

@@ -77,7 +77,7 @@ def constants_of(problem: Problem | Constants, prox: Any = None) -> Constants:
             gap = max(float(problem(x0) + (prox.value(x0) if prox else 0) - problem.minimum), 0.0)
     if prox is not None and problem.solution is not None:
         _require_fixed_point(problem, prox, distance or 1.0)
-    return Constants(problem.L, problem.mu, distance, gap, problem.kind)
+    return Constants(float(problem.L), float(problem.mu), distance, gap, problem.kind)
 
 
 def solution_of(problem: Problem) -> Any:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.method import check_method
+from jaxopt_fo.core.method import Optimizer, check_method
 from jaxopt_fo.core.rule import prox_of
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.prox.base import Prox
@@ -163,7 +163,7 @@ def _attained(
 
 
 def worst_case(
-    method: Any, constants: Constants | Problem, steps: int, quantity: str = "gap"
+    method: Optimizer, constants: Constants | Problem, steps: int, quantity: str = "gap"
 ) -> WorstCase:
     """The exact worst case of a fixed-step method over the convex or strongly convex functions.
 

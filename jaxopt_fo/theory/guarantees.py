@@ -3,12 +3,12 @@
 import bisect
 import dataclasses
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.method import Method, check_method
+from jaxopt_fo.core.method import Method, Optimizer, check_method
 from jaxopt_fo.core.rule import prox_of
 from jaxopt_fo.methods.momentum import accelerated_rate
 from jaxopt_fo.problems.problem import Problem
@@ -92,7 +92,7 @@ def _applicable(method: Any, problem: Problem | Constants) -> list[Theorem]:
 
 
 def bounds(
-    method: Any, problem: Problem | Constants, steps: int, quantity: str | None = None
+    method: Optimizer, problem: Problem | Constants, steps: int, quantity: str | None = None
 ) -> list[Bound]:
     """Every upper bound that is proved for a method on a problem's class, for k up to `steps`.
 
@@ -119,7 +119,7 @@ def bounds(
 
 
 def steps_needed(
-    method: Any, problem: Problem | Constants, accuracy: float, quantity: str = "gap"
+    method: Optimizer, problem: Problem | Constants, accuracy: float, quantity: str = "gap"
 ) -> int:
     """The fewest steps, one or more, after which some bound guarantees an accuracy.
 
@@ -154,7 +154,8 @@ def lower_bounds(problem: Problem | Constants, steps: int) -> list[Bound]:
     """
     hard = isinstance(problem, Problem) and problem.function is chain and not np.any(problem.x0)
     if isinstance(problem, Problem) and hard:  # the chain's own constants, whatever is claimed
-        problem = dataclasses.replace(problem, L=problem.args[0], mu=problem.args[1])
+        L, mu = cast(tuple[float, float], problem.args[:2])
+        problem = dataclasses.replace(problem, L=L, mu=mu)
     c, k = constants_of(problem), np.arange(checks.count("steps", steps, most=_MOST_STEPS) + 1.0)
     if c.distance is None:
         raise ValueError("Lower bounds need the distance from the start to a solution.")

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxopt_fo.core import checks
+from jaxopt_fo.core.method import Optimizer
+from jaxopt_fo.core.node import Numbers
 from jaxopt_fo.core.rule import prox_of
 from jaxopt_fo.line_search.step import Fixed, Scheduled
 from jaxopt_fo.methods.gradient_descent import GradientDescent
@@ -31,7 +33,7 @@ def radius(matrices: np.ndarray) -> np.ndarray:
     return np.where(double, np.sqrt(np.abs(determinant)), real)
 
 
-def iteration_matrix(method: Any, eigenvalues: Any) -> np.ndarray:
+def iteration_matrix(method: Optimizer, eigenvalues: Numbers) -> np.ndarray:
     """The map T of (x_k, x_{k−1}) to (x_{k+1}, x_k) along each eigenvector of the Hessian.
 
     `method` is `gradient_descent`, `heavy_ball` or `nesterov`, with a constant step and momentum.
@@ -55,7 +57,7 @@ def iteration_matrix(method: Any, eigenvalues: Any) -> np.ndarray:
     )
 
 
-def spectral_radius(method: Any, *, L: float, mu: float) -> float:
+def spectral_radius(method: Optimizer, *, L: float, mu: float) -> float:
     """The asymptotic rate on quadratics: the largest spectral radius of T over [mu, L].
 
     It is attained at an end of the interval. ‖Tᵏ‖ can grow before it falls at this rate.
@@ -86,7 +88,7 @@ class Certificate:
         return Bound("distance", "quadratic", "√(2 cond P)ρᵏR", values)
 
 
-def lyapunov_matrix(method: Any, eigenvalues: Any, rate: float) -> Certificate:
+def lyapunov_matrix(method: Optimizer, eigenvalues: Numbers, rate: float) -> Certificate:
     """Certify a rate above the spectral radius, on the quadratic with these eigenvalues.
 
     >>> round(fo.theory.lyapunov_matrix(fo.heavy_ball(L=9, mu=1), [1, 9], 0.6).constant, 1)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxopt_fo.backend.store import compiled
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import evaluator
+from jaxopt_fo.core.oracle import Function, evaluator
 
 _STEPS = 300  # of Lanczos's method
 
@@ -87,10 +87,10 @@ class Curvature:
 
 
 def curvature(
-    fun: Callable[..., Any],
+    fun: Function,
     x: Tree,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     steps: int = _STEPS,
     seed: int = 0,
 ) -> Curvature:
@@ -114,7 +114,7 @@ def curvature(
 
 
 def classify(
-    fun: Callable[..., Any], x: Tree, *, args: tuple[Any, ...] = (), tol: float | None = None
+    fun: Function, x: Tree, *, args: tuple[object, ...] = (), tol: float | None = None
 ) -> str:
     """Whether x looks like a "minimum" or a "saddle", from its gradient and `curvature`.
 
@@ -158,12 +158,12 @@ class ClassCheck:
 
 
 def check_class(
-    fun: Callable[..., Any],
+    fun: Function,
     x: Tree,
     *,
     L: float,
     mu: float = 0.0,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     radius: float = 1.0,
     samples: int = 200,
     seed: int = 0,

@@ -1,8 +1,6 @@
 """The differential equations that descent and the heavy ball discretise."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +9,8 @@ from jax.experimental.ode import odeint
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.method import Method
-from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import evaluator
+from jaxopt_fo.core.node import Numbers, Tree
+from jaxopt_fo.core.oracle import Function, evaluator
 from jaxopt_fo.methods.heavy_ball import heavy_ball
 
 _FADED = 1e-2  # the share of its size, down to which a variable keeps its relative accuracy
@@ -67,13 +65,13 @@ def discretize(
 
 
 def trajectory(
-    fun: Callable[..., Any],
+    fun: Function,
     x0: Tree,
-    times: Any,
+    times: Numbers,
     *,
     mass: float = 0.0,
     friction: float = 1.0,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
 ) -> Tree:
     """The solution of M·x″ = −g(x) − b·x′ from rest at x0, at increasing times from the first.
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_fo.core.method import check_method
+from jaxopt_fo.core.method import Optimizer, check_method
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.theory.constants import Constants, constants_of
 from jaxopt_fo.theory.linear_system import System, system_of
@@ -129,7 +129,7 @@ def certified_rate(system: System, L: float, mu: float, halvings: int = _HALVING
     return Rate(best, least)
 
 
-def rate(method: Any, constants: Constants | Problem) -> Rate:
+def rate(method: Optimizer, constants: Constants | Problem) -> Rate:
     """A proved linear rate of a method with constant coefficients, on a strongly convex class.
 
     The method may be ours, optax's or your own. Its coefficients are read off its `update`, and may

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.method import Optimizer
 from jaxopt_fo.core.result import History, Result
 from jaxopt_fo.core.rule import prox_of
 from jaxopt_fo.drivers.run import run
@@ -83,7 +84,7 @@ def measured(result: Result, problem: Problem | None) -> dict[str, np.ndarray]:
     return {name: np.asarray(a).astype(float) for name, a in found.items() if a is not None}
 
 
-def check(result: Result, method: Any, problem: Problem) -> Verdict:
+def check(result: Result, method: Optimizer, problem: Problem) -> Verdict:
     """Hold a run against every bound that applies, with an allowance for rounding.
 
     Args:
