@@ -18,9 +18,9 @@ from benchmarks.hlo import KERNELS, Program
 from benchmarks.timing import duration, timed
 from jaxopt_fo.backend.platforms import as_on_accelerator
 from jaxopt_fo.backend.store import Arguments
-from jaxopt_fo.drivers import watched
-from jaxopt_fo.engine.arrival import BLOCK
-from jaxopt_fo.engine.solve import STEPPING
+from jaxopt_fo.drivers.host import watched
+from jaxopt_fo.solve.state import STEPPING
+from jaxopt_fo.stopping.arrival import BLOCK
 from jaxopt_fo.sweeps import devices
 
 LANES, N, TOL = 4096, 100, 1e-4

@@ -4,12 +4,6 @@ from jaxopt_fo import extend, plot, problems, prox, theory
 from jaxopt_fo.constrained.primal_dual import primal_dual
 from jaxopt_fo.constrained.terms import Constraint, Penalty
 from jaxopt_fo.core import migrations as _migrations
-from jaxopt_fo.core.diagnosis import Cause
-from jaxopt_fo.core.mean_loss import mean_loss
-from jaxopt_fo.core.method import Method
-from jaxopt_fo.core.result import History, Result, Status
-from jaxopt_fo.core.squares import sum_of_squares
-from jaxopt_fo.core.states import solution
 from jaxopt_fo.drivers.covariance import covariance, standard_errors
 from jaxopt_fo.drivers.linear_cg import linear_cg
 from jaxopt_fo.drivers.minimize import minimize
@@ -28,6 +22,12 @@ from jaxopt_fo.methods.levenberg_marquardt import levenberg_marquardt
 from jaxopt_fo.methods.nesterov import nesterov
 from jaxopt_fo.methods.optimized_gradient import optimized_gradient, triple_momentum
 from jaxopt_fo.methods.proximal_adam import proximal_adam
+from jaxopt_fo.objective.mean_loss import mean_loss
+from jaxopt_fo.objective.squares import sum_of_squares
+from jaxopt_fo.optax_bridge.method import Method
+from jaxopt_fo.optax_bridge.states import solution
+from jaxopt_fo.solve.diagnosis import Cause
+from jaxopt_fo.solve.result import History, Result, Status
 from jaxopt_fo.sweeps.condition import ConditionSweep, condition_sweep
 from jaxopt_fo.sweeps.sweep import sweep
 

@@ -6,11 +6,11 @@ import jax
 
 from jaxopt_fo.backend.traces import is_data
 from jaxopt_fo.core import tree
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import static
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
 from jaxopt_fo.line_search.descent import Descent, Step
 from jaxopt_fo.line_search.step import StepSize
+from jaxopt_fo.optax_bridge.method import Method
 from jaxopt_fo.prox.base import Prox, check_prox
 
 __all__ = ["Descent", "Step", "method", "static", "tree"]

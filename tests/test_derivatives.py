@@ -11,7 +11,7 @@ from sklearn.datasets import load_digits
 
 import jaxopt_fo as fo
 from jaxopt_fo.backend.versions import enable_x64
-from jaxopt_fo.implicit.minres import minres
+from jaxopt_fo.linalg.minres import minres
 
 pytestmark = pytest.mark.x64
 RNG = np.random.default_rng(0)

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from jaxopt_fo import Cause, Status
-from jaxopt_fo.constrained import decision as rounds
-from jaxopt_fo.core.result import RUNNING
-from jaxopt_fo.engine.decision import Situation, Suspicion, decide
-from jaxopt_fo.engine.verdict import Evidence, Penalty, Scale, Verdict, judge
+from jaxopt_fo.constrained import round_end as rounds
+from jaxopt_fo.solve.result import RUNNING
+from jaxopt_fo.stopping.decision import Situation, Suspicion, decide
+from jaxopt_fo.stopping.verdict import Evidence, Penalty, Scale, Verdict, judge
 
 YES, NO = np.True_, np.False_
 CONDITIONS = ("stationary", "converged", "lowest", "resolved", "penalty_felt", "determined")

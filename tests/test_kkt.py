@@ -17,7 +17,7 @@ from jaxopt_fo.backend.versions import enable_x64
 from jaxopt_fo.constrained import kkt, optimality
 from jaxopt_fo.constrained.terms import check_terms
 from jaxopt_fo.drivers.task import Task
-from jaxopt_fo.engine.stopping import Goal
+from jaxopt_fo.solve.goal import Goal
 
 pytestmark = pytest.mark.own_precision
 PRIMAL_DUAL = fo.primal_dual()

@@ -18,7 +18,7 @@ import jaxopt_fo as fo
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.backend.traces import read, split
 from jaxopt_fo.backend.versions import enable_x64
-from jaxopt_fo.core.oracle import read_objective
+from jaxopt_fo.objective.oracle import read_objective
 
 DESCENT = fo.gradient_descent(0.25)
 NUMBER = r"(?<==)[-\d.e]+"

@@ -10,7 +10,7 @@ import pytest
 from battery import METHODS, bowl, close, identical, no_compilation
 
 import jaxopt_fo as fo
-from jaxopt_fo.core.batches import shuffled
+from jaxopt_fo.objective.batches import shuffled
 
 KEY, X0 = jax.random.key(3), np.array([3.0, -2.0])
 STARTS, RATES = np.array([X0, -X0, X0]), np.array([0.1, 0.3, 1e30])

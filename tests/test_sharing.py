@@ -12,7 +12,7 @@ from battery import METHODS, bowl, close, compilations, each, identical, no_comp
 
 import jaxopt_fo as fo
 from jaxopt_fo.backend import pace
-from jaxopt_fo.drivers import use
+from jaxopt_fo.drivers.host import use
 
 T = np.linspace(0, 4, 30)
 TREE = {"a": np.zeros((3, 2)), "b": 0.0}

@@ -14,11 +14,16 @@ pytestmark = pytest.mark.own_precision
 LAYERS = [
     "backend",
     "core",
-    "line_search",
+    "linalg",
+    "objective",
     "prox",
+    "rules",
+    "optax_bridge",
+    "line_search",
     "methods",
-    "implicit",
-    "engine",
+    "solve",
+    "stopping",
+    "solvers",
     "constrained",
     "drivers",
     "problems",
@@ -46,7 +51,7 @@ def test_a_folder_imports_only_from_those_before_it_and_nothing_private():
 
 
 def test_drivers_know_no_method_but_the_defaults():
-    names = {name for path in (ROOT / "drivers").glob("*.py") for name in imported(path)}
+    names = {name for path in (ROOT / "drivers").rglob("*.py") for name in imported(path)}
     modules = {name.split(".")[2] for name in names if ".methods" in name}
     assert modules == {"lbfgs", "levenberg_marquardt", "sampled"}
 

@@ -10,8 +10,8 @@ from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.units import in_units
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree, node
-from jaxopt_fo.core.oracle import Evaluate, Point, Residuals
-from jaxopt_fo.core.padding import ROOMS, Padded
+from jaxopt_fo.objective.oracle import Evaluate, Point, Residuals
+from jaxopt_fo.objective.padding import ROOMS, Padded
 
 _FENCE = 100  # times the size of a round's start, by which x may violate the constraints
 

@@ -16,10 +16,10 @@ from jaxopt_fo.constrained.kkt import Accuracy
 from jaxopt_fo.constrained.optimality import Problem
 from jaxopt_fo.constrained.units import Units, in_units, weighted
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Point
-from jaxopt_fo.engine.stopping import precision
+from jaxopt_fo.objective.oracle import Point
+from jaxopt_fo.solve.diagnosis import Diagnosis
+from jaxopt_fo.solve.goal import precision
 
 # Times the largest error, up to which an entry is set to zero. The first guess is the pair itself.
 _NOISE = np.array([0, 1, 4, 16, 64, 256])

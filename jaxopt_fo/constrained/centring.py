@@ -16,8 +16,8 @@ import optax
 from jaxopt_fo.constrained.primal_dual import PrimalDual, PrimalDualState
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Point
-from jaxopt_fo.prox.bounds import Box
+from jaxopt_fo.objective.oracle import Point
+from jaxopt_fo.prox.box import Box
 
 _FAR = 1 / 64  # the share of the centre, from which a move has few more digits than x itself
 

@@ -20,16 +20,16 @@ from jaxopt_fo.constrained.primal_dual import PrimalDual, PrimalDualState, suits
 from jaxopt_fo.constrained.saddle import SaddleSolver
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import tree
-from jaxopt_fo.core.estimates import magnitudes
 from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.core.oracle import Evaluate, Objective, Point
 from jaxopt_fo.core.packing import packed_like, unpacked
-from jaxopt_fo.core.questions import Wanted
-from jaxopt_fo.core.result import Result, SolverState
-from jaxopt_fo.engine.protocol import Fused, Inner, Progress, Solver, Stage
-from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.engine.walk import Walker
-from jaxopt_fo.implicit.derivatives import Conditions
+from jaxopt_fo.linalg.estimates import magnitudes
+from jaxopt_fo.objective.oracle import Evaluate, Objective, Point
+from jaxopt_fo.objective.questions import Wanted
+from jaxopt_fo.solve.goal import Goal
+from jaxopt_fo.solve.implicit import Conditions
+from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.protocol import Fused, Inner, Progress, Solver, Stage
+from jaxopt_fo.solve.result import Result, SolverState
 
 _LARGE = 4096  # entries of c; docs/performance.md has the measurement
 _SAMPLES = 2  # of a column, which no signs cancel to exactly zero twice

@@ -5,9 +5,9 @@ import jax
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Evaluate
-from jaxopt_fo.engine.walk import Walker
-from jaxopt_fo.implicit.derivatives import Conditions
+from jaxopt_fo.objective.oracle import Evaluate
+from jaxopt_fo.solve.implicit import Conditions
+from jaxopt_fo.solve.iteration import Walker
 
 
 def kkt_conditions(objective: Evaluate, walker: Walker, terms: Terms) -> Conditions:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Evaluate
-from jaxopt_fo.engine.walk import Walker
+from jaxopt_fo.objective.oracle import Evaluate
+from jaxopt_fo.solve.iteration import Walker
 
 _MOST = 20  # directions, as in the probes' search for a saddle
 _LEVELLED = 1e-3  # of a tilt whose entries were near 1. Along negative curvature, none is removed.

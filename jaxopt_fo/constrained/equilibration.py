@@ -15,8 +15,8 @@ import optax
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.units import Units, roots, weighted
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.core.estimates import geometric_mean
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.linalg.estimates import geometric_mean
 from jaxopt_fo.prox.base import Prox
 
 _FEW = 8  # products that show whether the user's units will do

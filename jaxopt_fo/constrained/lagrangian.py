@@ -20,33 +20,33 @@ from jaxopt_fo.backend.xla import once
 from jaxopt_fo.constrained.augmented import Augmented, Parts, shift, stray
 from jaxopt_fo.constrained.candidates import best_candidate
 from jaxopt_fo.constrained.conditions import kkt_conditions
-from jaxopt_fo.constrained.decision import ROUNDS, RoundSituation, RoundVerdict, decide
 from jaxopt_fo.constrained.equilibration import confirmed, scales_of_variables
 from jaxopt_fo.constrained.kkt import Accuracy, drift
 from jaxopt_fo.constrained.optimality import Problem
 from jaxopt_fo.constrained.outer import SETUP, Outer
 from jaxopt_fo.constrained.primal_dual import suits_primal_dual
+from jaxopt_fo.constrained.round_end import ROUNDS, RoundSituation, RoundVerdict, decide
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.units import Units, in_units, weighted
 from jaxopt_fo.constrained.violation import is_infeasible, is_least
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.core.abilities import Linearising, WarmStarting, as_rescalable
-from jaxopt_fo.core.diagnosis import Diagnosis
-from jaxopt_fo.core.estimates import geometric_mean
 from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.core.oracle import Evaluate, Point
-from jaxopt_fo.core.padding import Padding
-from jaxopt_fo.core.questions import Wanted
-from jaxopt_fo.core.result import RUNNING, Result, SolverState, Status
-from jaxopt_fo.engine.minimiser import Minimiser
-from jaxopt_fo.engine.opening import started
-from jaxopt_fo.engine.protocol import Inner, Solver, Stage, Within, in_phase
-from jaxopt_fo.engine.solve import ENDED, Solve
-from jaxopt_fo.engine.stopping import Goal, accuracy, precision
-from jaxopt_fo.engine.walk import Walker
-from jaxopt_fo.implicit.derivatives import Conditions
+from jaxopt_fo.linalg.estimates import geometric_mean
+from jaxopt_fo.objective.oracle import Evaluate, Point
+from jaxopt_fo.objective.padding import Padding
+from jaxopt_fo.objective.questions import Wanted
 from jaxopt_fo.prox.base import Prox
-from jaxopt_fo.prox.bounds import pins_of
+from jaxopt_fo.prox.box import pins_of
+from jaxopt_fo.rules.abilities import Linearising, WarmStarting, as_rescalable
+from jaxopt_fo.solve.diagnosis import Diagnosis
+from jaxopt_fo.solve.goal import Goal, accuracy, precision
+from jaxopt_fo.solve.implicit import Conditions
+from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.protocol import Inner, Solver, Stage, Within, in_phase
+from jaxopt_fo.solve.result import RUNNING, Result, SolverState, Status
+from jaxopt_fo.solve.state import ENDED, Solve
+from jaxopt_fo.solvers.minimiser import Minimiser
+from jaxopt_fo.stopping.opening import started
 
 _PATIENCE = 1000  # steps in a round of a method that has no search to keep it stable
 _HUGE = 30  # times the usual slope of a variable

@@ -10,15 +10,15 @@ from jaxopt_fo.constrained.kkt import Accuracy, Error, Kkt, Verdict, shares
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.units import weighted
 from jaxopt_fo.core import tree
-from jaxopt_fo.core.diagnosis import Cause, Diagnosis
-from jaxopt_fo.core.estimates import geometric_mean, magnitudes
 from jaxopt_fo.core.node import Scalar, Tree
-from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.packing import unpacked
-from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.engine.walk import Walker
+from jaxopt_fo.linalg.estimates import geometric_mean, magnitudes
+from jaxopt_fo.objective.oracle import Evaluate, Point
 from jaxopt_fo.prox.base import Prox
-from jaxopt_fo.prox.bounds import Box
+from jaxopt_fo.prox.box import Box
+from jaxopt_fo.solve.diagnosis import Cause, Diagnosis
+from jaxopt_fo.solve.goal import Goal
+from jaxopt_fo.solve.iteration import Walker
 
 EVALUATIONS = 4  # of the objective near the point, which show its curvature and its rounding
 _NUDGE = 16  # units in the last place, by which they move x

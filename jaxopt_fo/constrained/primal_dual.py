@@ -21,14 +21,14 @@ from jaxopt_fo.constrained.equilibration import equilibrated
 from jaxopt_fo.constrained.terms import Constraints, Penalties, Terms, check_terms, names_of
 from jaxopt_fo.constrained.units import Units, weighted
 from jaxopt_fo.core import checks, flow, tree
-from jaxopt_fo.core.abilities import HasTerms
-from jaxopt_fo.core.estimates import geometric_mean
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
-from jaxopt_fo.core.oracle import Oracle, Point
-from jaxopt_fo.core.rule import Move, Proximal
+from jaxopt_fo.linalg.estimates import geometric_mean
+from jaxopt_fo.objective.oracle import Oracle, Point
+from jaxopt_fo.optax_bridge.method import Method
 from jaxopt_fo.prox.base import Prox, check_prox
+from jaxopt_fo.rules.abilities import HasTerms
+from jaxopt_fo.rules.rule import Move, Proximal
 
 PERIOD = 10  # steps from one look to the next
 _EARLY = 4  # steps, each of which looks: L is not known yet

@@ -17,17 +17,17 @@ from jaxopt_fo.constrained.primal_dual import PERIOD, PrimalDual, PrimalDualStat
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.violation import is_infeasible
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.core.diagnosis import Diagnosis
 from jaxopt_fo.core.node import Tree, node
-from jaxopt_fo.core.oracle import Evaluate, Point
 from jaxopt_fo.core.packing import unpacked
-from jaxopt_fo.core.questions import Evaluation, Wanted
-from jaxopt_fo.core.result import RUNNING, Result, SolverState, Status, first_status
-from jaxopt_fo.engine.protocol import Fused, Solver, in_phase
-from jaxopt_fo.engine.solve import ENDED, JUDGING, STEPPING
-from jaxopt_fo.engine.stopping import Goal, accuracy, precision
-from jaxopt_fo.engine.walk import Walker
-from jaxopt_fo.implicit.derivatives import Conditions
+from jaxopt_fo.objective.oracle import Evaluate, Point
+from jaxopt_fo.objective.questions import Evaluation, Wanted
+from jaxopt_fo.solve.diagnosis import Diagnosis
+from jaxopt_fo.solve.goal import Goal, accuracy, precision
+from jaxopt_fo.solve.implicit import Conditions
+from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.protocol import Fused, Solver, in_phase
+from jaxopt_fo.solve.result import RUNNING, Result, SolverState, Status, first_status
+from jaxopt_fo.solve.state import ENDED, JUDGING, STEPPING
 
 # With penalties, the shares that a picture reaches in some hundred steps. The gap is only a bound,
 # about five times the true one, and the slope is that of the slowest among all its pixels.

@@ -12,12 +12,12 @@ import optax
 from jaxopt_fo.backend.structure import Structure, flatten
 from jaxopt_fo.backend.traces import read_differentiable
 from jaxopt_fo.core import checks, flow, tree
-from jaxopt_fo.core.estimates import geometric_mean, magnitudes
 from jaxopt_fo.core.node import Tree, node, read_parts, static
 from jaxopt_fo.core.packing import packed_like, unpacked
-from jaxopt_fo.core.padding import OfPadded, Padding
+from jaxopt_fo.linalg.estimates import geometric_mean, magnitudes
+from jaxopt_fo.objective.padding import OfPadded, Padding
 from jaxopt_fo.prox.base import Prox, check_prox
-from jaxopt_fo.prox.bounds import Box
+from jaxopt_fo.prox.box import Box
 
 _ROWS = 256  # with more entries than this, the rows of the Jacobian are sampled and not formed
 

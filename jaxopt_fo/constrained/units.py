@@ -8,8 +8,8 @@ import optax
 
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import tree
-from jaxopt_fo.core.estimates import geometric_mean
 from jaxopt_fo.core.node import Tree
+from jaxopt_fo.linalg.estimates import geometric_mean
 
 _STALE = 30  # the factor by which no row of a K̂ is off, that these units were made for
 

@@ -7,11 +7,11 @@ from jaxopt_fo.constrained.optimality import measure_slopes
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Objective
-from jaxopt_fo.engine.stopping import accuracy, slack
-from jaxopt_fo.engine.walk import Walker
+from jaxopt_fo.objective.oracle import Objective
 from jaxopt_fo.prox.base import projection
-from jaxopt_fo.prox.bounds import Box
+from jaxopt_fo.prox.box import Box
+from jaxopt_fo.solve.goal import accuracy, slack
+from jaxopt_fo.solve.iteration import Walker
 
 _LENGTHS = 16  # of the trials, each a quarter of the last
 _CLEAR = 64  # times its rounding, from which a violation is real

@@ -1,1 +1,1 @@
-"""What a method is, what a driver returns, and the checks on their arguments."""
+"""What every other folder uses: pytrees, loops and branches, and the checks of arguments."""

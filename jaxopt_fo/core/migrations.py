@@ -13,15 +13,30 @@ from jaxopt_fo.core.node import Tree
 
 _FORMAT_3_VARIABLES = 8  # for each pair of L-BFGS, up to which format 3 has that product
 
-# Pickles name the modules of their classes.
+# Pickles name the module of each class, and these have had classes that users could store.
 _MOVED_MODULES = {
     "constrained.relay": "constrained.choice",
+    "core.diagnosis": "solve.diagnosis",
+    "core.mean_loss": "objective.mean_loss",
+    "core.method": "optax_bridge.method",
+    "core.operators": "linalg.operators",
+    "core.result": "solve.result",
+    "core.rounding": "rules.narrow",
+    "core.rows": "objective.rows",
+    "core.squares": "objective.squares",
+    "core.states": "optax_bridge.states",
     "drivers.constraint": "constrained.terms",
-    "drivers.foreign": "engine.foreign",
+    "drivers.foreign": "optax_bridge.foreign",
     "drivers.lagrangian": "constrained.lagrangian",
-    "drivers.stopping": "engine.stopping",
-    "drivers.walk": "engine.walk",
-    "engine.run": "engine.counted",
+    "drivers.stopping": "solve.goal",
+    "drivers.walk": "solve.iteration",
+    "engine": "solve",
+    "engine.foreign": "optax_bridge.foreign",
+    "engine.run": "solvers.counted",
+    "engine.stopping": "solve.goal",
+    "engine.walk": "solve.iteration",
+    "prox.bounds": "prox.box",
+    "theory.verdict": "theory.comparison",
 }
 
 

@@ -15,16 +15,16 @@ from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import compiled, own_transfers
 from jaxopt_fo.core import checks, flow, tree
-from jaxopt_fo.core.differences import mended_jacobian
-from jaxopt_fo.core.marks import mark_of
-from jaxopt_fo.core.mean_loss import MeanLoss, require_independent_rows
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Function, evaluator, for_numbers
-from jaxopt_fo.core.squares import SumOfSquares, jacobian
-from jaxopt_fo.drivers import whitening
 from jaxopt_fo.drivers.bounds import Bounds, as_box
-from jaxopt_fo.drivers.whitening import Whitening
-from jaxopt_fo.prox.bounds import Box
+from jaxopt_fo.linalg import whitening
+from jaxopt_fo.linalg.whitening import Whitening
+from jaxopt_fo.objective.differences import mended_jacobian
+from jaxopt_fo.objective.marks import mark_of
+from jaxopt_fo.objective.mean_loss import MeanLoss, require_independent_rows
+from jaxopt_fo.objective.oracle import Function, evaluator, for_numbers
+from jaxopt_fo.objective.squares import SumOfSquares, jacobian
+from jaxopt_fo.prox.box import Box
 
 _MOST_PARAMETERS = 20_000  # the time grows with their cube
 _COPIES, _JACOBIANS = 8, 3  # of the matrix, and of a Jacobian, that the factorisation holds

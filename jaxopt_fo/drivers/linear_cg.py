@@ -18,11 +18,11 @@ from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Scalar, Tree
-from jaxopt_fo.core.operators import Operator, read_operator
-from jaxopt_fo.core.result import RUNNING, Result, Status, first_status
-from jaxopt_fo.drivers.host import News, drive
-from jaxopt_fo.engine.stopping import precision
-from jaxopt_fo.implicit.derivatives import Conditions, differentiable
+from jaxopt_fo.drivers.host.calls import News, drive
+from jaxopt_fo.linalg.operators import Operator, read_operator
+from jaxopt_fo.solve.goal import precision
+from jaxopt_fo.solve.implicit import Conditions, differentiable
+from jaxopt_fo.solve.result import RUNNING, Result, Status, first_status
 
 _WORSE = 2  # times the least residual, from which a failed solve returns that iterate
 _NAMES = ("A", "b", "x0", "preconditioner")

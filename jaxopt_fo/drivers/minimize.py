@@ -16,22 +16,22 @@ from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.constrained.terms import Constraints, Penalties, check_terms
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Optimizer, check_method
 from jaxopt_fo.core.node import Scalar, Tree
-from jaxopt_fo.core.oracle import Evaluate, Function
-from jaxopt_fo.core.result import Result, SolverState, with_model
 from jaxopt_fo.drivers.bounds import Bounds
+from jaxopt_fo.drivers.host.watched import Watch, solve_watched
 from jaxopt_fo.drivers.lanes import batchable
-from jaxopt_fo.drivers.opaque import check_jac
 from jaxopt_fo.drivers.progress import Bar, check_progress
 from jaxopt_fo.drivers.task import Task, begin, one_prox
-from jaxopt_fo.drivers.watched import Watch, solve_watched
-from jaxopt_fo.engine import history
-from jaxopt_fo.engine.loop import Loop
-from jaxopt_fo.engine.protocol import Solver
-from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.implicit.derivatives import differentiable
+from jaxopt_fo.objective.opaque import check_jac
+from jaxopt_fo.objective.oracle import Evaluate, Function
+from jaxopt_fo.optax_bridge.method import Optimizer, check_method
 from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.solve import history
+from jaxopt_fo.solve.goal import Goal
+from jaxopt_fo.solve.implicit import differentiable
+from jaxopt_fo.solve.loop import Loop
+from jaxopt_fo.solve.protocol import Solver
+from jaxopt_fo.solve.result import Result, SolverState, with_model
 
 
 @with_hints

@@ -13,17 +13,17 @@ from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, flow
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Optimizer, check_method
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Evaluate, Function
-from jaxopt_fo.core.result import History, Result, SolverState, with_model
 from jaxopt_fo.drivers.bounds import Bounds
-from jaxopt_fo.drivers.host import News, drive
+from jaxopt_fo.drivers.host.calls import News, drive
 from jaxopt_fo.drivers.progress import Bar, StepBar, check_progress
 from jaxopt_fo.drivers.task import Fixed, Task, one_prox, origin
-from jaxopt_fo.engine.counted import Counted
-from jaxopt_fo.engine.stopping import Goal
+from jaxopt_fo.objective.oracle import Evaluate, Function
+from jaxopt_fo.optax_bridge.method import Optimizer, check_method
 from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.solve.goal import Goal
+from jaxopt_fo.solve.result import History, Result, SolverState, with_model
+from jaxopt_fo.solvers.counted import Counted
 
 _NO_REVERSE = (
     "Reverse mode cannot go through the line search of `run`. Use jax.jvp or jax.jacfwd, give the "

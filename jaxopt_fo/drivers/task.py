@@ -14,13 +14,17 @@ from jaxopt_fo.constrained.primal_dual import PrimalDual
 from jaxopt_fo.constrained.saddle import SaddleSolver
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.core import checks, flow, tree
-from jaxopt_fo.core.abilities import Linearising
-from jaxopt_fo.core.batches import Batches, check_batch_size
-from jaxopt_fo.core.mean_loss import MeanLoss, require_independent_rows
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.core.noise import check_key, read_noise, require_keyword, with_key
-from jaxopt_fo.core.oracle import (
+from jaxopt_fo.core.packing import Layout, packed_like
+from jaxopt_fo.drivers.bounds import as_box
+from jaxopt_fo.methods.lbfgs import default_memory, lbfgs
+from jaxopt_fo.methods.levenberg_marquardt import levenberg_marquardt
+from jaxopt_fo.methods.sampled import sampled
+from jaxopt_fo.objective.batches import Batches, check_batch_size
+from jaxopt_fo.objective.mean_loss import MeanLoss, require_independent_rows
+from jaxopt_fo.objective.noise import check_key, read_noise, require_keyword, with_key
+from jaxopt_fo.objective.opaque import Opaque
+from jaxopt_fo.objective.oracle import (
     Evaluate,
     Objective,
     evaluator,
@@ -28,25 +32,21 @@ from jaxopt_fo.core.oracle import (
     read_objective,
     read_residuals,
 )
-from jaxopt_fo.core.packing import Layout, packed_like
-from jaxopt_fo.core.result import Result, SolverState, Status
-from jaxopt_fo.core.rule import prox_of, with_prox
-from jaxopt_fo.core.squares import FEW_COLUMNS, SumOfSquares, has_forward_mode
-from jaxopt_fo.drivers.bounds import as_box
-from jaxopt_fo.drivers.opaque import Opaque
-from jaxopt_fo.engine.counted import Counted
-from jaxopt_fo.engine.foreign import Foreign, as_rule
-from jaxopt_fo.engine.history import check_fields
-from jaxopt_fo.engine.minimiser import Minimiser
-from jaxopt_fo.engine.protocol import Solver
-from jaxopt_fo.engine.stopping import Goal
-from jaxopt_fo.engine.walk import Walker
-from jaxopt_fo.methods.lbfgs import default_memory, lbfgs
-from jaxopt_fo.methods.levenberg_marquardt import levenberg_marquardt
-from jaxopt_fo.methods.sampled import sampled
+from jaxopt_fo.objective.squares import FEW_COLUMNS, SumOfSquares, has_forward_mode
+from jaxopt_fo.optax_bridge.foreign import Foreign, as_rule
+from jaxopt_fo.optax_bridge.method import Method
 from jaxopt_fo.prox.base import Prox, check_prox
-from jaxopt_fo.prox.bounds import Box
+from jaxopt_fo.prox.box import Box
 from jaxopt_fo.prox.within import within
+from jaxopt_fo.rules.abilities import Linearising
+from jaxopt_fo.rules.rule import prox_of, with_prox
+from jaxopt_fo.solve.goal import Goal
+from jaxopt_fo.solve.history import check_fields
+from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.protocol import Solver
+from jaxopt_fo.solve.result import Result, SolverState, Status
+from jaxopt_fo.solvers.counted import Counted
+from jaxopt_fo.solvers.minimiser import Minimiser
 
 _ENTRIES = 2**24  # of a Jacobian that is small beside any memory
 

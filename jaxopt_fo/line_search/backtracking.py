@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import checks, flow, tree
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
-from jaxopt_fo.core.oracle import Point, noise_in_step, rise
 from jaxopt_fo.line_search.built_in import LineSearch
 from jaxopt_fo.line_search.decrease import witness
 from jaxopt_fo.line_search.step import LONGEST, Attempt, Ray, StepRule, step_rule
+from jaxopt_fo.objective.oracle import Point, noise_in_step, rise
+from jaxopt_fo.optax_bridge.method import Method
 
 _RANGE = 1e-40  # a search gives up at this fraction of its first trial
 _LEAP = 16  # the factor by which a step grows that did not move x

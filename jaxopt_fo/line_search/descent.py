@@ -14,11 +14,11 @@ from jaxopt_fo.backend.fingerprint import fingerprint
 from jaxopt_fo.backend.traces import join, split
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree, node, read_parts, static
-from jaxopt_fo.core.oracle import Oracle, Point
-from jaxopt_fo.core.rule import Move, Proximal
 from jaxopt_fo.line_search import misuse
 from jaxopt_fo.line_search.step import Attempt, Fixed, Ray, StepRule
+from jaxopt_fo.objective.oracle import Oracle, Point
 from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.rules.rule import Move, Proximal
 
 
 class Step:

@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 
 from jaxopt_fo.backend.traces import read
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
-from jaxopt_fo.core.oracle import Point
-from jaxopt_fo.core.rule import Rule
+from jaxopt_fo.objective.oracle import Point
+from jaxopt_fo.optax_bridge.method import Method
+from jaxopt_fo.rules.rule import Rule
 
 LONGEST = 1e24  # no step grows beyond this
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import checks, flow, tree
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
-from jaxopt_fo.core.oracle import Point, noise_in_step, rise
 from jaxopt_fo.line_search.built_in import LineSearch
 from jaxopt_fo.line_search.decrease import witness
 from jaxopt_fo.line_search.step import Attempt, Ray, StepRule
+from jaxopt_fo.objective.oracle import Point, noise_in_step, rise
+from jaxopt_fo.optax_bridge.method import Method
 
 _TRIALS = 50
 _SHORTEST = 8  # units in the last place, below which slopes would only keep a finished solve going

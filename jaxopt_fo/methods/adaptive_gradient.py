@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node
-from jaxopt_fo.core.oracle import Oracle
-from jaxopt_fo.core.rule import Move, Proximal
-from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.step import LONGEST, Ray
+from jaxopt_fo.objective.oracle import Oracle
+from jaxopt_fo.optax_bridge.method import Method
+from jaxopt_fo.optax_bridge.states import with_own_gradient
 from jaxopt_fo.prox.base import Prox, check_prox
+from jaxopt_fo.rules.abilities import Paddable
+from jaxopt_fo.rules.rule import Move, Proximal
 
 
 @with_own_gradient

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import tree
-from jaxopt_fo.core.abilities import Paddable, WarmStarting
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, static
-from jaxopt_fo.core.padding import ROOMS
-from jaxopt_fo.core.rule import Proximal, refusal_of_prox
-from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.descent import Step
 from jaxopt_fo.line_search.step import StepSize, step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
 from jaxopt_fo.methods.quasi_newton import QuasiNewton
+from jaxopt_fo.objective.padding import ROOMS
+from jaxopt_fo.optax_bridge.method import Method
+from jaxopt_fo.optax_bridge.states import with_own_gradient
 from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.rules.abilities import Paddable, WarmStarting
+from jaxopt_fo.rules.rule import Proximal, refusal_of_prox
 
 _COPIES = 3  # of the matrix, that a compiled step may hold
 

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.abilities import Paddable, Preconditioned
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, static
-from jaxopt_fo.core.operators import Operator, Preconditioner, check_preconditioner
-from jaxopt_fo.core.rule import Proximal, refusal_of_prox
-from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.core.tree import dot, ratio
+from jaxopt_fo.linalg.operators import Operator, Preconditioner, check_preconditioner
 from jaxopt_fo.line_search.built_in import BuiltIn
 from jaxopt_fo.line_search.descent import Step
 from jaxopt_fo.line_search.step import StepSize, step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
+from jaxopt_fo.optax_bridge.method import Method
+from jaxopt_fo.optax_bridge.states import with_own_gradient
 from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.rules.abilities import Paddable, Preconditioned
+from jaxopt_fo.rules.rule import Proximal, refusal_of_prox
 
 
 class _Vectors(NamedTuple):

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.core.abilities import KeepsPoint, Paddable
 from jaxopt_fo.core.node import Scalar, Tree
-from jaxopt_fo.core.oracle import Point, noise
-from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.backtracking import Backtracking
 from jaxopt_fo.line_search.built_in import BuiltIn
 from jaxopt_fo.line_search.descent import Step
 from jaxopt_fo.methods.momentum import Momentum, Phase
+from jaxopt_fo.objective.oracle import Point, noise
+from jaxopt_fo.optax_bridge.states import with_own_gradient
+from jaxopt_fo.rules.abilities import KeepsPoint, Paddable
 
 
 @with_own_gradient

@@ -1,14 +1,14 @@
 """Gradient descent, plain, projected and proximal."""
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
 from jaxopt_fo.line_search.built_in import BuiltIn
 from jaxopt_fo.line_search.step import StepSize
+from jaxopt_fo.optax_bridge.method import Method
 from jaxopt_fo.prox.base import Prox, check_prox
+from jaxopt_fo.rules.abilities import Paddable
 
 
 class GradientDescent(BuiltIn, Paddable):

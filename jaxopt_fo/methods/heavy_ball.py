@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree
-from jaxopt_fo.core.rule import Proximal
 from jaxopt_fo.line_search.built_in import BuiltIn
 from jaxopt_fo.line_search.descent import Step
 from jaxopt_fo.line_search.step import Scheduled, StepSize, step_rule
 from jaxopt_fo.methods.momentum import Beta, accelerated_rate, check_momentum
+from jaxopt_fo.optax_bridge.method import Method
 from jaxopt_fo.prox.base import Prox, check_prox
+from jaxopt_fo.rules.abilities import Paddable
+from jaxopt_fo.rules.rule import Proximal
 
 
 class HeavyBallState(NamedTuple):
@@ -42,7 +42,7 @@ class HeavyBall(BuiltIn, Paddable):
     def advance(self, state: Any, x: Tree, g: Tree, step: Step) -> tuple[Tree, Any]:
         (velocity, taken), beta = state, self.momentum
         if isinstance(beta, Scheduled):
-            beta, taken = beta.schedule(taken), optax.safe_increment(taken)
+            beta, taken = jnp.asarray(beta.schedule(taken)), optax.safe_increment(taken)
 
         velocity = tree.add_scaled(tree.scale(beta, velocity), -step.size, g)
         rolled = tree.add(x, velocity)

@@ -8,20 +8,9 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, migrations, tree
-from jaxopt_fo.core.abilities import (
-    HasQuickerForm,
-    Paddable,
-    Preconditioned,
-    Rescalable,
-    WarmStarting,
-)
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, static
-from jaxopt_fo.core.operators import Operator, Preconditioner, check_preconditioner
-from jaxopt_fo.core.padding import Padding
-from jaxopt_fo.core.rule import Proximal, Rule
-from jaxopt_fo.core.states import with_own_gradient
+from jaxopt_fo.linalg.operators import Operator, Preconditioner, check_preconditioner
 from jaxopt_fo.line_search.descent import Step
 from jaxopt_fo.line_search.step import StepSize, step_rule
 from jaxopt_fo.line_search.wolfe import Wolfe, wolfe
@@ -29,8 +18,19 @@ from jaxopt_fo.methods.proximal_lbfgs import ProximalLbfgs
 from jaxopt_fo.methods.quasi_newton import QuasiNewton
 from jaxopt_fo.methods.scaling import Scaling
 from jaxopt_fo.methods.secants import LONG_MEMORY, First, Secants, shared_capacity
+from jaxopt_fo.objective.padding import Padding
+from jaxopt_fo.optax_bridge.method import Method
+from jaxopt_fo.optax_bridge.states import with_own_gradient
 from jaxopt_fo.prox.base import Prox, check_prox
-from jaxopt_fo.prox.bounds import UNBOUNDED, Box
+from jaxopt_fo.prox.box import UNBOUNDED, Box
+from jaxopt_fo.rules.abilities import (
+    HasQuickerForm,
+    Paddable,
+    Preconditioned,
+    Rescalable,
+    WarmStarting,
+)
+from jaxopt_fo.rules.rule import Proximal, Rule
 
 _FEW = 8  # variables for each pair, up to which writing all of W costs less than products with R⁻¹
 _STATE_ENTRIES = 300_000  # of the moves in memory, up to which a step costs little

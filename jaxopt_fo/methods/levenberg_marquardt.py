@@ -14,19 +14,19 @@ import optax
 
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.core.abilities import Linearising, Newton, Paddable, Rescalable
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree, node
-from jaxopt_fo.core.oracle import Evaluate, Oracle, Point, rise
-from jaxopt_fo.core.padding import ROOMS, Padded, Padding, unpadded
-from jaxopt_fo.core.questions import Wanted
-from jaxopt_fo.core.rule import Move, Proximal
-from jaxopt_fo.core.squares import jacobian
+from jaxopt_fo.linalg.orthogonal import orthogonalised, triangle_of
 from jaxopt_fo.line_search.decrease import witness
-from jaxopt_fo.methods.orthogonal import orthogonalised, triangle_of
+from jaxopt_fo.objective.oracle import Evaluate, Oracle, Point, rise
+from jaxopt_fo.objective.padding import ROOMS, Padded, Padding, unpadded
+from jaxopt_fo.objective.questions import Wanted
+from jaxopt_fo.objective.squares import jacobian
+from jaxopt_fo.optax_bridge.method import Method
 from jaxopt_fo.prox.base import Prox, check_prox
-from jaxopt_fo.prox.bounds import UNBOUNDED, Box
+from jaxopt_fo.prox.box import UNBOUNDED, Box
+from jaxopt_fo.rules.abilities import Linearising, Newton, Paddable, Rescalable
+from jaxopt_fo.rules.rule import Move, Proximal
 
 _FIRST = 1e-3  # λ, which is relative to columns of length one
 _FADING = 0.9  # of D in a step. Units that no longer fit would make the method crawl.

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
-from jaxopt_fo.core.abilities import Rescalable
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.line_search.descent import Step
 from jaxopt_fo.methods.metric import Metric
 from jaxopt_fo.methods.quasi_newton import QuasiNewton
 from jaxopt_fo.methods.secants import Secants
+from jaxopt_fo.rules.abilities import Rescalable
 
 _PAIRS = 30  # which cost nothing beside a pass over the data
 

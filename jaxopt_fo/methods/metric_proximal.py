@@ -11,12 +11,12 @@ import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree, node
-from jaxopt_fo.core.oracle import Oracle, Point, noise, noise_in_step, rise
-from jaxopt_fo.core.rule import Move, Proximal
 from jaxopt_fo.line_search.decrease import witness
 from jaxopt_fo.methods.active_set import least
 from jaxopt_fo.methods.metric import Metric
+from jaxopt_fo.objective.oracle import Oracle, Point, noise, noise_in_step, rise
 from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.rules.rule import Move, Proximal
 
 _DECREASE = 1e-4  # the share of the promised fall that a step must deliver
 _TRIALS = 40

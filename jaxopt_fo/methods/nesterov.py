@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
 from jaxopt_fo.line_search.built_in import BuiltIn
@@ -15,7 +13,9 @@ from jaxopt_fo.line_search.descent import Step
 from jaxopt_fo.line_search.step import StepSize
 from jaxopt_fo.methods.fista import Fista
 from jaxopt_fo.methods.momentum import Beta, Momentum, Phase, check_momentum
+from jaxopt_fo.optax_bridge.method import Method
 from jaxopt_fo.prox.base import Prox, check_prox
+from jaxopt_fo.rules.abilities import Paddable
 
 
 class NesterovState(NamedTuple):

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.abilities import Paddable
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Scalar, Tree, node, static
-from jaxopt_fo.core.oracle import Oracle
-from jaxopt_fo.core.rule import Move
+from jaxopt_fo.objective.oracle import Oracle
+from jaxopt_fo.optax_bridge.method import Method
+from jaxopt_fo.rules.abilities import Paddable
+from jaxopt_fo.rules.rule import Move
 
 
 def coefficients(w: Any, q: Any) -> tuple[Any, Any, Any]:

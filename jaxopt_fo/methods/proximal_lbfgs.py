@@ -8,16 +8,16 @@ import jax.numpy as jnp
 
 from jaxopt_fo.backend.xla import with_row
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.core.abilities import Paddable, WarmStarting
 from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.core.oracle import Oracle, Point, noise, noise_in_step, rise
-from jaxopt_fo.core.padding import Padding
-from jaxopt_fo.core.rule import Move, Proximal
-from jaxopt_fo.core.states import with_own_gradient
 from jaxopt_fo.line_search.decrease import witness
 from jaxopt_fo.methods.proximal_model import derivative_of, least, metric_of
 from jaxopt_fo.methods.secants import require_pairs, shared_capacity
+from jaxopt_fo.objective.oracle import Oracle, Point, noise, noise_in_step, rise
+from jaxopt_fo.objective.padding import Padding
+from jaxopt_fo.optax_bridge.states import with_own_gradient
 from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.rules.abilities import Paddable, WarmStarting
+from jaxopt_fo.rules.rule import Move, Proximal
 
 _DECREASE = 1e-4  # the share of the model's linear decrease that a step must deliver
 _TRIALS = 40

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.methods.elimination import solve
+from jaxopt_fo.linalg.elimination import solve
 
 _NEWTON_STEPS, _HALVINGS = 3, 8  # on the equation for a, and of one such step
 _SOLVED = 1e-2  # the relative error at which that equation needs no further step

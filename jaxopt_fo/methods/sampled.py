@@ -15,19 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.core.abilities import Rescalable
-from jaxopt_fo.core.mean_loss import Mean, MeanLoss
 from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.core.oracle import Objective, Oracle, Point, value_and_gradient
-from jaxopt_fo.core.rows import Rows
-from jaxopt_fo.core.rule import Move, Proximal, whole_step
-from jaxopt_fo.core.squares import jacobian
 from jaxopt_fo.line_search.step import step_rule
 from jaxopt_fo.line_search.wolfe import wolfe
 from jaxopt_fo.methods.metric import Metric
 from jaxopt_fo.methods.metric_lbfgs import MetricLbfgs
 from jaxopt_fo.methods.metric_proximal import MetricProximal
+from jaxopt_fo.objective.mean_loss import Mean, MeanLoss
+from jaxopt_fo.objective.oracle import Objective, Oracle, Point, value_and_gradient
+from jaxopt_fo.objective.rows import Rows
+from jaxopt_fo.objective.squares import jacobian
 from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.rules.abilities import Rescalable
+from jaxopt_fo.rules.rule import Move, Proximal, whole_step
 
 _SHARE = 16  # the rows over those of the sample; half that sample took half as many passes again
 _FEWEST, _MOST = 16, 512  # rows of the sample for each variable

@@ -22,8 +22,8 @@ from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.backend.precision import in_full
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.padding import ROOMS, Padding
 from jaxopt_fo.methods.scaling import Scaling
+from jaxopt_fo.objective.padding import ROOMS, Padding
 
 First: TypeAlias = Callable[[Tree], Tree] | None  # a matrix, of which H₀ is a multiple
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.node import Numbers
-from jaxopt_fo.core.result import Result, require_counts
 from jaxopt_fo.plot.style import axes, colour, legend, looks
 from jaxopt_fo.problems.problem import Problem
+from jaxopt_fo.solve.result import Result, require_counts
+from jaxopt_fo.theory.comparison import measured, recorded
 from jaxopt_fo.theory.guarantees import Bound
-from jaxopt_fo.theory.verdict import measured, recorded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.result import Result, Status, require_counts
 from jaxopt_fo.plot.style import axes
+from jaxopt_fo.solve.result import Result, Status, require_counts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,17 +9,17 @@ import numpy as np
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Numbers, Tree
-from jaxopt_fo.core.oracle import Function, evaluator
-from jaxopt_fo.core.result import Result
 from jaxopt_fo.drivers.run import run
 from jaxopt_fo.line_search.backtracking import backtracking
 from jaxopt_fo.methods.gradient_descent import gradient_descent
 from jaxopt_fo.methods.momentum import accelerated_rate
+from jaxopt_fo.objective.oracle import Function, evaluator
 from jaxopt_fo.plot.style import axes, colour, legend, looks
-from jaxopt_fo.theory.iteration import blocks, radius
+from jaxopt_fo.solve.result import Result
+from jaxopt_fo.theory.comparison import recorded
 from jaxopt_fo.theory.linear_system import System
 from jaxopt_fo.theory.rates import certified_rate, is_certified
-from jaxopt_fo.theory.verdict import recorded
+from jaxopt_fo.theory.spectra import blocks, radius
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

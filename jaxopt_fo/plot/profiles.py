@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.result import Result, require_counts
 from jaxopt_fo.plot.style import axes, legend, looks
+from jaxopt_fo.solve.result import Result, require_counts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ finite derivatives.
 
 from jaxopt_fo.prox.balls import l1_ball, l2_ball, linf_ball, second_order_cone, simplex
 from jaxopt_fo.prox.base import Prox, penalty, per_leaf, projection
-from jaxopt_fo.prox.bounds import box, non_negative
+from jaxopt_fo.prox.box import box, non_negative
 from jaxopt_fo.prox.linear import affine, halfspace, hyperplane, subspace
 from jaxopt_fo.prox.manifolds import sphere, stiefel
 from jaxopt_fo.prox.penalties import elastic_net, group_lasso, l1, non_negative_l1, squared_l2

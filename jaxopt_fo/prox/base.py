@@ -14,7 +14,7 @@ from jaxopt_fo.backend.traces import read, read_differentiable
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.packing import is_packed, unpacked
-from jaxopt_fo.core.padding import Padded, Padding
+from jaxopt_fo.objective.padding import Padded, Padding
 
 _NEARBY = 0.1  # the share of ‖x‖ within which a set is taken to be as good as convex
 

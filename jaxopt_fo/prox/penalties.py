@@ -9,10 +9,10 @@ import optax
 
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Numbers, Scalar, Tree, node, static
-from jaxopt_fo.core.padding import Padding
+from jaxopt_fo.objective.padding import Padding
 from jaxopt_fo.prox.balls import magnitude, with_magnitude
 from jaxopt_fo.prox.base import Prox, padded_spread, require_real, spread, with_nan_of
-from jaxopt_fo.prox.bounds import clip
+from jaxopt_fo.prox.box import clip
 from jaxopt_fo.prox.regular_groups import RegularGroups, group_axes
 
 

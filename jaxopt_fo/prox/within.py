@@ -10,7 +10,7 @@ from jaxopt_fo.core import checks, flow, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.prox.balls import Simplex
 from jaxopt_fo.prox.base import Prox
-from jaxopt_fo.prox.bounds import Box, clip
+from jaxopt_fo.prox.box import Box, clip
 from jaxopt_fo.prox.slices import Slices, by_slices
 
 

@@ -18,11 +18,8 @@ from jaxopt_fo.backend.memory import floats, require_room
 from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import own_transfers
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.method import Method, Optimizer, check_method
-from jaxopt_fo.core.result import Result, Status
 from jaxopt_fo.drivers.progress import check_progress
 from jaxopt_fo.drivers.task import Task
-from jaxopt_fo.engine.stopping import Goal
 from jaxopt_fo.methods.adaptive_gradient import adaptive_gradient
 from jaxopt_fo.methods.chebyshev import chebyshev
 from jaxopt_fo.methods.conjugate_gradient import conjugate_gradient
@@ -31,6 +28,9 @@ from jaxopt_fo.methods.heavy_ball import heavy_ball
 from jaxopt_fo.methods.lbfgs import lbfgs
 from jaxopt_fo.methods.nesterov import nesterov
 from jaxopt_fo.methods.optimized_gradient import optimized_gradient, triple_momentum
+from jaxopt_fo.optax_bridge.method import Method, Optimizer, check_method
+from jaxopt_fo.solve.goal import Goal
+from jaxopt_fo.solve.result import Result, Status
 from jaxopt_fo.sweeps.devices import Work, apart_from_mesh, compile_ahead
 from jaxopt_fo.sweeps.execution import grid_of, planned, solved
 from jaxopt_fo.sweeps.job import Job

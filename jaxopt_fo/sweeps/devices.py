@@ -28,12 +28,12 @@ from jaxopt_fo.backend.store import Arguments, on_device, signature
 from jaxopt_fo.backend.traces import join, split
 from jaxopt_fo.backend.versions import present_settings, without_mesh
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.result import Result
-from jaxopt_fo.drivers.host import News, drive
+from jaxopt_fo.drivers.host.calls import News, drive
+from jaxopt_fo.solve.result import Result
+from jaxopt_fo.sweeps.footprint import Survey
 from jaxopt_fo.sweeps.job import Grid, Solvers, plain_keys, typed_keys
 from jaxopt_fo.sweeps.plan import CPU, Batch, Plan, Platform
 from jaxopt_fo.sweeps.pool import Inputs, Pool, empty_pool, work
-from jaxopt_fo.sweeps.survey import Survey
 
 T = TypeVar("T")
 Finished: TypeAlias = Generator[tuple[Batch, Result], None, None]

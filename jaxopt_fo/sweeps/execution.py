@@ -17,12 +17,13 @@ from jaxopt_fo.backend.store import compiled
 from jaxopt_fo.backend.traces import split
 from jaxopt_fo.backend.xla import explicitly_sharded
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.mean_loss import MeanLoss
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.result import Result
 from jaxopt_fo.drivers.progress import open_bar
 from jaxopt_fo.drivers.task import one_prox
+from jaxopt_fo.objective.mean_loss import MeanLoss
+from jaxopt_fo.solve.result import Result
 from jaxopt_fo.sweeps import devices
+from jaxopt_fo.sweeps.footprint import Survey, survey
 from jaxopt_fo.sweeps.job import (
     Grid,
     Job,
@@ -34,7 +35,6 @@ from jaxopt_fo.sweeps.job import (
 )
 from jaxopt_fo.sweeps.plan import make_plan
 from jaxopt_fo.sweeps.resume import columns_of, resume
-from jaxopt_fo.sweeps.survey import Survey, survey
 
 _COPIES = 2  # of the result: it is gathered on the host, and then copied to the device
 _FEWER = "Sweep fewer cases or starts at a time, and keep what you need of each result."

@@ -21,12 +21,12 @@ from jaxopt_fo.backend.fingerprint import fingerprint
 from jaxopt_fo.backend.platforms import traced_for_cpu
 from jaxopt_fo.backend.traces import is_data
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.mean_loss import MeanLoss
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.result import Result
 from jaxopt_fo.line_search.built_in import BuiltIn
 from jaxopt_fo.line_search.descent import Descent
+from jaxopt_fo.objective.mean_loss import MeanLoss
+from jaxopt_fo.optax_bridge.method import Method
+from jaxopt_fo.solve.result import Result
 from jaxopt_fo.sweeps.job import Grid
 
 _ULPS = 4  # by which a method's numbers may differ, where they are computed on another machine

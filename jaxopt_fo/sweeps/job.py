@@ -12,15 +12,15 @@ import numpy as np
 
 from jaxopt_fo.backend.traces import read, reading
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.method import check_method
 from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.core.oracle import Evaluate
 from jaxopt_fo.drivers.task import Task, begin, one_prox
-from jaxopt_fo.engine.counted import Counted
-from jaxopt_fo.engine.loop import Loop
-from jaxopt_fo.engine.protocol import Solver
-from jaxopt_fo.engine.stopping import Goal
+from jaxopt_fo.objective.oracle import Evaluate
+from jaxopt_fo.optax_bridge.method import check_method
 from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.solve.goal import Goal
+from jaxopt_fo.solve.loop import Loop
+from jaxopt_fo.solve.protocol import Solver
+from jaxopt_fo.solvers.counted import Counted
 
 
 @node

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_fo.backend.memory import nbytes
-from jaxopt_fo.sweeps.survey import Survey
+from jaxopt_fo.sweeps.footprint import Survey
 
 _WATCHED_BATCHES = 16  # for each worker: a kill loses little, the bar moves, and files stay few
 _WATCHED_WAVES = 4  # likewise on a CPU, where lanes in lockstep end together and gain by being many

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree, node, static
-from jaxopt_fo.core.result import RUNNING, History, Result
-from jaxopt_fo.engine import history as histories
-from jaxopt_fo.engine.protocol import Solver
-from jaxopt_fo.engine.solve import NEVER
+from jaxopt_fo.solve import history as histories
+from jaxopt_fo.solve.protocol import Solver
+from jaxopt_fo.solve.result import RUNNING, History, Result
+from jaxopt_fo.solve.state import NEVER
 from jaxopt_fo.sweeps.job import Solvers
 
 PAGE = 64  # steps of history that a slot holds

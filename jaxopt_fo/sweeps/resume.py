@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxopt_fo.core.result import Result
+from jaxopt_fo.solve.result import Result
+from jaxopt_fo.sweeps.audit import evaluate_again, solves_alike
 from jaxopt_fo.sweeps.checkpoint import Checkpoint
 from jaxopt_fo.sweeps.devices import Work
-from jaxopt_fo.sweeps.evidence import evaluate_again, solves_alike
 from jaxopt_fo.sweeps.identity import Identity, identify
 
 _NUMBERS = ("value", "residual", "steps", "evaluations", "status", "tol", "at_floor")

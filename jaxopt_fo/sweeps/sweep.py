@@ -14,16 +14,16 @@ from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.constrained.terms import Constraints, Penalties, check_terms
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.keywords import with_hints
-from jaxopt_fo.core.method import Optimizer, check_method
 from jaxopt_fo.core.node import Scalar, Tree
-from jaxopt_fo.core.oracle import Function
-from jaxopt_fo.core.result import Result
 from jaxopt_fo.drivers.bounds import Bounds
 from jaxopt_fo.drivers.progress import check_progress
 from jaxopt_fo.drivers.task import Fixed, Task
-from jaxopt_fo.engine.history import check_fields
-from jaxopt_fo.engine.stopping import Goal
+from jaxopt_fo.objective.oracle import Function
+from jaxopt_fo.optax_bridge.method import Optimizer, check_method
 from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.solve.goal import Goal
+from jaxopt_fo.solve.history import check_fields
+from jaxopt_fo.solve.result import Result
 from jaxopt_fo.sweeps import devices
 from jaxopt_fo.sweeps.execution import grid_of, planned, solved
 from jaxopt_fo.sweeps.job import (

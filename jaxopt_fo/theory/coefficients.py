@@ -10,11 +10,11 @@ import numpy as np
 import optax
 
 from jaxopt_fo.backend.versions import enable_x64
-from jaxopt_fo.core.oracle import Oracle, Point, evaluator
-from jaxopt_fo.core.rule import prox_of, solution_of
-from jaxopt_fo.core.states import solution
-from jaxopt_fo.engine.foreign import as_rule
+from jaxopt_fo.objective.oracle import Oracle, Point, evaluator
+from jaxopt_fo.optax_bridge.foreign import as_rule
+from jaxopt_fo.optax_bridge.states import solution
 from jaxopt_fo.prox.base import penalty
+from jaxopt_fo.rules.rule import prox_of, solution_of
 
 _AGREEMENT = 1e-6  # of a replay with the coefficients: optax computes some of its own in float32
 _SIZES = 1e-6, 1.0, 1e6  # of the gradients in those replays

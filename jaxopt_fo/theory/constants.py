@@ -5,7 +5,7 @@ import math
 from typing import Any, Self
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.oracle import evaluator
+from jaxopt_fo.objective.oracle import evaluator
 from jaxopt_fo.problems.problem import KINDS, Problem
 
 

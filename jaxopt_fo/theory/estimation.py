@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.method import Optimizer, check_method
-from jaxopt_fo.core.rule import prox_of
+from jaxopt_fo.optax_bridge.method import Optimizer, check_method
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.rules.rule import prox_of
 from jaxopt_fo.theory.coefficients import Steps, coefficients, proximal_coefficients
 from jaxopt_fo.theory.constants import Constants, constants_of
 from jaxopt_fo.theory.guarantees import QUANTITIES

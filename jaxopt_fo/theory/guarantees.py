@@ -8,11 +8,11 @@ from typing import Any, cast
 import numpy as np
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.method import Method, Optimizer, check_method
-from jaxopt_fo.core.rule import prox_of
 from jaxopt_fo.methods.momentum import accelerated_rate
+from jaxopt_fo.optax_bridge.method import Method, Optimizer, check_method
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.problems.quadratics import chain
+from jaxopt_fo.rules.rule import prox_of
 from jaxopt_fo.theory.constants import Constants, constants_of
 from jaxopt_fo.theory.theorems import F, S, Theorem, theorems
 

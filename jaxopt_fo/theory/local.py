@@ -12,7 +12,7 @@ import numpy as np
 from jaxopt_fo.backend.store import compiled
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Tree
-from jaxopt_fo.core.oracle import Function, evaluator
+from jaxopt_fo.objective.oracle import Function, evaluator
 
 _STEPS = 300  # of Lanczos's method
 

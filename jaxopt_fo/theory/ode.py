@@ -8,10 +8,10 @@ import numpy as np
 from jax.experimental.ode import odeint
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.method import Method
 from jaxopt_fo.core.node import Numbers, Tree
-from jaxopt_fo.core.oracle import Function, evaluator
 from jaxopt_fo.methods.heavy_ball import heavy_ball
+from jaxopt_fo.objective.oracle import Function, evaluator
+from jaxopt_fo.optax_bridge.method import Method
 
 _FADED = 1e-2  # the share of its size, down to which a variable keeps its relative accuracy
 

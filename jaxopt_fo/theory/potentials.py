@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from jaxopt_fo.core import tree
-from jaxopt_fo.core.oracle import evaluator
-from jaxopt_fo.core.result import Result
 from jaxopt_fo.methods.momentum import accelerated_rate
+from jaxopt_fo.objective.oracle import evaluator
 from jaxopt_fo.problems.problem import Problem
+from jaxopt_fo.solve.result import Result
+from jaxopt_fo.theory.comparison import recorded
 from jaxopt_fo.theory.constants import constants_of, solution_of
-from jaxopt_fo.theory.verdict import recorded
 
 
 def _rows(stacked: object) -> np.ndarray:

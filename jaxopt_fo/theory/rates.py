@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_fo.core.method import Optimizer, check_method
+from jaxopt_fo.optax_bridge.method import Optimizer, check_method
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.theory.constants import Constants, constants_of
 from jaxopt_fo.theory.linear_system import System, system_of

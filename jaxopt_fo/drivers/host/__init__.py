@@ -1,0 +1,1 @@
+"""The loop on the host, which drives a plain call."""

@@ -1,1 +1,0 @@
-"""The loop of a solve, and when it may stop."""

@@ -1,0 +1,1 @@
+"""Linear algebra that stays inside compiled loops: factors, MINRES, and maps never formed."""

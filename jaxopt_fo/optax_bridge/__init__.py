@@ -1,0 +1,1 @@
+"""Our methods as optax transformations, and those of optax as rules."""

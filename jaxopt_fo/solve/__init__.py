@@ -1,0 +1,1 @@
+"""What every solver shares: its goal, its state, its protocol, the traced loop, and the result."""

@@ -1,0 +1,315 @@
+"""The solver that a count of steps ends.
+
+`run` calls its steps in loops of known length, which have derivatives. The lanes of a sweep pause
+and end as those of any solver do, and so go through its stages.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxopt_fo.backend.memory import require_room
+from jaxopt_fo.core import flow, tree
+from jaxopt_fo.core.node import node, static
+from jaxopt_fo.core.packing import unpacked
+from jaxopt_fo.objective.noise import Noise
+from jaxopt_fo.objective.oracle import Evaluate, Point
+from jaxopt_fo.rules.abilities import HasTerms, Linearising
+from jaxopt_fo.rules.rule import Move, solution_of
+from jaxopt_fo.solve.goal import Goal
+from jaxopt_fo.solve.history import repeated, with_entry
+from jaxopt_fo.solve.iteration import Position, Walker
+from jaxopt_fo.solve.protocol import Fused, Solver, in_phase
+from jaxopt_fo.solve.result import RUNNING, History, Result, SolverState, Status, first_status
+from jaxopt_fo.solve.state import ALARM, ENDED, START, STEPPING
+
+
+class Draws(NamedTuple):
+    """What the state of a noisy run has in the place of `outer`."""
+
+    steps: jax.Array
+
+
+class Look(NamedTuple):
+    """What a history sees of a position."""
+
+    point: Point
+    cost: Any  # in evaluations
+    entry: History
+
+
+class _Searching(NamedTuple):
+    steps: Any  # that are done
+    position: Position
+    move: Move
+    history: History
+
+
+class Spent(NamedTuple):
+    """A run under way."""
+
+    phase: jax.Array
+    steps: jax.Array
+    carry: Any  # with a record, the position that it leads to
+    cost: jax.Array  # of the entry, in evaluations
+    entry: History
+    result: Result  # zeros, until it has ended
+
+    @property
+    def status(self) -> jax.Array:
+        status: jax.Array = self.result.status
+        return status
+
+    @property
+    def residual(self) -> jax.Array:
+        residual: jax.Array = self.result.residual
+        return residual
+
+
+@node
+class Counted(Solver[Spent]):
+    """Without a search, the carry of its loops holds a point that is not yet evaluated."""
+
+    walker: Walker
+    goal: Goal  # of which only the steps count
+    record: frozenset[str] = static()
+    noise: Noise | None = None
+    has_whole: bool = static(default=True)  # whether the result is of the objective with no noise
+
+    @property
+    def stages(self) -> tuple[Fused, ...]:
+        return _STAGES
+
+    @property
+    def _steps(self) -> jax.Array:
+        return jnp.asarray(self.goal.max_steps, jnp.int32)
+
+    def for_start(self, index: Any) -> Self:
+        """With the noise of one start of a sweep."""
+        return dataclasses.replace(self, noise=self.noise and self.noise.for_start(index))
+
+    def after(self, state: SolverState | None) -> Self:
+        """The run whose noise goes on from that of a state."""
+        if self.noise is None or not isinstance(draws := getattr(state, "outer", None), Draws):
+            return self
+        return dataclasses.replace(self, noise=self.noise.after(draws.steps))
+
+    def seen_at(self, objective: Evaluate, count: Any) -> Evaluate:
+        """The objective that is seen after so many steps."""
+        return objective if self.noise is None else self.noise.at(count)
+
+    def of_result(self, objective: Evaluate) -> Evaluate:
+        """The objective that the result is of."""
+        return objective if self.has_whole else self.seen_at(objective, self._steps)
+
+    def first_carry(self, objective: Evaluate, state: SolverState) -> Any:
+        first = SolverState(state.params, state.carried)
+        return (
+            self.walker.start(objective, first)
+            if self.walker.rule.searches
+            else (first, jnp.int32(0))
+        )
+
+    def arrive(self, objective: Evaluate, carry: Any, count: Any) -> Position:
+        if self.walker.rule.searches:
+            return carry
+        state, confirmations = carry
+        position = self.walker.start(self.seen_at(objective, count), state)
+        return position._replace(evaluations=count + 1 + confirmations)
+
+    def leave(self, objective: Evaluate, position: Position, count: Any) -> Any:
+        """The carry after one more step."""
+        walker, seen = self.walker, self.seen_at(objective, count)
+        if walker.rule.searches:  # after a stall, the same search would fail again
+            return flow.when(~position.stalled, lambda: walker.step(seen, position), position)
+        return walker.leave(seen, position), position.evaluations - count - 1
+
+    def look(
+        self, objective: Evaluate, position: Position, count: Any, at_solution: bool = False
+    ) -> Look:
+        """The solution is evaluated if the history needs that, or if told to."""
+        walker, seen = self.walker, self.seen_at(objective, count)
+        at_solution |= bool(self.record & {"value", "residual", "aux"})
+        point, cost = walker.solution(seen, position) if at_solution else (position.tested, 0)
+        if isinstance(walker.rule, HasTerms):
+            point = walker.rule.with_terms(position.carried, point)
+        fields = {
+            "value": lambda: walker.value(point),
+            "residual": lambda: tree.quick_norm(walker.mapping(point)),
+            "x": lambda: unpacked(solution_of(position.carried, position.here.x)),
+            "params": lambda: unpacked(position.here.x),
+            "aux": lambda: point.aux,
+            "evaluations": lambda: walker.counted(position.evaluations + cost),
+        }
+        return Look(point, cost, History(**{name: fields[name]() for name in self.record}))
+
+    def step(self, objective: Evaluate, carry: Any, count: jax.Array) -> tuple[Any, History]:
+        """The next carry, and the entry of this one."""
+        position = self.arrive(objective, carry, count)
+        _, cost, entry = self.look(objective, position, count)
+        return self.leave(
+            objective, position._replace(evaluations=position.evaluations + cost), count
+        ), entry
+
+    def room(self, objective: Evaluate, carry: Any, steps: int) -> History:
+        """For the history."""
+        entry = jax.eval_shape(
+            lambda: self.look(objective, self.arrive(objective, carry, 0), 0).entry
+        )
+        require_room("The history", entry, steps + 1, "Record fewer fields, or run in parts.")
+        rows: History = jax.tree.map(lambda a: repeated(a, 0, steps + 1), entry)
+        return rows
+
+    def advance(
+        self, objective: Evaluate, first: Any, until: Any, both: tuple[Any, History]
+    ) -> tuple[Any, Any]:
+        """Take the steps from one count to another. Returns the last residual recorded too."""
+
+        def step(count: jax.Array, both: tuple[Any, History]) -> tuple[Any, History]:
+            carry, entry = self.step(objective, both[0], count)
+            return carry, with_entry(both[1], entry, count)
+
+        if self.walker.rule.proposes_trials:
+            carry, history = self._by_evaluations(objective, first, until, *both)
+        else:
+            carry, history = flow.long_loop(first, until, step, both)
+        return (carry, history), jax.tree.map(lambda rows: rows[until - 1], history.residual)
+
+    def _by_evaluations(
+        self, objective: Evaluate, first: Any, until: Any, position: Position, history: History
+    ) -> tuple[Position, History]:
+        """The same steps with no loop for the search, which would cost an accelerator its tests."""
+        walker = self.walker
+
+        def noted(history: History, position: Position, count: jax.Array) -> History:
+            return with_entry(history, self.look(objective, position, count).entry, count)
+
+        def evaluation(now: _Searching) -> _Searching:
+            position, move = now.position, now.move
+            if isinstance(walker.rule, Linearising):
+                answer = walker.linearisation(position, move).answer_by(objective)
+                position = walker.linearised(position, answer)
+            position, move, x = walker.aim(position, move)
+            position, move = walker.observe(position, move, objective(x))
+            position = flow.either(move.done, walker.finish, lambda at, _: at, position, move)
+            history = noted(now.history, position, now.steps + 1)  # the last trial's entry stays
+            return _Searching(now.steps + jnp.int32(move.done), position, move, history)
+
+        def going(now: _Searching) -> jax.Array:
+            return (now.steps < until) & ~now.position.stalled
+
+        history = noted(history, position, first)
+        start = _Searching(first, position, walker.between_steps(position), history)
+        count, position, _, history = flow.while_loop(going, evaluation, start)
+        return position, flow.fori_loop(count, until, lambda k, h: noted(h, position, k), history)
+
+    def end(self, objective: Evaluate, carry: Any, history: History) -> Result:
+        """The result, with the last entry of its history."""
+        steps = self._steps
+        result, entry = self.outcome(objective, self.arrive(objective, carry, steps), steps)
+        return dataclasses.replace(result, history=with_entry(history, entry, steps))
+
+    def outcome(self, objective: Evaluate, last: Position, steps: Any) -> tuple[Result, History]:
+        """The result with no history, and the last entry."""
+        point, cost, entry = self.look(
+            objective, last, steps, at_solution=self.noise is None or not self.has_whole
+        )
+        if self.noise is not None and self.has_whole:
+            point, cost = objective(solution_of(last.carried, last.here.x)), cost + 1
+        value, residual = self.walker.value(point), tree.norm(self.walker.mapping(point))
+        finite = jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(point.x)
+        status = first_status(
+            (~finite, Status.NONFINITE), (last.stalled, Status.STALLED), (True, Status.MAX_STEPS)
+        )
+        evaluations = self.walker.counted(last.evaluations + cost)
+        if "evaluations" in self.record:
+            entry = entry._replace(evaluations=evaluations)
+        draws = None if self.noise is None else Draws(self.noise.first.step + jnp.int32(steps))
+        result = Result(
+            x=unpacked(point.x),
+            value=value,
+            residual=residual,
+            steps=jnp.int32(steps),
+            evaluations=evaluations,
+            status=status,
+            aux=point.aux,
+            state=unpacked(SolverState(last.here.x, last.carried, outer=draws)),
+        )
+        return result, entry
+
+    def begin(self, state: SolverState, like: Point) -> Spent:
+        def shapes(objective: Any) -> Spent:
+            spent = self._at(objective, self.first_carry(objective, state), jnp.int32(0), None)
+            return spent._replace(result=self._result(objective, spent))
+
+        blank: Spent = optax.tree.zeros_like(jax.eval_shape(lambda: shapes(like.blank_at)))
+        return blank._replace(
+            phase=jnp.int32(START),
+            carry=_standing_at(blank.carry, state),
+            result=dataclasses.replace(blank.result, status=jnp.int32(RUNNING)),
+        )
+
+    def result(self, solve: Spent) -> Result:
+        return solve.result
+
+    def entry(self, solve: Spent, answer: Point | None, fields: frozenset[str]) -> History:
+        # Only the result may have had to evaluate the solution.
+        if "evaluations" not in fields:
+            return solve.entry
+        count = jnp.maximum(solve.entry.evaluations, solve.result.evaluations)
+        return solve.entry._replace(evaluations=self.walker.counted(count))
+
+    def _stepped(self, objective: Evaluate, solve: Spent, until: Any, is_watched: bool) -> Spent:
+        """Lanes in lockstep begin and end together, so that they have one count."""
+
+        def step(count: jax.Array, spent: Spent) -> Spent:
+            position = self._position(objective, spent._replace(steps=count))
+            position = position._replace(evaluations=position.evaluations + spent.cost)
+            return self._at(objective, self.leave(objective, position, count), count + 1, None)
+
+        last = jnp.where(solve.phase == STEPPING, jnp.minimum(until, self._steps), 0)
+        first, last = map(flow.largest_of_lanes, (solve.steps, last))
+        loop = flow.fori_loop if is_watched else flow.long_loop
+        stepped = loop(first, last, step, solve._replace(result=None))  # type: ignore[arg-type]
+        return stepped._replace(result=solve.result)
+
+    def _started(self, objective: Evaluate, solve: Spent) -> Spent:
+        carry = solve.carry
+        if isinstance(carry, Position):
+            carry = self.first_carry(objective, SolverState(carry.here.x, carry.carried))
+        return self._at(objective, carry, solve.steps, solve.result)
+
+    def _ended(self, objective: Evaluate, solve: Spent) -> Spent:
+        return solve._replace(phase=jnp.int32(ENDED), result=self._result(objective, solve))
+
+    def _at(self, objective: Evaluate, carry: Any, steps: jax.Array, result: Any) -> Spent:
+        phase = jnp.where(steps < self._steps, jnp.int32(STEPPING), ALARM)
+        if not self.record:
+            return Spent(phase, steps, carry, jnp.int32(0), History(), result)
+        position = self.arrive(objective, carry, steps)
+        _, cost, entry = self.look(objective, position, steps)
+        return Spent(phase, steps, position, jnp.int32(cost), entry, result)
+
+    def _position(self, objective: Evaluate, spent: Spent) -> Position:
+        return spent.carry if self.record else self.arrive(objective, spent.carry, spent.steps)
+
+    def _result(self, objective: Evaluate, spent: Spent) -> Result:
+        result = self.outcome(objective, self._position(objective, spent), spent.steps)[0]
+        return dataclasses.replace(result, state=None)
+
+
+def _standing_at(blank: Any, state: SolverState) -> Any:
+    """A carry of zeros, but for the parameters and the method's state."""
+    if isinstance(blank, Position):
+        return blank._replace(here=blank.here._replace(x=state.params), carried=state.carried)
+    return SolverState(state.params, state.carried), blank[1]
+
+
+_STAGES = (
+    Fused((STEPPING,), Counted._stepped),
+    in_phase(START, Counted._started),
+    in_phase(ALARM, Counted._ended),
+)

@@ -1,0 +1,1 @@
+"""When a solve may stop: the probes, the verdict, and what follows from it."""
