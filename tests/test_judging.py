@@ -7,8 +7,8 @@ import pytest
 from jaxopt_fo import Cause, Status
 from jaxopt_fo.constrained import round_end as rounds
 from jaxopt_fo.solve.result import RUNNING
-from jaxopt_fo.stopping.decision import Situation, Suspicion, decide
-from jaxopt_fo.stopping.verdict import Evidence, Penalty, Scale, Verdict, judge
+from jaxopt_fo.stopping.decision import RestartReasons, Situation, decide
+from jaxopt_fo.stopping.verdict import Evidence, PointVerdict, ProxShare, Scale, judge
 
 YES, NO = np.True_, np.False_
 CONDITIONS = ("stationary", "converged", "lowest", "resolved", "penalty_felt", "determined")
@@ -41,8 +41,8 @@ TINY = SCALE._replace(value=jnp.array(1e-20), sizes=1e-10 * ONES)
         ({"hidden": 2e-3, "has_model": True}, YES, []),
         ({"beyond_turn": 2e-3}, YES, ["resolved"]),
         ({"beyond_turn": 5e-4}, YES, []),
-        ({"penalty": Penalty(value=0.5, slope=1e-9, rest=0.5)}, YES, ["penalty_felt"]),
-        ({"penalty": Penalty(value=0.001, slope=1e-9, rest=0.999)}, YES, []),
+        ({"penalty": ProxShare(value=0.5, slope=1e-9, rest=0.5)}, YES, ["penalty_felt"]),
+        ({"penalty": ProxShare(value=0.001, slope=1e-9, rest=0.999)}, YES, []),
         ({"is_fit_on_plateau": YES}, YES, ["determined"]),
         ({"is_fit_on_plateau": YES, "x_rounding": 1.0}, YES, []),
         ({"is_saturated": YES, "x_rounding": 1.0}, YES, ["determined"]),
@@ -60,7 +60,7 @@ def test_only_the_last_chance_at_the_floor_asks_for_less():
     assert [bool(verdict.success) for verdict in verdicts] == [False, True]
 
 
-GOOD = Verdict(YES, YES, YES, YES, YES, YES, halted=NO, has_lower=NO, is_exact=NO)
+GOOD = PointVerdict(YES, YES, YES, YES, YES, YES, halted=NO, has_lower=NO, is_exact=NO)
 HALTED = GOOD._replace(stationary=NO, halted=YES)
 UNDER_WAY = Situation(
     finite=YES,
@@ -76,11 +76,11 @@ UNDER_WAY = Situation(
     can_rescale=True,
     can_retry=True,
 )
-NONE, STRAYED, FLAT = Suspicion(NO, NO), Suspicion(YES, NO), Suspicion(NO, YES)
+NONE, STRAYED, FLAT = RestartReasons(NO, NO), RestartReasons(YES, NO), RestartReasons(NO, YES)
 
 
 @pytest.mark.parametrize(
-    ("verdict", "changes", "suspicion", "outcome"),
+    ("verdict", "changes", "reasons", "outcome"),
     [
         (GOOD, {}, NONE, Status.CONVERGED),
         (GOOD, {"finite": NO}, NONE, Status.NONFINITE),
@@ -101,8 +101,8 @@ NONE, STRAYED, FLAT = Suspicion(NO, NO), Suspicion(YES, NO), Suspicion(NO, YES)
         (HALTED, {"can_rescale": False, "can_retry": False}, NONE, Status.STALLED),
     ],
 )
-def test_what_follows_from_a_verdict(verdict, changes, suspicion, outcome):
-    action = decide(verdict, UNDER_WAY._replace(**changes), NO, suspicion)
+def test_what_follows_from_a_verdict(verdict, changes, reasons, outcome):
+    action = decide(verdict, UNDER_WAY._replace(**changes), NO, reasons)
     names = ("to_start", "along_valley", "to_best", "to_probe")
     places = [name for name in names if getattr(action, name)]
     assert ([*places, "in place"][0] if action.restart else action.status) == outcome
@@ -114,7 +114,7 @@ KKT = rounds.RoundVerdict(
     inner_status=np.int32(Status.CONVERGED),
     feasible=YES,
     in_noise=NO,
-    unfit=NO,
+    diverged=NO,
     infeasible=NO,
     lost=NO,
     is_too_stiff=NO,

@@ -60,7 +60,7 @@ def verdict_on(x, multipliers, cost, row, limit):
     terms = check_terms(fo.Constraint(lambda x: row @ x, upper=limit), None, None)
     goal, box = Goal.checked(None, None, 1, 2), fo.prox.non_negative()
     solver, objective, x = Task(lambda x: cost @ x, PRIMAL_DUAL, (), goal, box, terms).solver(x)
-    problem = optimality.Problem(objective, solver.walker, goal, solver.terms)
+    problem = optimality.CompositeProblem(objective, solver.iteration, goal, solver.terms)
     record = optimality.measure(problem, objective(x), multipliers)
     return kkt.judge(record, solver.accuracy)
 

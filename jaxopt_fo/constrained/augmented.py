@@ -16,7 +16,7 @@ from jaxopt_fo.objective.padding import ROOMS, Padded
 _FENCE = 100  # times the size of a round's start, by which x may violate the constraints
 
 
-class Parts(NamedTuple):
+class RoundAux(NamedTuple):
     """The aux of a round's objective."""
 
     objective: Point  # of f alone, without x
@@ -24,12 +24,12 @@ class Parts(NamedTuple):
     gap: jax.Array  # c − s
     multipliers: jax.Array  # the next ones
 
-    def resized(self, entries: int) -> "Parts":
+    def resized(self, entries: int) -> "RoundAux":
         """With vectors that are cut or padded to this length."""
         vectors = (jnp.pad(v[:entries], (0, max(entries - len(v), 0))) for v in self[1:])
-        return Parts(self.objective, *vectors)
+        return RoundAux(self.objective, *vectors)
 
-    def as_carried(self, x: Tree) -> "Parts":
+    def as_carried(self, x: Tree) -> "RoundAux":
         """Where x is padded so are they, and the rounds of all small problems share programs."""
         rooms = ROOMS if isinstance(x, Padded) else ()
         return self.resized(next((room for room in rooms if room >= len(self.c)), len(self.c)))
@@ -77,7 +77,7 @@ class Augmented:
         extra = terms.value(s) + jnp.sum((c - s) * (outer.multipliers + multipliers)) / 2
         value = tree.scalar(f.value, x) + extra
         value = jnp.where(stray(outer, self.start, x, c - s, self.units) > 1, jnp.inf, value)
-        parts = Parts(f._replace(x=None), c, c - s, multipliers).as_carried(x)
+        parts = RoundAux(f._replace(x=None), c, c - s, multipliers).as_carried(x)
         return Point(x, value, tree.add(f.grad, pull(multipliers)), parts)
 
     def outputs(self, x: Tree) -> tuple[jax.Array, Tree]:

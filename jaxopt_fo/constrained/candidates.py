@@ -13,7 +13,7 @@ import optax
 
 from jaxopt_fo.constrained import kkt, optimality
 from jaxopt_fo.constrained.kkt import Accuracy
-from jaxopt_fo.constrained.optimality import Problem
+from jaxopt_fo.constrained.optimality import CompositeProblem
 from jaxopt_fo.constrained.units import Units, in_units, weighted
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
@@ -32,7 +32,7 @@ class Candidate(NamedTuple):
     point: Point  # of f alone
     multipliers: jax.Array
     residual: jax.Array
-    verdict: kkt.Verdict
+    verdict: kkt.KktVerdict
     diagnosis: Diagnosis
     negligible: jax.Array  # a fall of the value
     at_floor: jax.Array  # it needs the excuse of rounding
@@ -40,7 +40,7 @@ class Candidate(NamedTuple):
 
 
 def best_candidate(
-    problem: Problem,
+    problem: CompositeProblem,
     accuracy: Accuracy,
     units: Units,
     point: Point,
@@ -51,12 +51,12 @@ def best_candidate(
 
     With no `guesses`, the pair fails unseen.
     """
-    objective, walker, goal, terms = problem
+    objective, iteration, goal, terms = problem
     if goal.tol is not None:
         return _judged(problem, accuracy, point, s), jnp.int32(0)
     c, pull = terms.linearise(point.x)
     miss = c - terms.where_exact(c, s, abs(c))
-    slope = optimality.mapping(walker.prox, point.x, tree.add(point.grad, pull(s)))
+    slope = optimality.mapping(iteration.prox, point.x, tree.add(point.grad, pull(s)))
     roots = jax.tree.map(jnp.sqrt, units.columns), jnp.sqrt(units.rows)
     rounding = tree.eps(point.x) * tree.quick_norm(in_units(point.x, roots[0]), jnp.inf)
     errors = (
@@ -75,7 +75,7 @@ def best_candidate(
             _without_noise(part, root, noise * error)
             for part, root, error in zip((point.x, s), roots, errors, strict=True)
         )
-        at = flow.cond(tried == 0, lambda _: point, lambda x: objective(x), walker.project(x))
+        at = flow.cond(tried == 0, lambda _: point, lambda x: objective(x), iteration.project(x))
         new = _judged(problem, accuracy, at, multipliers)
         return tried + 1, tree.where((tried == 0) | new.verdict.success, new, best)
 
@@ -90,7 +90,7 @@ def _without_noise(entries: Tree, units: Tree, noise: jax.Array) -> Tree:
     return jax.tree.map(lambda a, unit: jnp.where(abs(a) < noise * unit, 0, a), entries, units)
 
 
-def _judged(problem: Problem, accuracy: Accuracy, point: Point, s: jax.Array) -> Candidate:
+def _judged(problem: CompositeProblem, accuracy: Accuracy, point: Point, s: jax.Array) -> Candidate:
     record, tol = optimality.measure(problem, point, s), problem.goal.tol
     strict = accuracy._replace(ulps=0, slope_ulps=0)
     precise = Accuracy(precision(point.x), precision(point.x), ulps=0, slope_ulps=0)

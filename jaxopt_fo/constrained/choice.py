@@ -27,7 +27,7 @@ from jaxopt_fo.objective.oracle import Evaluate, Objective, Point
 from jaxopt_fo.objective.questions import Wanted
 from jaxopt_fo.solve.goal import Goal
 from jaxopt_fo.solve.implicit import Conditions
-from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.iteration import Iteration
 from jaxopt_fo.solve.protocol import Fused, Inner, Progress, Solver, Stage
 from jaxopt_fo.solve.result import Result, SolverState
 
@@ -42,24 +42,26 @@ class FirstState(NamedTuple):
     is_running: jax.Array  # that method has written the state
 
 
-def is_a_choice(walker: Walker, terms: Terms, x: Tree) -> bool:
+def is_a_choice(iteration: Iteration, terms: Terms, x: Tree) -> bool:
     """Whether the form of a problem leaves it to its numbers which method is the default."""
     is_large = tree.size(terms.shapes) >= _LARGE and not terms.are_boxes
-    return is_large and suits_primal_dual(terms, walker.prox, x)
+    return is_large and suits_primal_dual(terms, iteration.prox, x)
 
 
-def _is_safe(objective: Evaluate, walker: Walker, terms: Terms, x: Tree) -> jax.Array:
-    x = walker.project(x)
+def _is_safe(objective: Evaluate, iteration: Iteration, terms: Terms, x: Tree) -> jax.Array:
+    x = iteration.project(x)
     columns = magnitudes(terms.linearise(x)[1], terms.zero + 1, _SAMPLES)
     is_coupled = jnp.all(tree.real(columns) > 0)
-    is_convex = ~has_negative_curvature(objective, walker, x)[0]
-    return is_coupled & _is_quadratic(objective, walker, x) & is_convex
+    is_convex = ~has_negative_curvature(objective, iteration, x)[0]
+    return is_coupled & _is_quadratic(objective, iteration, x) & is_convex
 
 
-def _is_quadratic(objective: Evaluate, walker: Walker, x: Tree) -> jax.Array:
+def _is_quadratic(objective: Evaluate, iteration: Iteration, x: Tree) -> jax.Array:
     """Whether the gradient is affine, on a feasible segment about as long as x."""
     usual = tree.norm(x) / tree.size(x) ** 0.5
-    far = walker.project(tree.add_scaled(x, jnp.where(usual > 0, usual, 1.0), tree.uniform(x, 0)))
+    far = iteration.project(
+        tree.add_scaled(x, jnp.where(usual > 0, usual, 1.0), tree.uniform(x, 0))
+    )
     move = tree.sub(far, x)
     start, middle, end = jax.lax.map(
         lambda share: tree.real(objective(tree.add_scaled(x, share, move)).grad),
@@ -74,30 +76,32 @@ class Chosen(Solver[Progress]):
     """One of the two methods. A state has a part for each, so that its shapes do not depend on the
     numbers of the problem."""
 
-    walker: Walker  # of the Lagrangian method
+    iteration: Iteration  # of the Lagrangian method
     goal: Goal
     terms: Terms
     is_fit: bool = static()
     is_primal_dual: bool = static()
 
     @classmethod
-    def of(cls, objective: Objective, walker: Walker, goal: Goal, terms: Terms, x: Tree) -> Self:
+    def of(
+        cls, objective: Objective, iteration: Iteration, goal: Goal, terms: Terms, x: Tree
+    ) -> Self:
         """Numbers that are being traced count as ones. A wrong choice then fails, and says so."""
         if is_tracing():
-            is_safe = with_stand_ins(_is_safe, objective, walker, terms, x)
+            is_safe = with_stand_ins(_is_safe, objective, iteration, terms, x)
         else:
-            is_safe = bool(Arguments(objective, walker, terms, x).call(_is_safe))
-        return cls(walker, goal, terms, objective.is_fit, is_safe)
+            is_safe = bool(Arguments(objective, iteration, terms, x).call(_is_safe))
+        return cls(iteration, goal, terms, objective.is_fit, is_safe)
 
     @property
     def _rule(self) -> PrimalDual:
-        return PrimalDual(None, self.walker.prox, None, self.terms)
+        return PrimalDual(None, self.iteration.prox, None, self.terms)
 
     @property
     def _solver(self) -> Solver:
         if self.is_primal_dual:
-            return SaddleSolver(Walker(self._rule), self.goal)
-        return Lagrangian(self.walker, self.goal, self.terms, self.is_fit)
+            return SaddleSolver(Iteration(self._rule), self.goal)
+        return Lagrangian(self.iteration, self.goal, self.terms, self.is_fit)
 
     @property
     def stages(self) -> tuple[Stage, ...]:
@@ -131,7 +135,7 @@ class Chosen(Solver[Progress]):
         first = state.carried if self.is_primal_dual else self._rule.initial_state(x)
         if self.is_primal_dual:
             state = SolverState(
-                x, self.walker.rule.initial_state(x), outer=Outer.before_start(self.terms.zero)
+                x, self.iteration.rule.initial_state(x), outer=Outer.before_start(self.terms.zero)
             )
         state = state._replace(tolerance=FirstState(first, jnp.array(self.is_primal_dual)))
         return dataclasses.replace(result, state=unpacked(state))

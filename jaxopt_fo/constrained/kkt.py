@@ -58,7 +58,7 @@ def drift(x: Tree) -> float:
     return float(tree.eps(x) ** -0.25 / 4)
 
 
-class Verdict(NamedTuple):
+class KktVerdict(NamedTuple):
     """Each error over what is allowed of it, at the entry where that is largest."""
 
     slope: jax.Array
@@ -78,11 +78,11 @@ class Verdict(NamedTuple):
         return self.shortfall <= 1
 
 
-def judge(kkt: Kkt, accuracy: Accuracy, tol: Scalar | None = None) -> Verdict:
+def judge(kkt: Kkt, accuracy: Accuracy, tol: Scalar | None = None) -> KktVerdict:
     """The verdict at an accuracy, unless the user has given a `tol`, which is absolute."""
     if tol is not None:
         tol, none = tree.scalar(tol, kkt.residual), jnp.zeros_like(kkt.residual)
-        return Verdict(
+        return KktVerdict(
             slope=_worst(kkt.residual, tol),
             violation=_worst(kkt.violation.miss, tol),
             complementarity=_worst(kkt.complementarity.miss, tol),
@@ -97,7 +97,7 @@ def judge(kkt: Kkt, accuracy: Accuracy, tol: Scalar | None = None) -> Verdict:
     # Where the problem is convex, about this much of the value is left to gain.
     gap = jnp.sum(kkt.lengths * slope.unexcused)
     gap += jnp.sum(kkt.prices * (violation.unexcused + complementarity.unexcused))
-    return Verdict(
+    return KktVerdict(
         slope=jnp.max(shares(kkt, accuracy), initial=0),
         violation=violation.worst(accuracy.share),
         complementarity=complementarity.worst(_LOOSER * accuracy.slope_share),

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.backend.xla import once
-from jaxopt_fo.constrained.augmented import Augmented, Parts, shift, stray
+from jaxopt_fo.constrained.augmented import Augmented, RoundAux, shift, stray
 from jaxopt_fo.constrained.candidates import best_candidate
 from jaxopt_fo.constrained.conditions import kkt_conditions
 from jaxopt_fo.constrained.equilibration import confirmed, scales_of_variables
 from jaxopt_fo.constrained.kkt import Accuracy, drift
-from jaxopt_fo.constrained.optimality import Problem
+from jaxopt_fo.constrained.optimality import CompositeProblem
 from jaxopt_fo.constrained.outer import SETUP, Outer
 from jaxopt_fo.constrained.primal_dual import suits_primal_dual
 from jaxopt_fo.constrained.round_end import ROUNDS, RoundSituation, RoundVerdict, decide
@@ -41,7 +41,7 @@ from jaxopt_fo.rules.abilities import Linearising, WarmStarting, as_rescalable
 from jaxopt_fo.solve.diagnosis import Diagnosis
 from jaxopt_fo.solve.goal import Goal, accuracy, precision
 from jaxopt_fo.solve.implicit import Conditions
-from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.iteration import Iteration
 from jaxopt_fo.solve.protocol import Inner, Solver, Stage, Within, in_phase
 from jaxopt_fo.solve.result import RUNNING, Result, SolverState, Status
 from jaxopt_fo.solve.state import ENDED, Solve
@@ -106,7 +106,7 @@ class _Measures(NamedTuple):
     finest: jax.Array  # the stiffest penalty whose rounding does no harm
 
 
-class Rounds(NamedTuple):
+class LagrangianState(NamedTuple):
     """A solve under way."""
 
     round: Round
@@ -129,8 +129,8 @@ class Rounds(NamedTuple):
 
 
 @node
-class Lagrangian(Solver[Rounds]):
-    walker: Walker
+class Lagrangian(Solver[LagrangianState]):
+    iteration: Iteration
     goal: Goal
     terms: Terms
     is_fit: bool = static()  # whether f is
@@ -139,11 +139,11 @@ class Lagrangian(Solver[Rounds]):
     @property
     def stages(self) -> tuple[Stage, ...]:
         of_any_round = Minimiser(
-            self.walker, self.goal, self._rounds_are_fits, preset=jnp.inf
+            self.iteration, self.goal, self._rounds_are_fits, preset=jnp.inf
         ).stages
         return *map(Within, of_any_round), _BETWEEN_ROUNDS
 
-    def begin(self, state: SolverState, like: Point) -> Rounds:
+    def begin(self, state: SolverState, like: Point) -> LagrangianState:
         x, none, zero = state.params, self.terms.zero, jnp.int32(0)
         outer = Outer.before_start(none)
         if isinstance(state.outer, Outer):
@@ -164,31 +164,33 @@ class Lagrangian(Solver[Rounds]):
         )
         shapes = jax.eval_shape(lambda: self._augmented(None, first).around(first.start))
         inner = self._solver(first).begin(SolverState(x, state.carried), shapes)
-        return Rounds(first, inner, inner.residual, zero + RUNNING, Diagnosis.none())
+        return LagrangianState(first, inner, inner.residual, zero + RUNNING, Diagnosis.none())
 
-    def inner(self, objective: Evaluate, solve: Rounds) -> Inner:
+    def inner(self, objective: Evaluate, solve: LagrangianState) -> Inner:
         round = solve.round
         return Inner(self._solver(round), self._augmented(objective, round), round.steps)
 
-    def solution(self, solve: Rounds) -> Wanted | None:
+    def solution(self, solve: LagrangianState) -> Wanted | None:
         return self._solver(solve.round).solution(solve.inner)
 
-    def reporting(self, solve: Rounds, answer: Point | None) -> Rounds:
+    def reporting(self, solve: LagrangianState, answer: Point | None) -> LagrangianState:
         point = answer and self._augmented(None, solve.round).around(answer)
         return solve._replace(inner=self._solver(solve.round).reporting(solve.inner, point))
 
     def conditions(self, objective: Evaluate) -> Conditions:
-        return kkt_conditions(objective, self.walker, self.terms)
+        return kkt_conditions(objective, self.iteration, self.terms)
 
     def padded(self, padding: Padding) -> Solver | None:
-        walker = None if isinstance(self.walker.rule, Linearising) else self.walker.padded(padding)
+        iteration = (
+            None if isinstance(self.iteration.rule, Linearising) else self.iteration.padded(padding)
+        )
         terms, pins = self.terms.padded(padding), pins_of(padding)
-        return walker and dataclasses.replace(self, walker=walker, terms=terms, pins=pins)
+        return iteration and dataclasses.replace(self, iteration=iteration, terms=terms, pins=pins)
 
-    def result(self, solve: Rounds) -> Result:
+    def result(self, solve: LagrangianState) -> Result:
         inner = self._of_round(solve)
         parts, outer = inner.aux, solve.round.outer
-        value = self.walker.value(parts.objective._replace(x=inner.x))
+        value = self.iteration.value(parts.objective._replace(x=inner.x))
         # A solve that has had its verdict leaves the next one only the multipliers of a success.
         paused = (solve.status == RUNNING) | (solve.status == Status.MAX_STEPS)
         kept = jnp.where(solve.status == Status.CONVERGED, parts.multipliers, 0.0)
@@ -198,7 +200,7 @@ class Lagrangian(Solver[Rounds]):
             inner,
             value=value + self.terms.value(parts.c).astype(value.dtype),
             steps=solve.steps,
-            evaluations=self.walker.counted(solve.round.evaluations + inner.evaluations),
+            evaluations=self.iteration.counted(solve.round.evaluations + inner.evaluations),
             status=solve.status,
             tol=jnp.where(solve.status == Status.CONVERGED, jnp.maximum(tol, inner.residual), tol),
             aux=parts.objective.aux,
@@ -208,7 +210,7 @@ class Lagrangian(Solver[Rounds]):
             at_floor=inner.at_floor & (solve.status == Status.CONVERGED),
             diagnosis=solve.diagnosis,
             alternative=_ALTERNATIVE
-            if suits_primal_dual(self.terms, self.walker.prox, inner.x)
+            if suits_primal_dual(self.terms, self.iteration.prox, inner.x)
             else None,
         )
 
@@ -228,16 +230,18 @@ class Lagrangian(Solver[Rounds]):
         return Demands(
             tol=jnp.where(outer.rounds == SETUP, jnp.inf, tol),
             is_provisional=(outer.inner_tol > 0) | (outer.rounds == SETUP),
-            max_steps=left if self.walker.rule.searches else jnp.minimum(left, _PATIENCE),
+            max_steps=left if self.iteration.rule.searches else jnp.minimum(left, _PATIENCE),
         )
 
     def _solver(self, round: Round) -> Minimiser:
         tol, is_provisional, max_steps = round.demands
         goal = dataclasses.replace(self.goal, max_steps=max_steps)
-        return Minimiser(self.walker, goal, self._rounds_are_fits, tol, is_provisional, self.pins)
+        return Minimiser(
+            self.iteration, goal, self._rounds_are_fits, tol, is_provisional, self.pins
+        )
 
-    def _of_round(self, solve: Rounds) -> Result:
-        """The result of its inner solve, whose aux is its `Parts`."""
+    def _of_round(self, solve: LagrangianState) -> Result:
+        """The result of its inner solve, whose aux is its `RoundAux`."""
         inner = self._solver(solve.round).result(solve.inner)
         return dataclasses.replace(inner, aux=inner.aux.resized(tree.size(self.terms.shapes)))
 
@@ -245,7 +249,7 @@ class Lagrangian(Solver[Rounds]):
         """With no objective, it serves only where f is known."""
         return Augmented(objective, self.terms, round.outer, round.start.x, round.units)
 
-    def _next_round(self, objective: Evaluate, solve: Rounds) -> Rounds:
+    def _next_round(self, objective: Evaluate, solve: LagrangianState) -> LagrangianState:
         """Measure the end of a round, judge it, and give a status or begin another."""
         round, inner = solve.round, self._of_round(solve)
         units = flow.cond(
@@ -253,7 +257,7 @@ class Lagrangian(Solver[Rounds]):
             lambda: confirmed(
                 round.units,
                 solve.inner.best.aux.objective.grad,
-                self.walker.variables_in(round.units),
+                self.iteration.variables_in(round.units),
             ),
             lambda: round.units,
         )
@@ -270,14 +274,16 @@ class Lagrangian(Solver[Rounds]):
             rounds=round.outer.rounds,
             relaxations=round.relaxations,
             spent=self.goal.is_spent(solve.steps),
-            searches=self.walker.rule.searches,
+            searches=self.iteration.rule.searches,
         )
         status, relax = once(decide(verdict, judged.diagnosis.cause, now))
         going = self._following(solve._replace(round=judged.round), inner, found, verdict, relax)
-        chosen: Rounds = tree.where(status == RUNNING, going, judged._replace(status=status))
+        chosen: LagrangianState = tree.where(
+            status == RUNNING, going, judged._replace(status=status)
+        )
         return chosen
 
-    def _measure(self, solve: Rounds, inner: Result) -> _Measures:
+    def _measure(self, solve: LagrangianState, inner: Result) -> _Measures:
         round, terms = solve.round, self.terms
         x, parts, outer = solve.inner.best.x, inner.aux, round.outer
         lengths, sizes = once((terms.lengths(x, round.units), abs(parts.c) + terms.along(x, x)))
@@ -308,7 +314,7 @@ class Lagrangian(Solver[Rounds]):
         """The norm of the slope of f, in which a huge cost that a bound holds counts for little."""
         whole, left = (
             tree.real(weighted(units, jax.tree.map(abs, slope)))
-            for slope in (point.grad, self.goal.slope(self.walker, point))
+            for slope in (point.grad, self.goal.slope(self.iteration, point))
         )
         usual = geometric_mean(whole)
         usual = geometric_mean(jnp.where(whole <= _HUGE * usual, whole, 0.0))
@@ -316,8 +322,8 @@ class Lagrangian(Solver[Rounds]):
         return tree.norm(jnp.where(is_huge, jnp.maximum(left, usual), whole), self.goal.norm)
 
     def _held_to_kkt(
-        self, objective: Evaluate, solve: Rounds, inner: Result, found: _Measures
-    ) -> Rounds:
+        self, objective: Evaluate, solve: LagrangianState, inner: Result, found: _Measures
+    ) -> LagrangianState:
         """The solve with the pair that the judge has seen, and with what that misses."""
         round, best, parts = solve.round, solve.inner.best, inner.aux
         # The probes have vouched for the slope, unless the rounding of a stiff penalty has blinded
@@ -332,14 +338,14 @@ class Lagrangian(Solver[Rounds]):
         )
         squares = jax.tree.map(jnp.square, round.units), found.weights**2
         candidate, evaluations = best_candidate(
-            Problem(objective, self.walker, self.goal, self.terms),
+            CompositeProblem(objective, self.iteration, self.goal, self.terms),
             asked,
             Units.unmeasured(best.x, parts.c)._replace(columns=squares[0], rows=squares[1]),
             parts.objective._replace(x=best.x),
             parts.multipliers,
         )
         x, f = candidate.point.x, candidate.point._replace(x=None)
-        parts = Parts(f, self.terms.c(x), parts.gap, candidate.multipliers).as_carried(x)
+        parts = RoundAux(f, self.terms.c(x), parts.gap, candidate.multipliers).as_carried(x)
         best = tree.cast_like(best._replace(x=x, residual=candidate.residual, aux=parts), best)
         return solve._replace(
             round=round._replace(evaluations=round.evaluations + evaluations),
@@ -347,7 +353,7 @@ class Lagrangian(Solver[Rounds]):
             diagnosis=candidate.diagnosis,
         )
 
-    def _judge(self, solve: Rounds, inner: Result, found: _Measures) -> RoundVerdict:
+    def _judge(self, solve: LagrangianState, inner: Result, found: _Measures) -> RoundVerdict:
         """It evaluates c, and only where the violation has ceased to fall."""
         x, gap, outer = solve.inner.best.x, inner.aux.gap, solve.round.outer
         is_setup = outer.rounds == SETUP
@@ -356,24 +362,26 @@ class Lagrangian(Solver[Rounds]):
         in_noise = is_slow & (tree.quick_norm(found.weights * gap, jnp.inf) <= found.noise)
 
         # With a fixed step, a penalty that is too stiff makes x run away or swing.
-        swings = (not self.walker.rule.searches) & ~(solve.inner.residual <= solve.first_residual)
+        swings = (not self.iteration.rule.searches) & ~(
+            solve.inner.residual <= solve.first_residual
+        )
         has_run_away = stray(outer, solve.round.start.x, x, gap, solve.round.units) > 0.5
         broken = inner.status == Status.NONFINITE
-        unfit = (has_run_away | swings | broken) & ~inner.success & (inner.steps > 0)
+        diverged = (has_run_away | swings | broken) & ~inner.success & (inner.steps > 0)
 
-        suspect = is_slow & ~unfit & ~in_noise & (found.gap > 0.9 * found.last_gap)
+        suspect = is_slow & ~diverged & ~in_noise & (found.gap > 0.9 * found.last_gap)
         trapped = flow.cond(
-            suspect, lambda: is_least(self.terms, self.walker, x, found.weights), lambda: suspect
+            suspect, lambda: is_least(self.terms, self.iteration, x, found.weights), lambda: suspect
         )
         has_no_way_out = trapped | (suspect & (inner.residual == 0))
         lost = has_no_way_out & (found.least_violation < found.violation / 2)
         is_hopeless = trapped & ~lost
         infeasible = flow.cond(
             is_hopeless,
-            lambda: is_infeasible(self.terms, self.walker, x, found.weights),
+            lambda: is_infeasible(self.terms, self.iteration, x, found.weights),
             lambda: is_hopeless,
         )
-        feasible, in_noise, unfit, lost = once((feasible, in_noise, unfit, lost))
+        feasible, in_noise, diverged, lost = once((feasible, in_noise, diverged, lost))
         if self.goal.tol is None:
             is_probed = inner.success & ((outer.inner_tol == 0) | inner.at_floor)
             is_final = is_probed & (feasible | in_noise)
@@ -385,7 +393,7 @@ class Lagrangian(Solver[Rounds]):
             inner_status=inner.status,
             feasible=feasible,
             in_noise=in_noise,
-            unfit=unfit,
+            diverged=diverged,
             infeasible=infeasible,
             lost=lost,
             is_too_stiff=(inner.at_floor | (inner.status == Status.STALLED))
@@ -399,7 +407,7 @@ class Lagrangian(Solver[Rounds]):
         is_coarse = (tol > _coarse(inner.x) * found.slope) & (self.goal.tol is None)
         return is_coarse & (inner.steps == 0) & (inner.residual > 0) & (inner.residual <= tol)
 
-    def _vanishes(self, solve: Rounds) -> jax.Array:
+    def _vanishes(self, solve: LagrangianState) -> jax.Array:
         """Whether all of x is on its way to zero, where no violation is a small share of its terms.
         The next round then tries zero itself."""
         points = solve.inner.best.x, solve.round.start.x, solve.inner.origin[0]
@@ -407,19 +415,24 @@ class Lagrangian(Solver[Rounds]):
         return (now <= precision(now) * first) & (now < last / 2)
 
     def _following(
-        self, solve: Rounds, inner: Result, found: _Measures, verdict: RoundVerdict, relax: Any
-    ) -> Rounds:
+        self,
+        solve: LagrangianState,
+        inner: Result,
+        found: _Measures,
+        verdict: RoundVerdict,
+        relax: Any,
+    ) -> LagrangianState:
         """The solve at the start of its next round."""
         round, x = solve.round, solve.inner.best.x
         outer = self._next_outer(round.outer, inner, found, verdict, relax)
 
-        start = tree.where(verdict.unfit, round.start, inner.aux.objective._replace(x=x))
-        vanishes = ~verdict.unfit & ~verdict.feasible & self._vanishes(solve)
+        start = tree.where(verdict.diverged, round.start, inner.aux.objective._replace(x=x))
+        vanishes = ~verdict.diverged & ~verdict.feasible & self._vanishes(solve)
         is_moved = verdict.lost | vanishes
-        zero = self.walker.project(optax.tree.zeros_like(x))
+        zero = self.iteration.project(optax.tree.zeros_like(x))
         elsewhere = tree.where(verdict.lost, round.safest[0], zero)
-        known = jnp.where(verdict.unfit, round.known, ~is_moved)
-        is_safest = ~verdict.unfit & ~(found.least_violation < found.violation)
+        known = jnp.where(verdict.diverged, round.known, ~is_moved)
+        is_safest = ~verdict.diverged & ~(found.least_violation < found.violation)
         new = Round(
             outer=outer,
             start=start._replace(x=tree.where(is_moved, elsewhere, start.x)),
@@ -431,7 +444,7 @@ class Lagrangian(Solver[Rounds]):
             safest=tree.where(is_safest, (x, found.excess), round.safest),
             relaxations=round.relaxations + relax.astype(jnp.int32),
         )
-        forgets = verdict.unfit | is_moved | relax
+        forgets = verdict.diverged | is_moved | relax
         return self._opened(
             solve, new, self._carried(solve, inner.aux, new, forgets, verdict.is_setup)
         )
@@ -440,7 +453,7 @@ class Lagrangian(Solver[Rounds]):
         self, outer: Outer, inner: Result, found: _Measures, verdict: RoundVerdict, relax: Any
     ) -> Outer:
         """The multipliers, the penalty and the tolerance of the next round."""
-        parts, tired = inner.aux, inner.status == Status.MAX_STEPS
+        parts, out_of_steps = inner.aux, inner.status == Status.MAX_STEPS
         is_lax = self._is_lax(outer, inner, found) & ~verdict.feasible
         following = outer.following(
             self.terms,
@@ -448,7 +461,7 @@ class Lagrangian(Solver[Rounds]):
             parts.gap,
             found.weights,
             verdict.feasible,
-            tired | is_lax,
+            out_of_steps | is_lax,
         )
         relaxed = jnp.clip(found.finest, outer.penalty / 1000, outer.penalty / 10)
         useful = jnp.maximum(outer.penalty, _USEFUL * found.finest)
@@ -458,18 +471,18 @@ class Lagrangian(Solver[Rounds]):
             inner_tol=jnp.where(verdict.in_noise, 0.0, following.inner_tol),
             slope=jnp.where(is_lax, jnp.minimum(outer.slope, 1) / _FINER, outer.slope),
         )
-        again = outer.again(verdict.lost | self.walker.rule.searches)
-        following = tree.where(verdict.unfit | verdict.lost, again, following)
+        again = outer.again(verdict.lost | self.iteration.rule.searches)
+        following = tree.where(verdict.diverged | verdict.lost, again, following)
         first = outer.first(found.weights, found.excess, found.slope)
         following = tree.where(verdict.is_setup, first, following)
         chosen: Outer = once(following._replace(rounds=outer.rounds + 1))
         return chosen
 
     def _carried(
-        self, solve: Rounds, parts: Parts, new: Round, forgets: Any, is_setup: Any
+        self, solve: LagrangianState, parts: RoundAux, new: Round, forgets: Any, is_setup: Any
     ) -> Tree:
         """The method's state for a new round: with the curvature that it has learnt, or afresh."""
-        rule, terms, x = self.walker.rule, self.terms, solve.inner.best.x
+        rule, terms, x = self.iteration.rule, self.terms, solve.inner.best.x
         fresh = rule.initial_state(new.start.x)
         has_units = ~tree.equal(new.units, optax.tree.ones_like(new.units))
         if rescalable := as_rescalable(rule):
@@ -480,7 +493,7 @@ class Lagrangian(Solver[Rounds]):
         kept = rule.warm_start(solve.inner.position.carried, change)
         return tree.where(forgets | (is_setup & has_units), fresh, kept)
 
-    def _opened(self, solve: Rounds, round: Round, carried: Tree) -> Rounds:
+    def _opened(self, solve: LagrangianState, round: Round, carried: Tree) -> LagrangianState:
         """With the inner solve of a new round, which has its first point if f is known there."""
         solver, point = self._solver(round), self._augmented(None, round).around(round.start)
         begun = solver.begin(SolverState(point.x, carried), point)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxopt_fo.constrained.kkt import Accuracy, Error, Kkt, Verdict, shares
+from jaxopt_fo.constrained.kkt import Accuracy, Error, Kkt, KktVerdict, shares
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.units import weighted
 from jaxopt_fo.core import tree
@@ -18,7 +18,7 @@ from jaxopt_fo.prox.base import Prox
 from jaxopt_fo.prox.box import Box
 from jaxopt_fo.solve.diagnosis import Cause, Diagnosis
 from jaxopt_fo.solve.goal import Goal
-from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.iteration import Iteration
 
 EVALUATIONS = 4  # of the objective near the point, which show its curvature and its rounding
 _NUDGE = 16  # units in the last place, by which they move x
@@ -26,11 +26,11 @@ _SHORT = 0.1  # the share of x that a step may move, so as not to leap across a 
 _OUTLIER = 30  # times the usual size of a penalty's entries, beyond which one counts no further
 
 
-class Problem(NamedTuple):
-    """f(x) + g(x) + h(c(x)). The walker has the prox of g, and the terms h and c."""
+class CompositeProblem(NamedTuple):
+    """f(x) + g(x) + h(c(x)). The iteration has the prox of g, and the terms h and c."""
 
     objective: Evaluate
-    walker: Walker
+    iteration: Iteration
     goal: Goal
     terms: Terms
 
@@ -46,17 +46,17 @@ class Slopes(NamedTuple):
     is_held: Tree  # by a bound or a kink
 
 
-def measure(problem: Problem, point: Point, multipliers: jax.Array) -> Kkt:
+def measure(problem: CompositeProblem, point: Point, multipliers: jax.Array) -> Kkt:
     """The record of a point at which f is known. It takes `EVALUATIONS` more evaluations."""
-    objective, walker, goal, terms = problem
+    objective, iteration, goal, terms = problem
     x, eps = point.x, tree.eps(point.x)
     c, pull = terms.linearise(x)
     sizes = abs(c) + terms.along(x, x)
     inside, exact = terms.project(c), terms.where_exact(c, multipliers, sizes)
     prices = terms.prices(multipliers, sizes)
 
-    slopes = measure_slopes(objective, walker.prox, terms, point, multipliers, prices)
-    lengths, own_lengths = _lengths(walker.prox, x, slopes)
+    slopes = measure_slopes(objective, iteration.prox, terms, point, multipliers, prices)
+    lengths, own_lengths = _lengths(iteration.prox, x, slopes)
     reach = terms.along(x, own_lengths)
     worth, usual = terms.trimmed(exact, reach, _OUTLIER)
     size, rounding = reach + worth + usual, eps * terms.pooled(sizes)
@@ -77,7 +77,7 @@ def measure(problem: Problem, point: Point, multipliers: jax.Array) -> Kkt:
         ),
         violation=Error(abs(c - inside), size, rounding),
         complementarity=Error(abs(inside - exact), size, rounding),
-        residual=goal.residual(walker, lagrangian),
+        residual=goal.residual(iteration, lagrangian),
         lengths=tree.real(lengths),
         steep=tree.ratio(work, jnp.maximum(extent, geometric_mean(extent)), jnp.inf),
         prices=prices,
@@ -172,7 +172,7 @@ def _sizes(x: Tree) -> Tree:
 
 
 def diagnosis(
-    record: Kkt, accuracy: Accuracy, verdict: Verdict, x: Tree, tol: Scalar | None
+    record: Kkt, accuracy: Accuracy, verdict: KktVerdict, x: Tree, tol: Scalar | None
 ) -> Diagnosis:
     """Which condition a point like x misses, and in which variable."""
     restore = tree.real_form(_sizes(x))[1]

@@ -76,10 +76,14 @@ class Outer(NamedTuple):
         gap: jax.Array,
         weights: jax.Array,
         feasible: Any,
-        tired: Any,
+        out_of_steps: Any,
     ) -> Self:
         """Stiffen the penalty while feasibility lags, unless the method is what held it back."""
-        slow = ~feasible & ~tired & (tree.norm(weights * gap) > tree.norm(weights * self.gap) / 4)
+        slow = (
+            ~feasible
+            & ~out_of_steps
+            & (tree.norm(weights * gap) > tree.norm(weights * self.gap) / 4)
+        )
         factor = _STIFFER if terms.are_boxes else _STIFFER_PENALTY
         bound = self.slope * weights / tree.eps(gap) ** 2
         return self._replace(

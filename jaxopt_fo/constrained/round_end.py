@@ -20,7 +20,7 @@ class RoundVerdict(NamedTuple):
     inner_status: Any
     feasible: Any
     in_noise: Any  # it is not, but has ceased to gain at about the rounding of x
-    unfit: Any  # x has run away or swung, so the round must be done again with another penalty
+    diverged: Any  # x has run away or swung, so the round must be done again with another penalty
     infeasible: Any  # there is evidence that the violation can fall no further
     lost: Any  # it is at a local minimum, but has been much less
     is_too_stiff: Any  # it has ended at a floor that the rounding of the penalty has raised
@@ -55,11 +55,11 @@ def decide(verdict: RoundVerdict, missed: Any, now: RoundSituation) -> RoundActi
 
     is_proved = now.rounds >= _PROOF
     infeasible = verdict.infeasible & is_proved
-    unbounded = verdict.unfit & verdict.feasible & now.searches & is_proved
+    unbounded = verdict.diverged & verdict.feasible & now.searches & is_proved
     futile = is_stuck & ~relax
     status = first_status(
         (passes, Status.CONVERGED),
-        (broken & ~verdict.unfit, Status.NONFINITE),
+        (broken & ~verdict.diverged, Status.NONFINITE),
         (now.spent & ~verdict.is_setup, Status.MAX_STEPS),
         (infeasible, Status.INFEASIBLE),
         (futile | unbounded | (now.rounds >= ROUNDS), Status.STALLED),

@@ -12,7 +12,7 @@ from jaxopt_fo.constrained.centring import Centred
 from jaxopt_fo.constrained.conditions import kkt_conditions
 from jaxopt_fo.constrained.convexity import has_negative_curvature
 from jaxopt_fo.constrained.kkt import Accuracy, drift
-from jaxopt_fo.constrained.optimality import Problem
+from jaxopt_fo.constrained.optimality import CompositeProblem
 from jaxopt_fo.constrained.primal_dual import PERIOD, PrimalDual, PrimalDualState, is_looking
 from jaxopt_fo.constrained.terms import Terms
 from jaxopt_fo.constrained.violation import is_infeasible
@@ -24,7 +24,7 @@ from jaxopt_fo.objective.questions import Evaluation, Wanted
 from jaxopt_fo.solve.diagnosis import Diagnosis
 from jaxopt_fo.solve.goal import Goal, accuracy, precision
 from jaxopt_fo.solve.implicit import Conditions
-from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.iteration import Iteration
 from jaxopt_fo.solve.protocol import Fused, Solver, in_phase
 from jaxopt_fo.solve.result import RUNNING, Result, SolverState, Status, first_status
 from jaxopt_fo.solve.state import ENDED, JUDGING, STEPPING
@@ -47,7 +47,7 @@ class Milestone(NamedTuple):
     shortfall: jax.Array
 
 
-class Seeking(NamedTuple):
+class SaddleState(NamedTuple):
     """A solve under way."""
 
     iterate: Centred
@@ -75,16 +75,16 @@ class Seeking(NamedTuple):
 
 
 @node
-class SaddleSolver(Solver[Seeking]):
+class SaddleSolver(Solver[SaddleState]):
     """Its steps have no search, and its judge needs the terms, so both stages are fused."""
 
-    walker: Walker
+    iteration: Iteration
     goal: Goal
 
     @property
     def rule(self) -> PrimalDual:
-        assert isinstance(self.walker.rule, PrimalDual)
-        return self.walker.rule
+        assert isinstance(self.iteration.rule, PrimalDual)
+        return self.iteration.rule
 
     @property
     def terms(self) -> Terms:
@@ -103,10 +103,10 @@ class SaddleSolver(Solver[Seeking]):
         share = max(tree.eps(like) ** 0.6, precision(like))
         return Accuracy(share, accuracy(like), ulps=drift(like) / 2, slope_ulps=drift(like))
 
-    def begin(self, state: SolverState, like: Point) -> Seeking:
+    def begin(self, state: SolverState, like: Point) -> SaddleState:
         x, zero, never = state.params, jnp.int32(0), tree.scalar(jnp.inf, state.params)
         shapes = jax.eval_shape(self._report, like._replace(x=x, grad=x), state.carried.s)
-        return Seeking(
+        return SaddleState(
             iterate=Centred.at_zero(x, state.carried).recentred(self.rule),
             steps=zero,
             due=zero,
@@ -116,7 +116,9 @@ class SaddleSolver(Solver[Seeking]):
             found=dataclasses.replace(optax.tree.zeros_like(shapes), status=zero + RUNNING),
         )
 
-    def _steps(self, objective: Evaluate, solve: Seeking, until: Any, is_watched: bool) -> Seeking:
+    def _steps(
+        self, objective: Evaluate, solve: SaddleState, until: Any, is_watched: bool
+    ) -> SaddleState:
         """The steps between two looks have a loop of their own, which carries no tuning."""
         (centre, move, first), rule = solve.iterate, solve.iterate.rule(self.rule)
         last = first.taken + jnp.minimum(until, solve.due) - solve.steps
@@ -147,7 +149,7 @@ class SaddleSolver(Solver[Seeking]):
         steps = solve.steps + state.taken - first.taken
         return solve._replace(iterate=Centred(centre, move, state), steps=steps)
 
-    def _examined(self, objective: Evaluate, solve: Seeking) -> Seeking:
+    def _examined(self, objective: Evaluate, solve: SaddleState) -> SaddleState:
         iterate = solve.iterate.recentred(self.rule)
         point = objective(iterate.x(self.rule))
         is_new = solve.evaluations == 0
@@ -155,7 +157,7 @@ class SaddleSolver(Solver[Seeking]):
         state = self._prepared(iterate, point, is_new)
         solve = solve._replace(iterate=iterate._replace(state=state))
         new, evaluations = best_candidate(
-            Problem(objective, self.walker, self.goal, self.terms),
+            CompositeProblem(objective, self.iteration, self.goal, self.terms),
             self.accuracy,
             state.tuning.units,
             point,
@@ -179,7 +181,7 @@ class SaddleSolver(Solver[Seeking]):
         is_checked = is_solved & (self.goal.tol is None)
         is_saddle, tried = flow.cond(
             is_checked,
-            lambda: has_negative_curvature(objective, self.walker, point.x),
+            lambda: has_negative_curvature(objective, self.iteration, point.x),
             lambda: (jnp.array(False), jnp.int32(0)),
         )
         may_be_infeasible = ~is_new & (
@@ -188,7 +190,7 @@ class SaddleSolver(Solver[Seeking]):
         weights = jnp.sqrt(state.tuning.units.rows)
         has_certificate = flow.cond(
             may_be_infeasible,
-            lambda: is_infeasible(self.terms, self.walker, point.x, weights),
+            lambda: is_infeasible(self.terms, self.iteration, point.x, weights),
             lambda: may_be_infeasible,
         )
         status = first_status(
@@ -206,7 +208,7 @@ class SaddleSolver(Solver[Seeking]):
             found=dataclasses.replace(found, status=status),
         )
 
-    def result(self, solve: Seeking) -> Result:
+    def result(self, solve: SaddleState) -> Result:
         found, has_succeeded = solve.found, solve.status == Status.CONVERGED
         x = solve.iterate.x(self.rule)
         return dataclasses.replace(
@@ -221,17 +223,17 @@ class SaddleSolver(Solver[Seeking]):
             alternative=_ALTERNATIVE,
         )
 
-    def solution(self, solve: Seeking) -> Wanted:
+    def solution(self, solve: SaddleState) -> Wanted:
         return Wanted(Evaluation(solve.iterate.x(self.rule)))
 
-    def reporting(self, solve: Seeking, answer: Point | None) -> Seeking:
+    def reporting(self, solve: SaddleState, answer: Point | None) -> SaddleState:
         assert answer is not None
         return solve._replace(found=self._report(answer, self._multipliers(solve.iterate, answer)))
 
     def conditions(self, objective: Evaluate) -> Conditions:
-        return kkt_conditions(objective, self.walker, self.terms)
+        return kkt_conditions(objective, self.iteration, self.terms)
 
-    def _guesses(self, solve: Seeking) -> int | jax.Array:
+    def _guesses(self, solve: SaddleState) -> int | jax.Array:
         """On a picture each costs some twenty steps, and a start with no multipliers gets none."""
         if self.terms.are_boxes:
             return GUESSES
@@ -264,9 +266,9 @@ class SaddleSolver(Solver[Seeking]):
 
     def _report(self, point: Point, s: jax.Array) -> Result:
         """With no verdict, and no counts."""
-        value, (c, pull) = self.walker.value(point), self.terms.linearise(point.x)
+        value, (c, pull) = self.iteration.value(point), self.terms.linearise(point.x)
         lagrangian = point._replace(grad=tree.add(point.grad, pull(s)))
-        residual = self.goal.residual(self.walker, lagrangian)
+        residual = self.goal.residual(self.iteration, lagrangian)
         return Result(
             x=unpacked(point.x),
             value=value + self.terms.value(c).astype(value.dtype),
@@ -282,7 +284,7 @@ class SaddleSolver(Solver[Seeking]):
             diagnosis=Diagnosis.none(),
         )
 
-    def _next_examination(self, solve: Seeking) -> jax.Array:
+    def _next_examination(self, solve: SaddleState) -> jax.Array:
         """It comes just after a look, which takes back any step that has run away."""
         gap = jnp.maximum(solve.steps // _RARER, _FEWEST)
         gap -= (solve.iterate.state.taken + gap) % PERIOD

@@ -11,7 +11,7 @@ from jaxopt_fo.objective.oracle import Objective
 from jaxopt_fo.prox.base import projection
 from jaxopt_fo.prox.box import Box
 from jaxopt_fo.solve.goal import accuracy, slack
-from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.iteration import Iteration
 
 _LENGTHS = 16  # of the trials, each a quarter of the last
 _CLEAR = 64  # times its rounding, from which a violation is real
@@ -19,7 +19,7 @@ _BYSTANDER = 1e-2  # the share of the largest violation, below which a row is in
 _REMOTE = 100  # times the size of x, within which the slope that is left must not remove it
 
 
-def is_least(terms: Terms, walker: Walker, x: Tree, weights: jax.Array) -> jax.Array:
+def is_least(terms: Terms, iteration: Iteration, x: Tree, weights: jax.Array) -> jax.Array:
     """Whether no point near x violates the constraints noticeably less.
 
     The trials lie downhill of x, with the variables as they are and in units of their sizes. The
@@ -38,7 +38,7 @@ def is_least(terms: Terms, walker: Walker, x: Tree, weights: jax.Array) -> jax.A
         size = tree.ratio(violation, tree.dot(g, direction), reach)
         direction = tree.where(is_level, tree.signs(x, k), direction)
         size *= 0.25 ** tree.scalar(k // 2, x)
-        trial = walker.project(tree.add_scaled(x, -size, direction))
+        trial = iteration.project(tree.add_scaled(x, -size, direction))
         return tree.norm(weights * terms.excess(terms.c(trial)))
 
     others = jax.lax.map(tried, jnp.arange(2 * _LENGTHS, dtype=jnp.int32))
@@ -48,7 +48,7 @@ def is_least(terms: Terms, walker: Walker, x: Tree, weights: jax.Array) -> jax.A
     return (violation > 0) & jnp.where(is_level, is_bowl, ~has_lower)
 
 
-def is_infeasible(terms: Terms, walker: Walker, x: Tree, weights: jax.Array) -> jax.Array:
+def is_infeasible(terms: Terms, iteration: Iteration, x: Tree, weights: jax.Array) -> jax.Array:
     """Whether the violation at x is far above its rounding, and stationary in every variable.
 
     The weighted excess d is a normal of the set in which c must lie, and dᵀc(x) is beyond that set.
@@ -64,7 +64,7 @@ def is_infeasible(terms: Terms, walker: Walker, x: Tree, weights: jax.Array) -> 
     margin = jnp.sum(d * excess)
     is_real = margin > _CLEAR * eps * jnp.sum(abs(d) * (abs(c) + terms.along(x, x)))
 
-    prox, nothing = walker.prox, Objective(_nothing)
+    prox, nothing = iteration.prox, Objective(_nothing)
     domain = prox if prox is None or isinstance(prox, Box) else projection(prox.project)
     slopes = measure_slopes(nothing, domain, terms, nothing(x), d, abs(d))
     left, size, stiffness = map(tree.real, (slopes.left, slopes.size, slopes.stiffness))

@@ -17,7 +17,7 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.drivers.bounds import Bounds
 from jaxopt_fo.drivers.host.calls import News, drive
 from jaxopt_fo.drivers.progress import Bar, StepBar, check_progress
-from jaxopt_fo.drivers.task import Fixed, Task, one_prox, origin
+from jaxopt_fo.drivers.task import RunOptions, Task, one_prox, origin
 from jaxopt_fo.objective.oracle import Evaluate, Function
 from jaxopt_fo.optax_bridge.method import Optimizer, check_method
 from jaxopt_fo.prox.base import Prox
@@ -90,7 +90,7 @@ def run(
         goal=Goal(None, None, steps, norm=2),
         prox=one_prox(bounds, prox, x0),
         has_aux=bool(has_aux),
-        fixed=Fixed.checked(fun, record, key, batch_size),
+        fixed=RunOptions.checked(fun, record, key, batch_size),
     )
     (solver, objective, x), progress = task.counted(x0), check_progress(progress)
     task.check_rows(x0)
@@ -120,7 +120,7 @@ def _begin(
     run: Counted, objective: Evaluate, x: Tree, state: SolverState | None, *, steps: int
 ) -> tuple[Any, History]:
     """The first carry, and room for the history."""
-    carry = run.first_carry(objective, origin(run.walker, x, state))
+    carry = run.first_carry(objective, origin(run.iteration, x, state))
     return carry, run.room(objective, carry, steps)
 
 
@@ -147,4 +147,4 @@ def _scan(
     result = run.end(objective, carry, history)
     if progress:
         bar.finish(jnp.int32(steps), steps, result.residual)
-    return forward_only(result, _NO_REVERSE) if run.walker.rule.searches else result
+    return forward_only(result, _NO_REVERSE) if run.iteration.rule.searches else result

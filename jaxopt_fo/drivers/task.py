@@ -42,7 +42,7 @@ from jaxopt_fo.rules.abilities import Linearising
 from jaxopt_fo.rules.rule import prox_of, with_prox
 from jaxopt_fo.solve.goal import Goal
 from jaxopt_fo.solve.history import check_fields
-from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.iteration import Iteration
 from jaxopt_fo.solve.protocol import Solver
 from jaxopt_fo.solve.result import Result, SolverState, Status
 from jaxopt_fo.solvers.counted import Counted
@@ -79,7 +79,7 @@ def one_prox(bounds: Any, prox: Any, x: Tree) -> Prox | None:
 
 
 @node
-class Fixed:
+class RunOptions:
     """What only a fixed number of steps can have."""
 
     record: frozenset[str] = static()
@@ -103,7 +103,7 @@ class Task(NamedTuple):
     prox: Any = None  # a `Prox` or None. In the job of a sweep, it may be a function of the case
     terms: Tree = None  # as `check_terms` gives them
     has_aux: bool = False
-    fixed: Fixed | None = None
+    fixed: RunOptions | None = None
 
     def method_for(self, x: Tree) -> Any:
         """The method, with the prox in it."""
@@ -119,7 +119,7 @@ class Task(NamedTuple):
             )
         return Method(with_prox(self.method.rule, self.prox))
 
-    def walker(self, x0: Tree, name: str = "x0") -> tuple[Walker, Objective, Tree]:
+    def iteration(self, x0: Tree, name: str = "x0") -> tuple[Iteration, Objective, Tree]:
         """The method and the objective as they are now, and the numbers of the start."""
         (fun, x), args, method = for_numbers(self.fun, x0, name), self.args, self.method
         if jax.sharding.get_abstract_mesh().manual_axes:
@@ -128,7 +128,7 @@ class Task(NamedTuple):
         if method is None and self.terms is None and isinstance(fun, MeanLoss):
             on_sample = sampled(fun, args, x, self.prox)
             if on_sample is not None:
-                return Walker(on_sample), objective, x
+                return Iteration(on_sample), objective, x
         elif method is None and self.terms is None and tree.size(x) <= FEW_COLUMNS:
             residuals = read_residuals(fun, args, x)
             boxed = _is_box_or_none(self.prox)
@@ -148,7 +148,7 @@ class Task(NamedTuple):
                 objective, residuals=residuals, takes_differences=takes_differences
             )
         is_fit = isinstance(fun, SumOfSquares) and _is_box_or_none(prox_of(rule))
-        return Walker(rule), dataclasses.replace(objective, is_fit=is_fit), x
+        return Iteration(rule), dataclasses.replace(objective, is_fit=is_fit), x
 
     def check_rows(self, x0: Tree) -> None:
         """Raise if the objective is a `mean_loss` that its chunks would change."""
@@ -176,8 +176,8 @@ class Task(NamedTuple):
         assert self.fixed is not None
         record, key, batch_size = self.fixed.record, self.fixed.key, self.fixed.batch_size
         if key is None and batch_size is None:
-            walker, objective, x = self.walker(x0, name)
-            return Counted(walker, self.goal, record), objective, x
+            iteration, objective, x = self.iteration(x0, name)
+            return Counted(iteration, self.goal, record), objective, x
 
         fun, x = for_numbers(self.fun, x0, name)
         noisy: Any
@@ -185,8 +185,8 @@ class Task(NamedTuple):
             noisy, task = Partial(with_key, fun), self._replace(fun=Partial(self.fun, key=key))
         else:
             noisy, task = Batches(fun, batch_size), self
-        walker, objective, x = task.walker(x0, name)
-        if walker.rule.needs_exact_gradients:
+        iteration, objective, x = task.iteration(x0, name)
+        if iteration.rule.needs_exact_gradients:
             given = "key" if batch_size is None else "batch_size"
             raise ValueError(
                 f"`method` needs exact gradients, so it cannot take `{given}`: it searches, "
@@ -194,26 +194,26 @@ class Task(NamedTuple):
                 "adam, or fo.heavy_ball, fo.nesterov or fo.gradient_descent with a given step."
             )
         noise = read_noise(noisy, self.args, self.has_aux, x, key)
-        return Counted(walker, self.goal, record, noise, batch_size is not None), objective, x
+        return Counted(iteration, self.goal, record, noise, batch_size is not None), objective, x
 
     def solver(self, x0: Tree, name: str = "x0") -> tuple[Solver, Objective, Tree]:
         """The solver for the goal and the terms, the objective as it is now, and the start."""
         if self.fixed is not None:
             return self.counted(x0, name)
-        walker, objective, x = self.walker(x0, name)
-        if isinstance(walker.rule, PrimalDual):
+        iteration, objective, x = self.iteration(x0, name)
+        if isinstance(iteration.rule, PrimalDual):
             if self.goal.target is not None:
                 raise ValueError("`target` cannot go with primal_dual, which needs a KKT point.")
-            return SaddleSolver(walker, self.goal), objective, x
+            return SaddleSolver(iteration, self.goal), objective, x
         if self.terms is None:
-            return Minimiser(walker, self.goal, objective.is_fit), objective, x
-        if isinstance(walker.rule, Foreign) and walker.rule.holds_objective:
+            return Minimiser(iteration, self.goal, objective.is_fit), objective, x
+        if isinstance(iteration.rule, Foreign) and iteration.rule.holds_objective:
             with reading(False):  # each round has another objective
-                walker, objective, x = self.walker(x0, name)
+                iteration, objective, x = self.iteration(x0, name)
         terms = Terms.of(self.terms, self.args, x, checks.numbers_of(x0)[1])
-        if self.method is None and is_a_choice(walker, terms, x):
-            return Chosen.of(objective, walker, self.goal, terms, x), objective, x
-        return Lagrangian(walker, self.goal, terms, objective.is_fit), objective, x
+        if self.method is None and is_a_choice(iteration, terms, x):
+            return Chosen.of(objective, iteration, self.goal, terms, x), objective, x
+        return Lagrangian(iteration, self.goal, terms, objective.is_fit), objective, x
 
     def opaque(self, x0: Tree, jac: Any) -> tuple[Solver, Any, Tree]:
         """The solver, the objective and the start, where `fun` brings its own gradient."""
@@ -233,7 +233,7 @@ class Task(NamedTuple):
                 "leave `method` out."
             )
         # A search never fuses, and with the usual flag it has the usual programs.
-        solver = Minimiser(Walker(rule), self.goal, is_fit=False, may_fuse=rule.proposes_trials)
+        solver = Minimiser(Iteration(rule), self.goal, is_fit=False, may_fuse=rule.proposes_trials)
         return solver, Opaque.of(self.fun, jac, self.args, self.has_aux, x0), x
 
     def debug(self, result: Result) -> None:
@@ -247,18 +247,20 @@ class Task(NamedTuple):
                 jax.grad(lambda x: fun(whole(x), *self.args), has_aux=self.has_aux)(point)
 
 
-def origin(walker: Walker, x: Tree, state: SolverState | None, packs: bool = True) -> SolverState:
+def origin(
+    iteration: Iteration, x: Tree, state: SolverState | None, packs: bool = True
+) -> SolverState:
     """The first state, with its small leaves end to end unless the method or its prox minds."""
-    state = walker.origin(x, state)
+    state = iteration.origin(x, state)
     layout = Layout.of(state.params)
-    if not (packs and layout.gains) or walker.rule.needs_leaves:
+    if not (packs and layout.gains) or iteration.rule.needs_leaves:
         return state
     x = layout.pack(state.params)
-    carried = packed_like(state.carried, jax.eval_shape(walker.rule.initial_state, x))
+    carried = packed_like(state.carried, jax.eval_shape(iteration.rule.initial_state, x))
     return state._replace(params=x, carried=carried)
 
 
 def begin(solver: Solver, objective: Evaluate, x: Tree, state: Any = None) -> Any:
     """A solve before its first evaluation."""
-    first = origin(solver.walker, x, state)
+    first = origin(solver.iteration, x, state)
     return solver.begin(first, jax.eval_shape(lambda x: objective(x), first.params))

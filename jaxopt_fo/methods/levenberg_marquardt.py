@@ -55,7 +55,7 @@ class LevenbergMarquardtState(NamedTuple):
     anchor: jax.Array  # at this point
 
 
-class _Search(NamedTuple):
+class _DampingSearch(NamedTuple):
     growth: jax.Array  # the factor on λ after the next refusal
     rounding: jax.Array  # of the value
     contradicted: jax.Array  # the last values that could tell rose where the slopes fell
@@ -187,7 +187,7 @@ class LevenbergMarquardt(Proximal, Linearising, Rescalable, Paddable):
         least = tree.eps(x) * (tree.eps(x) + tree.ratio(r, terms))
         state = state._replace(damping=jnp.maximum(state.damping, least), least=least)
         no, rounding = jnp.array(False), 4 * tree.eps((x, oracle.here.value)) * r * terms
-        search = _Search(tree.scalar(2, x), rounding, no, jnp.int32(0))
+        search = _DampingSearch(tree.scalar(2, x), rounding, no, jnp.int32(0))
         return Move(x, state, search=search)
 
     def aim(self, move: Move, here: Point) -> Tree:
@@ -222,7 +222,7 @@ class LevenbergMarquardt(Proximal, Linearising, Rescalable, Paddable):
         raised = _after_refusal(state.scales, tree.ravel(here.x)[0], s, predicted)
         state = tree.where(passed | failed, ended, state._replace(scales=raised))
         state, end = state._replace(damping=damping), tree.where(passed, trial, here)
-        search = _Search(2 * search.growth, search.rounding, contradicted, search.trials + 1)
+        search = _DampingSearch(2 * search.growth, search.rounding, contradicted, search.trials + 1)
         return Move(end.x, state, end, stalled=failed, search=search, done=passed | failed)
 
     def _trial(self, state: LevenbergMarquardtState, here: Point) -> tuple[Tree, jax.Array]:

@@ -23,7 +23,7 @@ _TRIALS = 40
 _DAMPING = 0.2  # the least share of its curvature that B keeps along a step
 
 
-class _Search(NamedTuple):
+class _SegmentSearch(NamedTuple):
     end: jax.Array  # the model's minimiser
     promise: jax.Array  # the fall by the slope and the penalty alone
     size: jax.Array
@@ -49,7 +49,7 @@ class MetricProximal(Proximal):
         point, unravel = tree.ravel(x)
         end, gain = least(state, tree.ravel(g)[0], x, self.prox)
         promise = gain + tree.dot(end - point, tree.matmul(state, end - point)) / 2
-        search = _Search(end, promise, tree.scalar(1, x), jnp.array(False), jnp.int32(0))
+        search = _SegmentSearch(end, promise, tree.scalar(1, x), jnp.array(False), jnp.int32(0))
         return Move(unravel(end), state, search=search)
 
     def observe(self, move: Move, here: Point, trial: Point) -> Move:

@@ -36,7 +36,7 @@ class ProximalLbfgsState(NamedTuple):
     delta: jax.Array  # 0 before the first step
 
 
-class _Search(NamedTuple):
+class _ArcSearch(NamedTuple):
     """Backtracking along the arc prox(x + α(target − x), αΔ⁻¹), which ends at z."""
 
     target: jax.Array
@@ -97,7 +97,7 @@ class ProximalLbfgs(Proximal, Paddable, WarmStarting):
             target = point - g / state.delta
         else:
             target = least(state, point, metric, prox, slide, lambda v: self.prox.value(unravel(v)))
-        search = _Search(target, metric, tree.scalar(1, x), jnp.array(False), jnp.int32(0))
+        search = _ArcSearch(target, metric, tree.scalar(1, x), jnp.array(False), jnp.int32(0))
         return Move(operator(unravel(target), 1 / state.delta), state, search=search)
 
     def observe(self, move: Move, here: Point, trial: Point) -> Move:
@@ -150,7 +150,7 @@ class ProximalLbfgs(Proximal, Paddable, WarmStarting):
             state=state,
             point=end,
             stalled=failed & empty,
-            search=_Search(search.target, search.metric, size, contradicted, search.trials + 1),
+            search=_ArcSearch(search.target, search.metric, size, contradicted, search.trials + 1),
             done=done,
         )
 

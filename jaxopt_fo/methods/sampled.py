@@ -44,7 +44,7 @@ class SampledState(NamedTuple):
     stage: jax.Array
 
 
-class _Search(NamedTuple):
+class _SampledSearch(NamedTuple):
     inner: Tree
     is_leap: jax.Array
 
@@ -95,7 +95,7 @@ class Sampled(Proximal, Rescalable):
         inner, goal, _ = flow.while_loop(lambda carry: carry[2], learn, first)
         move = self.inner.step(inner, x, g, oracle)
         state = SampledState(move.state, jnp.where(is_leap, jnp.int32(_LEAPT), _SETTLED))
-        search = _Search(move.search, is_leap)
+        search = _SampledSearch(move.search, is_leap)
         return Move(tree.where(is_leap, goal, move.params), state, search=search)
 
     def observe(self, move: Move, here: Point, trial: Point) -> Move:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import checks, tree
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.objective.oracle import Point
-from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.iteration import Iteration
 
 
 def precision(x: Tree) -> float:
@@ -48,13 +48,13 @@ class Goal:
             checks.number("norm", order, "at least 1, such as 2 or math.inf", lambda v: v >= 1),
         )
 
-    def slope(self, walker: Walker, point: Point) -> Tree:
+    def slope(self, iteration: Iteration, point: Point) -> Tree:
         """The gradient, or its mapping. A given `tol` is for the mapping with step 1."""
-        return walker.mapping(point, walker.mapping_step(point) if self.tol is None else 1.0)
+        return iteration.mapping(point, iteration.mapping_step(point) if self.tol is None else 1.0)
 
-    def residual(self, walker: Walker, point: Point) -> jax.Array:
+    def residual(self, iteration: Iteration, point: Point) -> jax.Array:
         """Its norm, which neither overflows nor underflows."""
-        return tree.norm(self.slope(walker, point), self.norm)
+        return tree.norm(self.slope(iteration, point), self.norm)
 
     def reached(self, value: jax.Array) -> Any:
         """Whether a value meets the target."""

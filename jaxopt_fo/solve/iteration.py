@@ -48,15 +48,15 @@ class Position(NamedTuple):
         return self.answer is None and looks_ahead(self.carried)
 
 
-class Walker(NamedTuple):
+class Iteration(NamedTuple):
     """A rule, as it moves from one position to the next."""
 
     rule: Rule
     variables: int | jax.Array | None = None  # if x is padded, how many of its entries count
 
-    def padded(self, padding: Padding) -> "Walker | None":
+    def padded(self, padding: Padding) -> "Iteration | None":
         rule = self.rule.padded(padding) if isinstance(self.rule, Paddable) else None
-        return None if rule is None else Walker(rule, padding.variables)
+        return None if rule is None else Iteration(rule, padding.variables)
 
     def variables_in(self, x: Tree) -> int | jax.Array:
         """The number of variables."""

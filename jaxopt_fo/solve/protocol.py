@@ -24,7 +24,7 @@ from jaxopt_fo.objective.questions import Wanted
 from jaxopt_fo.solve.goal import Goal
 from jaxopt_fo.solve.history import entry_of
 from jaxopt_fo.solve.implicit import Conditions
-from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.iteration import Iteration
 from jaxopt_fo.solve.result import History, Result, SolverState
 from jaxopt_fo.solve.state import STEPPING
 
@@ -130,7 +130,7 @@ S = TypeVar("S")
 class Solver(abc.ABC, Generic[S]):
     """A pytree of numbers, with the pure transitions of its state S, which is a `Progress`."""
 
-    walker: Walker
+    iteration: Iteration
     goal: Goal
 
     @property

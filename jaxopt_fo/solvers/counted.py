@@ -21,7 +21,7 @@ from jaxopt_fo.rules.abilities import HasTerms, Linearising
 from jaxopt_fo.rules.rule import Move, solution_of
 from jaxopt_fo.solve.goal import Goal
 from jaxopt_fo.solve.history import repeated, with_entry
-from jaxopt_fo.solve.iteration import Position, Walker
+from jaxopt_fo.solve.iteration import Iteration, Position
 from jaxopt_fo.solve.protocol import Fused, Solver, in_phase
 from jaxopt_fo.solve.result import RUNNING, History, Result, SolverState, Status, first_status
 from jaxopt_fo.solve.state import ALARM, ENDED, START, STEPPING
@@ -48,7 +48,7 @@ class _Searching(NamedTuple):
     history: History
 
 
-class Spent(NamedTuple):
+class CountedState(NamedTuple):
     """A run under way."""
 
     phase: jax.Array
@@ -70,10 +70,10 @@ class Spent(NamedTuple):
 
 
 @node
-class Counted(Solver[Spent]):
+class Counted(Solver[CountedState]):
     """Without a search, the carry of its loops holds a point that is not yet evaluated."""
 
-    walker: Walker
+    iteration: Iteration
     goal: Goal  # of which only the steps count
     record: frozenset[str] = static()
     noise: Noise | None = None
@@ -108,41 +108,41 @@ class Counted(Solver[Spent]):
     def first_carry(self, objective: Evaluate, state: SolverState) -> Any:
         first = SolverState(state.params, state.carried)
         return (
-            self.walker.start(objective, first)
-            if self.walker.rule.searches
+            self.iteration.start(objective, first)
+            if self.iteration.rule.searches
             else (first, jnp.int32(0))
         )
 
     def arrive(self, objective: Evaluate, carry: Any, count: Any) -> Position:
-        if self.walker.rule.searches:
+        if self.iteration.rule.searches:
             return carry
         state, confirmations = carry
-        position = self.walker.start(self.seen_at(objective, count), state)
+        position = self.iteration.start(self.seen_at(objective, count), state)
         return position._replace(evaluations=count + 1 + confirmations)
 
     def leave(self, objective: Evaluate, position: Position, count: Any) -> Any:
         """The carry after one more step."""
-        walker, seen = self.walker, self.seen_at(objective, count)
-        if walker.rule.searches:  # after a stall, the same search would fail again
-            return flow.when(~position.stalled, lambda: walker.step(seen, position), position)
-        return walker.leave(seen, position), position.evaluations - count - 1
+        iteration, seen = self.iteration, self.seen_at(objective, count)
+        if iteration.rule.searches:  # after a stall, the same search would fail again
+            return flow.when(~position.stalled, lambda: iteration.step(seen, position), position)
+        return iteration.leave(seen, position), position.evaluations - count - 1
 
     def look(
         self, objective: Evaluate, position: Position, count: Any, at_solution: bool = False
     ) -> Look:
         """The solution is evaluated if the history needs that, or if told to."""
-        walker, seen = self.walker, self.seen_at(objective, count)
+        iteration, seen = self.iteration, self.seen_at(objective, count)
         at_solution |= bool(self.record & {"value", "residual", "aux"})
-        point, cost = walker.solution(seen, position) if at_solution else (position.tested, 0)
-        if isinstance(walker.rule, HasTerms):
-            point = walker.rule.with_terms(position.carried, point)
+        point, cost = iteration.solution(seen, position) if at_solution else (position.tested, 0)
+        if isinstance(iteration.rule, HasTerms):
+            point = iteration.rule.with_terms(position.carried, point)
         fields = {
-            "value": lambda: walker.value(point),
-            "residual": lambda: tree.quick_norm(walker.mapping(point)),
+            "value": lambda: iteration.value(point),
+            "residual": lambda: tree.quick_norm(iteration.mapping(point)),
             "x": lambda: unpacked(solution_of(position.carried, position.here.x)),
             "params": lambda: unpacked(position.here.x),
             "aux": lambda: point.aux,
-            "evaluations": lambda: walker.counted(position.evaluations + cost),
+            "evaluations": lambda: iteration.counted(position.evaluations + cost),
         }
         return Look(point, cost, History(**{name: fields[name]() for name in self.record}))
 
@@ -172,7 +172,7 @@ class Counted(Solver[Spent]):
             carry, entry = self.step(objective, both[0], count)
             return carry, with_entry(both[1], entry, count)
 
-        if self.walker.rule.proposes_trials:
+        if self.iteration.rule.proposes_trials:
             carry, history = self._by_evaluations(objective, first, until, *both)
         else:
             carry, history = flow.long_loop(first, until, step, both)
@@ -182,19 +182,19 @@ class Counted(Solver[Spent]):
         self, objective: Evaluate, first: Any, until: Any, position: Position, history: History
     ) -> tuple[Position, History]:
         """The same steps with no loop for the search, which would cost an accelerator its tests."""
-        walker = self.walker
+        iteration = self.iteration
 
         def noted(history: History, position: Position, count: jax.Array) -> History:
             return with_entry(history, self.look(objective, position, count).entry, count)
 
         def evaluation(now: _Searching) -> _Searching:
             position, move = now.position, now.move
-            if isinstance(walker.rule, Linearising):
-                answer = walker.linearisation(position, move).answer_by(objective)
-                position = walker.linearised(position, answer)
-            position, move, x = walker.aim(position, move)
-            position, move = walker.observe(position, move, objective(x))
-            position = flow.either(move.done, walker.finish, lambda at, _: at, position, move)
+            if isinstance(iteration.rule, Linearising):
+                answer = iteration.linearisation(position, move).answer_by(objective)
+                position = iteration.linearised(position, answer)
+            position, move, x = iteration.aim(position, move)
+            position, move = iteration.observe(position, move, objective(x))
+            position = flow.either(move.done, iteration.finish, lambda at, _: at, position, move)
             history = noted(now.history, position, now.steps + 1)  # the last trial's entry stays
             return _Searching(now.steps + jnp.int32(move.done), position, move, history)
 
@@ -202,7 +202,7 @@ class Counted(Solver[Spent]):
             return (now.steps < until) & ~now.position.stalled
 
         history = noted(history, position, first)
-        start = _Searching(first, position, walker.between_steps(position), history)
+        start = _Searching(first, position, iteration.between_steps(position), history)
         count, position, _, history = flow.while_loop(going, evaluation, start)
         return position, flow.fori_loop(count, until, lambda k, h: noted(h, position, k), history)
 
@@ -219,12 +219,12 @@ class Counted(Solver[Spent]):
         )
         if self.noise is not None and self.has_whole:
             point, cost = objective(solution_of(last.carried, last.here.x)), cost + 1
-        value, residual = self.walker.value(point), tree.norm(self.walker.mapping(point))
+        value, residual = self.iteration.value(point), tree.norm(self.iteration.mapping(point))
         finite = jnp.isfinite(value) & jnp.isfinite(residual) & tree.finite(point.x)
         status = first_status(
             (~finite, Status.NONFINITE), (last.stalled, Status.STALLED), (True, Status.MAX_STEPS)
         )
-        evaluations = self.walker.counted(last.evaluations + cost)
+        evaluations = self.iteration.counted(last.evaluations + cost)
         if "evaluations" in self.record:
             entry = entry._replace(evaluations=evaluations)
         draws = None if self.noise is None else Draws(self.noise.first.step + jnp.int32(steps))
@@ -240,32 +240,34 @@ class Counted(Solver[Spent]):
         )
         return result, entry
 
-    def begin(self, state: SolverState, like: Point) -> Spent:
-        def shapes(objective: Any) -> Spent:
+    def begin(self, state: SolverState, like: Point) -> CountedState:
+        def shapes(objective: Any) -> CountedState:
             spent = self._at(objective, self.first_carry(objective, state), jnp.int32(0), None)
             return spent._replace(result=self._result(objective, spent))
 
-        blank: Spent = optax.tree.zeros_like(jax.eval_shape(lambda: shapes(like.blank_at)))
+        blank: CountedState = optax.tree.zeros_like(jax.eval_shape(lambda: shapes(like.blank_at)))
         return blank._replace(
             phase=jnp.int32(START),
             carry=_standing_at(blank.carry, state),
             result=dataclasses.replace(blank.result, status=jnp.int32(RUNNING)),
         )
 
-    def result(self, solve: Spent) -> Result:
+    def result(self, solve: CountedState) -> Result:
         return solve.result
 
-    def entry(self, solve: Spent, answer: Point | None, fields: frozenset[str]) -> History:
+    def entry(self, solve: CountedState, answer: Point | None, fields: frozenset[str]) -> History:
         # Only the result may have had to evaluate the solution.
         if "evaluations" not in fields:
             return solve.entry
         count = jnp.maximum(solve.entry.evaluations, solve.result.evaluations)
-        return solve.entry._replace(evaluations=self.walker.counted(count))
+        return solve.entry._replace(evaluations=self.iteration.counted(count))
 
-    def _stepped(self, objective: Evaluate, solve: Spent, until: Any, is_watched: bool) -> Spent:
+    def _stepped(
+        self, objective: Evaluate, solve: CountedState, until: Any, is_watched: bool
+    ) -> CountedState:
         """Lanes in lockstep begin and end together, so that they have one count."""
 
-        def step(count: jax.Array, spent: Spent) -> Spent:
+        def step(count: jax.Array, spent: CountedState) -> CountedState:
             position = self._position(objective, spent._replace(steps=count))
             position = position._replace(evaluations=position.evaluations + spent.cost)
             return self._at(objective, self.leave(objective, position, count), count + 1, None)
@@ -276,27 +278,27 @@ class Counted(Solver[Spent]):
         stepped = loop(first, last, step, solve._replace(result=None))  # type: ignore[arg-type]
         return stepped._replace(result=solve.result)
 
-    def _started(self, objective: Evaluate, solve: Spent) -> Spent:
+    def _started(self, objective: Evaluate, solve: CountedState) -> CountedState:
         carry = solve.carry
         if isinstance(carry, Position):
             carry = self.first_carry(objective, SolverState(carry.here.x, carry.carried))
         return self._at(objective, carry, solve.steps, solve.result)
 
-    def _ended(self, objective: Evaluate, solve: Spent) -> Spent:
+    def _ended(self, objective: Evaluate, solve: CountedState) -> CountedState:
         return solve._replace(phase=jnp.int32(ENDED), result=self._result(objective, solve))
 
-    def _at(self, objective: Evaluate, carry: Any, steps: jax.Array, result: Any) -> Spent:
+    def _at(self, objective: Evaluate, carry: Any, steps: jax.Array, result: Any) -> CountedState:
         phase = jnp.where(steps < self._steps, jnp.int32(STEPPING), ALARM)
         if not self.record:
-            return Spent(phase, steps, carry, jnp.int32(0), History(), result)
+            return CountedState(phase, steps, carry, jnp.int32(0), History(), result)
         position = self.arrive(objective, carry, steps)
         _, cost, entry = self.look(objective, position, steps)
-        return Spent(phase, steps, position, jnp.int32(cost), entry, result)
+        return CountedState(phase, steps, position, jnp.int32(cost), entry, result)
 
-    def _position(self, objective: Evaluate, spent: Spent) -> Position:
+    def _position(self, objective: Evaluate, spent: CountedState) -> Position:
         return spent.carry if self.record else self.arrive(objective, spent.carry, spent.steps)
 
-    def _result(self, objective: Evaluate, spent: Spent) -> Result:
+    def _result(self, objective: Evaluate, spent: CountedState) -> Result:
         result = self.outcome(objective, self._position(objective, spent), spent.steps)[0]
         return dataclasses.replace(result, state=None)
 

@@ -21,23 +21,23 @@ from jaxopt_fo.solve.result import RUNNING, Result, SolverState, Status
 from jaxopt_fo.solve.state import START, Check, Report, Restarts, Solve
 from jaxopt_fo.solvers import steps
 from jaxopt_fo.stopping import examination, opening
-from jaxopt_fo.stopping.opening import Brief
+from jaxopt_fo.stopping.opening import Setup
 
 
 @node
-class Minimiser(Brief, Solver[Solve]):
+class Minimiser(Setup, Solver[Solve]):
     may_fuse: bool = static(default=True)  # steps that are no dialogue, with the objective
 
     @property
     def stages(self) -> tuple[Dialogue | Fused, ...]:
-        rule = self.walker.rule
+        rule = self.iteration.rule
         return steps.stage(rule, self.may_fuse), opening.STAGE, *examination.stages(self)
 
     def begin(self, state: SolverState, like: Point) -> Solve:
         x, point = state.params, like.blank_at(state.params)
         zero, no, never = jnp.int32(0), jnp.array(False), tree.scalar(jnp.inf, x)
         tolerance, worst = Tolerance.of(never), jnp.full_like(point.value, jnp.inf)
-        answer = point if self.walker.rule.answers else None
+        answer = point if self.iteration.rule.answers else None
         return Solve(
             position=Position(point, answer, state.carried, zero, no),
             steps=zero,
@@ -56,14 +56,14 @@ class Minimiser(Brief, Solver[Solve]):
 
     def result(self, solve: Solve) -> Result:
         best, position, tolerance = solve.best, solve.position, solve.tolerance
-        stored = tolerance._replace(earlier=self.goal.residual(self.walker, position.here))
+        stored = tolerance._replace(earlier=self.goal.residual(self.iteration, position.here))
         has_failed = (solve.status != Status.CONVERGED) & (solve.status != RUNNING)
         return Result(
             x=unpacked(best.x),
             value=best.value,
             residual=best.residual,
             steps=solve.steps,
-            evaluations=self.walker.counted(position.evaluations),
+            evaluations=self.iteration.counted(position.evaluations),
             status=solve.status,
             tol=jnp.maximum(tolerance.tol, tolerance.ceiling),
             aux=best.aux,
@@ -82,15 +82,15 @@ class Minimiser(Brief, Solver[Solve]):
         return solve._replace(best=self.examiner.report(answer or solve.position.tested))
 
     def padded(self, padding: Padding) -> Solver | None:
-        walker = self.walker.padded(padding)
-        return walker and dataclasses.replace(self, walker=walker, pins=pins_of(padding))
+        iteration = self.iteration.padded(padding)
+        return iteration and dataclasses.replace(self, iteration=iteration, pins=pins_of(padding))
 
     def conditions(self, objective: Evaluate) -> Conditions:
-        walker = self.walker
+        iteration = self.iteration
         return Conditions(
-            field=lambda z: (walker.tangent(z[0], objective.gradient(z[0])), None),
-            outputs=lambda z: walker.outputs(objective, z[0]),
-            prox=walker.prox and (lambda z, step: (walker.prox(z[0], step), None)),
-            envelope=walker.prox
-            and (lambda _, z, t: walker.outputs(objective, walker.prox(z[0], t))[0]),
+            field=lambda z: (iteration.tangent(z[0], objective.gradient(z[0])), None),
+            outputs=lambda z: iteration.outputs(objective, z[0]),
+            prox=iteration.prox and (lambda z, step: (iteration.prox(z[0], step), None)),
+            envelope=iteration.prox
+            and (lambda _, z, t: iteration.outputs(objective, iteration.prox(z[0], t))[0]),
         )

@@ -14,7 +14,7 @@ from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.objective.oracle import Evaluate
 from jaxopt_fo.solve.goal import Goal
-from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.iteration import Iteration
 from jaxopt_fo.solve.result import SolverState
 from jaxopt_fo.solve.state import NEVER, STEPPING, Solve
 from jaxopt_fo.stopping.arrival import BLOCK, arrive
@@ -58,7 +58,7 @@ def _largest_entry(slope: Tree) -> _Entry | None:
 class PlainSteps(NamedTuple):
     """Two ways to take them, which end at the same step."""
 
-    walker: Walker
+    iteration: Iteration
     objective: Evaluate
     goal: Goal
     until: Any
@@ -67,7 +67,7 @@ class PlainSteps(NamedTuple):
         """With a test after each step, which on a CPU costs little."""
 
         def stride(solve: Solve) -> Solve:
-            entry = _largest_entry(self.goal.slope(self.walker, solve.position.here))
+            entry = _largest_entry(self.goal.slope(self.iteration, solve.position.here))
             step = functools.partial(self._tested_step, _tolerance(solve), entry)
             going = functools.partial(_is_going, self._most(solve, self.until))
             return self._arrived(solve, flow.while_loop(going, step, _Way.of(solve)))
@@ -105,10 +105,12 @@ class PlainSteps(NamedTuple):
         """It `has_met` the tolerance if any point within it has."""
 
         def step(way: _Way) -> _Way:
-            position = self.walker.start(self.objective, way.state)
-            residual = tree.quick_norm(self.goal.slope(self.walker, position.here), self.goal.norm)
+            position = self.iteration.start(self.objective, way.state)
+            residual = tree.quick_norm(
+                self.goal.slope(self.iteration, position.here), self.goal.norm
+            )
             has_met = way.has_met | ((way.steps > 0) & (residual <= _tolerance(solve)))
-            return _Way(self.walker.leave(self.objective, position), way.steps + 1, has_met)
+            return _Way(self.iteration.leave(self.objective, position), way.steps + 1, has_met)
 
         return flow.repeated(BLOCK, step, _Way.of(solve))
 
@@ -123,7 +125,9 @@ class PlainSteps(NamedTuple):
         return self._arrived(solve, flow.fori_loop(0, BLOCK, step, _Way.of(solve)))
 
     def _tested_step(self, tol: jax.Array, entry: _Entry | None, way: _Way) -> _Way:
-        state = self.walker.leave(self.objective, self.walker.start(self.objective, way.state))
+        state = self.iteration.leave(
+            self.objective, self.iteration.start(self.objective, way.state)
+        )
         return _Way(state, way.steps + 1, self._is_small(state, tol, entry))
 
     def _is_short(self, solve: Solve) -> jax.Array:
@@ -139,13 +143,13 @@ class PlainSteps(NamedTuple):
         return jnp.maximum(jnp.minimum(last - solve.steps, unchecked), 1)
 
     def _arrived(self, solve: Solve, way: _Way) -> Solve:
-        end = self.walker.start(self.objective, way.state)
+        end = self.iteration.start(self.objective, way.state)
         end = end._replace(evaluations=solve.position.evaluations + way.steps)
-        return arrive(self.walker, self.goal, solve, end, way.steps, plain=True)
+        return arrive(self.iteration, self.goal, solve, end, way.steps, plain=True)
 
     def _is_small(self, state: SolverState, tol: jax.Array, entry: _Entry | None) -> jax.Array:
         """No norm is less than an entry, so one that is large spares a pass over the others."""
-        slope = self.goal.slope(self.walker, self.walker.start(self.objective, state).here)
+        slope = self.goal.slope(self.iteration, self.iteration.start(self.objective, state).here)
         if entry is None:
             return tree.quick_norm(slope, self.goal.norm) <= tol
         may_be_small = tree.scalar(abs(entry.of(slope)), tol) <= tol

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxopt_fo.core import tree
 from jaxopt_fo.objective.oracle import noise, rise
 from jaxopt_fo.solve.goal import Goal, slack
-from jaxopt_fo.solve.iteration import Position, Walker
+from jaxopt_fo.solve.iteration import Iteration, Position
 from jaxopt_fo.solve.state import ALARM, STEPPING, STUCK, Check, Report, Solve
 
 BLOCK = 16  # plain steps with one test. Their checks come after whole blocks.
@@ -16,7 +16,12 @@ _LONG = 5  # trials of a search, which near the end are a sign of rounding
 
 
 def arrive(
-    walker: Walker, goal: Goal, solve: Solve, position: Position, steps: Any, plain: bool = False
+    iteration: Iteration,
+    goal: Goal,
+    solve: Solve,
+    position: Position,
+    steps: Any,
+    plain: bool = False,
 ) -> Solve:
     """The solve at a new position, so many steps on.
 
@@ -24,12 +29,15 @@ def arrive(
     has paused.
     """
     point, check, best, steps = position.tested, solve.check, solve.best, solve.steps + steps
-    value, residual = walker.value(point), tree.quick_norm(goal.slope(walker, point), goal.norm)
+    value, residual = (
+        iteration.value(point),
+        tree.quick_norm(goal.slope(iteration, point), goal.norm),
+    )
     is_due = position.evaluations >= check.due
     is_finite = jnp.isfinite(value) & (residual < jnp.inf)
     counts = is_due | (not plain)
-    may_be_outside = position.ahead and walker.prox is not None
-    if not (walker.rule.descends or may_be_outside):
+    may_be_outside = position.ahead and iteration.prox is not None
+    if not (iteration.rule.descends or may_be_outside):
         is_best = counts & is_finite & (value <= best.value)
         best = tree.where(is_best, Report(point.x, value, residual, point.aux), best)
 
@@ -39,7 +47,7 @@ def arrive(
     alarm |= goal.reached(value) | goal.is_spent(steps)
     phase = jnp.where(alarm, jnp.int32(ALARM), STEPPING)
     if goal.examined:
-        stuck, frozen = _lack_of_progress(walker, solve, position, value, residual)
+        stuck, frozen = _lack_of_progress(iteration, solve, position, value, residual)
         position = position._replace(stalled=position.stalled | frozen)
         phase = jnp.where(stuck | (steps == solve.restarts.deadline), STUCK, phase)
 
@@ -53,16 +61,16 @@ def arrive(
 
 
 def _lack_of_progress(
-    walker: Walker, solve: Solve, new: Position, value: Any, residual: Any
+    iteration: Iteration, solve: Solve, new: Position, value: Any, residual: Any
 ) -> Any:
     """Whether rounding may be holding a solve up, and whether a search is going in circles."""
     check, old, flat = solve.check, solve.position, noise(new.tested._replace(value=value))
     stuck = (new.evaluations >= check.due) & (residual > check.residual / 2)
     stuck &= tree.scalar(check.value - value, flat) <= flat
-    if not walker.rule.searches:
+    if not iteration.rule.searches:
         return stuck, False
     same = abs(residual - check.residual) <= residual / 100
     same &= check.value - value <= slack(value)
-    same &= walker.rule.has_natural_step  # other steps may still be growing from tiny
+    same &= iteration.rule.has_natural_step  # other steps may still be growing from tiny
     long = new.evaluations - old.evaluations >= _LONG
     return stuck | long & (abs(rise(old.tested, new.tested)) <= flat), stuck & same

@@ -12,17 +12,17 @@ from jaxopt_fo.solve.diagnosis import Cause, Diagnosis
 from jaxopt_fo.stopping import evidence
 from jaxopt_fo.stopping.probes.sequence import Probes
 from jaxopt_fo.stopping.probes.site import Site
-from jaxopt_fo.stopping.verdict import Evidence, Verdict
+from jaxopt_fo.stopping.verdict import Evidence, PointVerdict
 
 Finding = tuple[Any, Cause, jax.Array]  # whether it holds, and the blame on each variable
 
 
-def by_gradient(site: Site, verdict: Verdict) -> Diagnosis:
+def by_gradient(site: Site, verdict: PointVerdict) -> Diagnosis:
     """Where there are no probes."""
     return _first(site, _of_gradient(site, verdict))
 
 
-def by_probes(site: Site, verdict: Verdict, probes: Probes, found: Evidence) -> Diagnosis:
+def by_probes(site: Site, verdict: PointVerdict, probes: Probes, found: Evidence) -> Diagnosis:
     sizes, alone = site.sizes, evidence.on_plateau(site, probes)
     idle = jnp.where(jnp.any(alone), alone.astype(sizes.dtype), probes.directions.reach)
     findings = [
@@ -36,11 +36,11 @@ def by_probes(site: Site, verdict: Verdict, probes: Probes, found: Evidence) -> 
     return _first(site, findings)
 
 
-def _of_gradient(site: Site, verdict: Verdict) -> list[Finding]:
-    slope = site.slope_at(site.base, site.walker.mapping_step(site.base))
+def _of_gradient(site: Site, verdict: PointVerdict) -> list[Finding]:
+    slope = site.slope_at(site.base, site.iteration.mapping_step(site.base))
     is_broken, has_value = ~jnp.isfinite(slope), jnp.isfinite(site.value)
     has_no_derivative = ~jnp.isfinite(tree.real(site.base.grad))
-    metric = preconditioner_of(site.walker.rule)
+    metric = preconditioner_of(site.iteration.rule)
     is_misled = metric is not None and ~verdict.stationary & metric.is_indefinite_at(site.base.grad)
     return [
         (~has_value, Cause.NONE, jnp.zeros_like(slope)),

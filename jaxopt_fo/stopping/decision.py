@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.solve.result import RUNNING, Status, first_status
-from jaxopt_fo.stopping.verdict import Verdict
+from jaxopt_fo.stopping.verdict import PointVerdict
 
 _RESTARTS = 8  # each of which, but the first, must be earned by a lower value
 
@@ -37,7 +37,7 @@ class Situation(NamedTuple):
         return ~self.has_earned_restart | jnp.logical_not(self.can_rescale)
 
 
-class Suspicion(NamedTuple):
+class RestartReasons(NamedTuple):
     """Why the end of a solve may be worth a second attempt, even if it passes."""
 
     has_strayed: Any = False  # the method has itself gone where some move has next to no effect
@@ -55,7 +55,7 @@ class Action(NamedTuple):
     to_best: Any = False
 
 
-def decide(verdict: Verdict, now: Situation, accepted: Any, suspicion: Suspicion) -> Action:
+def decide(verdict: PointVerdict, now: Situation, accepted: Any, reasons: RestartReasons) -> Action:
     """What to do. An `accepted` point needs no verdict, as in a round that is not the last."""
     succeeded = now.finite & (verdict.success | accepted)
     restart_may_help = verdict.has_lower | (verdict.halted & now.can_rescale)
@@ -74,9 +74,9 @@ def decide(verdict: Verdict, now: Situation, accepted: Any, suspicion: Suspicion
     stalled = status == Status.STALLED
     to_best = now.is_losing & ((status != RUNNING) | now.is_overdue)
     may_retry = now.can_retry & ~now.is_losing & ~now.spent
-    is_dead_end = stalled | (succeeded & suspicion.has_strayed)
+    is_dead_end = stalled | (succeeded & reasons.has_strayed)
     to_start = may_retry & is_dead_end & now.has_stepped & ~now.has_gone_to_start
-    is_flat = (stalled | succeeded) & suspicion.is_flat & ~verdict.is_exact
+    is_flat = (stalled | succeeded) & reasons.is_flat & ~verdict.is_exact
     along_valley = may_retry & is_flat & ~to_start & ~now.has_gone_along
     restart |= to_start | along_valley | to_best
     return Action(status, restart, verdict.has_lower, to_start, along_valley, to_best)

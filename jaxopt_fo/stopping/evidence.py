@@ -8,12 +8,12 @@ from jaxopt_fo.solve.goal import accuracy, slack
 from jaxopt_fo.stopping.probes.rounding import Rounding
 from jaxopt_fo.stopping.probes.sequence import Probes
 from jaxopt_fo.stopping.probes.site import Site
-from jaxopt_fo.stopping.verdict import Evidence, Penalty, Scale
+from jaxopt_fo.stopping.verdict import Evidence, ProxShare, Scale
 
 
 def of_probes(site: Site, probes: Probes, residual: jax.Array) -> Evidence:
     """What the probes have found."""
-    rounding, directions, prox = probes.rounding, probes.directions, site.walker.prox
+    rounding, directions, prox = probes.rounding, probes.directions, site.iteration.prox
     scale = scale_of(site, rounding, probes.scaling.diagonal)
     # The slope that is left meets the curvature D. After twice as many directions as variables, it
     # can only lie where the curvature is too low to measure.
@@ -22,7 +22,7 @@ def of_probes(site: Site, probes: Probes, residual: jax.Array) -> Evidence:
         prox is None or jnp.logical_not(prox.binds)
     )
     rest = probes.scaling.solve(directions.slope) * jnp.where(is_thorough, 1 / scale.accuracy, 1)
-    last_digits = tree.scalar(slack(site.walker.value(site.base)), site.x)
+    last_digits = tree.scalar(slack(site.iteration.value(site.base)), site.x)
     return Evidence(
         scale=scale,
         residual=residual,
@@ -72,12 +72,12 @@ def _hidden_by_coupling(site: Site, probes: Probes) -> jax.Array:
     return jnp.max(slope * jnp.minimum(newton, jnp.max(abs(site.x), initial=0)), initial=0)
 
 
-def _penalty(site: Site) -> Penalty:
-    walker, point = site.walker, site.base
-    mapping = walker.mapping(point, walker.mapping_step(point))
+def _penalty(site: Site) -> ProxShare:
+    iteration, point = site.iteration, site.base
+    mapping = iteration.mapping(point, iteration.mapping_step(point))
     slope, rest = (
         tree.norm(tree.sub(mapping, point.grad), site.norm),
         tree.scalar(point.value, point.x),
     )
     doubt = jnp.inf if site.is_coupled else jnp.sum(abs(tree.real(mapping) * site.x))
-    return Penalty(walker.prox.value(point.x), slope, rest, doubt)
+    return ProxShare(iteration.prox.value(point.x), slope, rest, doubt)

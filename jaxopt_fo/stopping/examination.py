@@ -32,14 +32,14 @@ from jaxopt_fo.solve.state import (
     Solve,
 )
 from jaxopt_fo.stopping import blame, evidence, fits
-from jaxopt_fo.stopping.decision import Action, Situation, Suspicion, decide
+from jaxopt_fo.stopping.decision import Action, RestartReasons, Situation, decide
 from jaxopt_fo.stopping.examiner import Examiner, Notes
-from jaxopt_fo.stopping.opening import Brief, blank_notes
+from jaxopt_fo.stopping.opening import Setup, blank_notes
 from jaxopt_fo.stopping.probes import directions, sequence
-from jaxopt_fo.stopping.probes.sequence import Plan
+from jaxopt_fo.stopping.probes.sequence import Request
 from jaxopt_fo.stopping.probes.site import Site
-from jaxopt_fo.stopping.restarts import Lead, restarted, suspicion
-from jaxopt_fo.stopping.verdict import Verdict, judge
+from jaxopt_fo.stopping.restarts import Lead, reasons, restarted
+from jaxopt_fo.stopping.verdict import PointVerdict, judge
 
 _PATIENCE = 30  # steps, in which a method that is near its floor may yet gather speed
 _TIGHTER = 100  # the factor on a tolerance that has been met too early
@@ -48,45 +48,45 @@ _TIGHTER = 100  # the factor on a tolerance that has been met too early
 class _Findings(NamedTuple):
     """A verdict, and what else an examination has learnt."""
 
-    verdict: Verdict
+    verdict: PointVerdict
     diagnosis: Diagnosis
     lead: Lead
-    suspicion: Suspicion = Suspicion()
+    reasons: RestartReasons = RestartReasons()
     floor: Any = 0.0  # the rounding of the gradient
 
 
-def stages(brief: Brief) -> tuple[Dialogue, ...]:
+def stages(setup: Setup) -> tuple[Dialogue, ...]:
     """What ends a solve: the user's own test, or else the probes."""
-    rule = brief.walker.rule
-    if not brief.goal.examined:
+    rule = setup.iteration.rule
+    if not setup.goal.examined:
         return (_JUDGEMENT, _RESTART) if as_rescalable(rule) else (_JUDGEMENT,)
     if not isinstance(rule, Linearising):
         return _PROBES, _JUDGEMENT, _RESTART
-    rank = (_RANK,) if brief.is_fit else ()
+    rank = (_RANK,) if setup.is_fit else ()
     return tuple(
         dataclasses.replace(s, is_rare=True) for s in (_PROBES, *rank, _JUDGEMENT, _RESTART)
     )
 
 
-def _ask_probe(brief: Brief | Examiner, solve: Solve, notes: Notes) -> tuple[Solve, Notes, Wanted]:
+def _ask_probe(setup: Setup | Examiner, solve: Solve, notes: Notes) -> tuple[Solve, Notes, Wanted]:
     assert notes.probes is not None
-    site = brief.examiner.site(solve, notes.point(solve), notes.model)
+    site = setup.examiner.site(solve, notes.point(solve), notes.model)
     return solve, notes, sequence.wanted(site, notes.probes)
 
 
 def _tell_probe(
-    brief: Brief | Examiner, solve: Solve, notes: Notes, trial: Point
+    setup: Setup | Examiner, solve: Solve, notes: Notes, trial: Point
 ) -> tuple[Solve, Notes]:
     assert notes.probes is not None
-    examiner = brief.examiner
+    examiner = setup.examiner
     site = examiner.site(solve, notes.point(solve), notes.model)
 
-    def plan(base: Point) -> Plan:
-        residual, stalled = examiner.goal.residual(examiner.walker, base), solve.position.stalled
+    def plan(base: Point) -> Request:
+        residual, stalled = examiner.goal.residual(examiner.iteration, base), solve.position.stalled
         small = residual <= solve.tolerance.tol
         wanted = jnp.where(small, ~jnp.asarray(examiner.provisional), stalled | notes.is_stuck)
         wanted &= jnp.isfinite(residual)
-        return Plan(wanted, small, stalled, directions.budget(site, solve.steps, small))
+        return Request(wanted, small, stalled, directions.budget(site, solve.steps, small))
 
     base, is_elsewhere, probes, evaluations = sequence.told(site, notes.probes, trial, plan)
     phase = jnp.where(probes.are_done, jnp.int32(PROBED), PROBING)
@@ -94,9 +94,9 @@ def _tell_probe(
     return solve.charged(evaluations)._replace(phase=phase), found
 
 
-def _ask_rank(brief: Brief | Examiner, solve: Solve, notes: Notes) -> tuple[Solve, Notes, Wanted]:
+def _ask_rank(setup: Setup | Examiner, solve: Solve, notes: Notes) -> tuple[Solve, Notes, Wanted]:
     assert notes.probes is not None
-    examiner = brief.examiner
+    examiner = setup.examiner
     site, residual = (
         examiner.site(solve, notes.point(solve), notes.model),
         examiner.report(notes.point(solve)).residual,
@@ -105,14 +105,14 @@ def _ask_rank(brief: Brief | Examiner, solve: Solve, notes: Notes) -> tuple[Solv
 
 
 def _tell_rank(
-    brief: Brief | Examiner, solve: Solve, notes: Notes, has_lost_rank: jax.Array
+    setup: Setup | Examiner, solve: Solve, notes: Notes, has_lost_rank: jax.Array
 ) -> tuple[Solve, Notes]:
     return solve._replace(phase=jnp.int32(JUDGING)), notes._replace(has_lost_rank=has_lost_rank)
 
 
-def _conclude(brief: Brief | Examiner, solve: Solve, notes: Notes, _: None) -> tuple[Solve, Notes]:
+def _conclude(setup: Setup | Examiner, solve: Solve, notes: Notes, _: None) -> tuple[Solve, Notes]:
     """The solve after the verdict. If it is to begin again, the notes have the units for that."""
-    examiner = brief.examiner
+    examiner = setup.examiner
     site, report = (
         examiner.site(solve, notes.point(solve), notes.model),
         examiner.report(notes.point(solve)),
@@ -120,13 +120,13 @@ def _conclude(brief: Brief | Examiner, solve: Solve, notes: Notes, _: None) -> t
     small, now = report.residual <= solve.tolerance.tol, _situation(examiner, solve, report)
     if notes.probes is None:
         met = small | examiner.goal.reached(report.value)
-        verdict = Verdict(stationary=met, halted=solve.position.stalled)
+        verdict = PointVerdict(stationary=met, halted=solve.position.stalled)
         lead = Lead.without_probes(report.x)
         findings = _Findings(verdict, blame.by_gradient(site, verdict), lead)
     else:
         findings = _judged_by_probes(site, notes, report.residual, now)
 
-    action = decide(findings.verdict, now, small & examiner.provisional, findings.suspicion)
+    action = decide(findings.verdict, now, small & examiner.provisional, findings.reasons)
     action = together_once(action)
     judged = _judged(examiner, solve, report, now, action, findings)
     if notes.probes is None and now.can_rescale is False:
@@ -136,9 +136,9 @@ def _conclude(brief: Brief | Examiner, solve: Solve, notes: Notes, _: None) -> t
     return tree.where(action.restart, again, judged), notes
 
 
-def _restart(brief: Brief, solve: Solve, notes: Notes, _: None) -> tuple[Solve, Notes]:
+def _restart(setup: Setup, solve: Solve, notes: Notes, _: None) -> tuple[Solve, Notes]:
     """The method begins again, in other units if it can."""
-    rule, position = brief.walker.rule, solve.position
+    rule, position = setup.iteration.rule, solve.position
     if rescalable := as_rescalable(rule):
         carried = rescalable.rescaled(position.carried, notes.sizes)
     else:
@@ -209,7 +209,7 @@ def _judged_by_probes(site: Site, notes: Notes, residual: jax.Array, now: Situat
         verdict=verdict,
         diagnosis=blame.by_probes(site, verdict, probes, found),
         lead=Lead.of(site, probes, verdict),
-        suspicion=suspicion(site, probes, verdict),
+        reasons=reasons(site, probes, verdict),
         floor=probes.rounding.floor,
     )
 

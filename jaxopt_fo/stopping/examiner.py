@@ -15,7 +15,7 @@ from jaxopt_fo.prox.base import Prox
 from jaxopt_fo.rules.abilities import Newton, Preconditioned
 from jaxopt_fo.rules.rule import Move, Proximal
 from jaxopt_fo.solve.goal import Goal
-from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.iteration import Iteration
 from jaxopt_fo.solve.state import Report, Solve
 from jaxopt_fo.stopping.probes.sequence import Probes
 from jaxopt_fo.stopping.probes.site import Site
@@ -60,7 +60,7 @@ class Standstill(Proximal, Preconditioned):
 
 @node
 class Examiner:
-    walker: Walker  # of a `Standstill`
+    iteration: Iteration  # of a `Standstill`
     goal: Goal
     traits: Traits
     preset: Scalar | None  # a tolerance in place of the one that the goal implies
@@ -72,9 +72,9 @@ class Examiner:
         return self
 
     def report(self, point: Point) -> Report:
-        value, residual = self.walker.value(point), self.goal.residual(self.walker, point)
+        value, residual = self.iteration.value(point), self.goal.residual(self.iteration, point)
         return Report(point.x, value, residual, point.aux)
 
     def site(self, solve: Solve, base: Point, model: Newton | None) -> Site:
         is_fit, has_model, _ = self.traits
-        return Site(self.walker, base, solve.origin, self.goal.norm, model, has_model, is_fit)
+        return Site(self.iteration, base, solve.origin, self.goal.norm, model, has_model, is_fit)

@@ -65,7 +65,7 @@ def rank_test(site: Site, probes: Probes, residual: jax.Array) -> Wanted:
     assert site.model is not None
     is_stationary = probes.plan.small | (residual <= FLOOR * probes.rounding.floor)
     x, sizes = site.base.x, tree.real_form(site.base.x)[1](site.sizes)
-    question = RankTest(x, sizes, site.walker.prox, probes.directions.has_null, is_stationary)
+    question = RankTest(x, sizes, site.iteration.prox, probes.directions.has_null, is_stationary)
     return Wanted(question, site.model.singular, jnp.array(False))
 
 

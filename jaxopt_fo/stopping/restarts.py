@@ -12,11 +12,11 @@ from jaxopt_fo.solve.goal import slack
 from jaxopt_fo.solve.result import RUNNING, Status
 from jaxopt_fo.solve.state import NEVER, RESTART_ELSEWHERE, RESTART_HERE, Report, Restarts, Solve
 from jaxopt_fo.stopping import evidence
-from jaxopt_fo.stopping.decision import Action, Suspicion
+from jaxopt_fo.stopping.decision import Action, RestartReasons
 from jaxopt_fo.stopping.probes import diagonal
 from jaxopt_fo.stopping.probes.sequence import Probes, newton_step
 from jaxopt_fo.stopping.probes.site import Site
-from jaxopt_fo.stopping.verdict import SETTLED, Verdict
+from jaxopt_fo.stopping.verdict import SETTLED, PointVerdict
 
 _SMALLER = 1024  # the divisor of flat variables in a second attempt
 _GRACE = 100  # steps that it gets, beyond as many as the solve has taken
@@ -35,7 +35,7 @@ class Lead(NamedTuple):
         return cls(x, x, x, own_sizes(x))
 
     @classmethod
-    def of(cls, site: Site, probes: Probes, verdict: Verdict) -> "Lead":
+    def of(cls, site: Site, probes: Probes, verdict: PointVerdict) -> "Lead":
         restore = tree.real_form(site.base.x)[1]
         sizes = restore(probes.scaling.lengths / diagonal.share(site.base.x))
         return cls(
@@ -46,7 +46,7 @@ class Lead(NamedTuple):
         )
 
 
-def _near_start(site: Site, probes: Probes, verdict: Verdict) -> jax.Array:
+def _near_start(site: Site, probes: Probes, verdict: PointVerdict) -> jax.Array:
     """The start, but for the variable whose size matters most.
 
     If that began far off, as a height in the wrong unit does, its slope has dragged the others
@@ -59,7 +59,7 @@ def _near_start(site: Site, probes: Probes, verdict: Verdict) -> jax.Array:
     return jnp.where(is_heaviest & has_settled & has_others, site.x, site.start)
 
 
-def _along_valley(site: Site, probes: Probes, verdict: Verdict) -> jax.Array:
+def _along_valley(site: Site, probes: Probes, verdict: PointVerdict) -> jax.Array:
     """A valley leads to the end of the Newton step. Where that shows nothing, it mostly leads from
     large values to smaller ones."""
     x, x0 = site.x, site.start
@@ -68,12 +68,12 @@ def _along_valley(site: Site, probes: Probes, verdict: Verdict) -> jax.Array:
     return jnp.where(verdict.converged, smaller, x + newton_step(site, probes))
 
 
-def suspicion(site: Site, probes: Probes, verdict: Verdict) -> Suspicion:
+def reasons(site: Site, probes: Probes, verdict: PointVerdict) -> RestartReasons:
     has_ceased_to_matter = probes.survey.idle & probes.scaling.is_mute & (site.travel > 0)
     is_singular = site.model is not None and site.model.singular
     is_out_of_reach = verdict.stationary & ~verdict.converged
     is_in_valley = jnp.any(probes.directions.in_valley) & ~verdict.is_exact
-    return Suspicion(
+    return RestartReasons(
         has_strayed=jnp.any(has_ceased_to_matter) | is_singular | is_in_valley,
         is_flat=jnp.any(_flat(site, probes)) | is_out_of_reach,
     )

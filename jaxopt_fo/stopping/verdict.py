@@ -50,7 +50,7 @@ class Scale(NamedTuple):
         return self.weight(_EXACT * self.sizes)
 
 
-class Penalty(NamedTuple):
+class ProxShare(NamedTuple):
     """What a prox adds. It may be all that decides x, in directions that no probe has tried."""
 
     value: jax.Array
@@ -78,10 +78,10 @@ class Evidence(NamedTuple):
     beyond_turn: Any = 0.0  # |sᵀg| / max|sᵢ/xᵢ|, for one that the turn of a valley cut short
     is_fit_on_plateau: Any = False
     is_saturated: Any = False  # no variable has any effect, in a fit or without convexity
-    penalty: Penalty | None = None
+    penalty: ProxShare | None = None
 
 
-class Verdict(NamedTuple):
+class PointVerdict(NamedTuple):
     """The conditions for success, and what else bears on the next move."""
 
     stationary: Any
@@ -100,7 +100,7 @@ class Verdict(NamedTuple):
         return is_minimum & self.penalty_felt & self.determined
 
 
-def judge(evidence: Evidence, small: Any, stalled: Any, last_chance: Any) -> Verdict:
+def judge(evidence: Evidence, small: Any, stalled: Any, last_chance: Any) -> PointVerdict:
     """The verdict on a point. Its gradient is `small` if it is within the tolerance.
 
     It is the `last_chance` once restarts have ceased to lower the value.
@@ -138,7 +138,7 @@ def judge(evidence: Evidence, small: Any, stalled: Any, last_chance: Any) -> Ver
     determined = is_exact | ~jnp.asarray(evidence.is_fit_on_plateau)
     determined &= (value <= scale.negligible) | ~jnp.asarray(evidence.is_saturated)
     halted |= converged & ~determined  # no step leads off a plateau
-    return Verdict(
+    return PointVerdict(
         stationary=small | at_floor,
         converged=converged,
         lowest=lowest,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxopt_fo.backend.memory import nbytes
 from jaxopt_fo.backend.store import Arguments
 from jaxopt_fo.constrained.kkt import Accuracy, judge
-from jaxopt_fo.constrained.optimality import Problem, measure
+from jaxopt_fo.constrained.optimality import CompositeProblem, measure
 from jaxopt_fo.core import tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.objective.oracle import Evaluate
@@ -33,28 +33,26 @@ class Findings(NamedTuple):
     contradicted: np.ndarray  # a success at a point that is clearly no such solution
 
 
-class _Measures(NamedTuple):
+class _Audited(NamedTuple):
     value: Any
     residual: Any
     violation: Any
     distance: Any  # from the set, as a share of ‖x‖
 
 
-def _measure(
-    solver: Any, objective: Evaluate, x: Tree, multipliers: Tree
-) -> tuple[_Measures, Tree]:
-    walker, violation = solver.walker, jnp.zeros(())
+def _measure(solver: Any, objective: Evaluate, x: Tree, multipliers: Tree) -> tuple[_Audited, Tree]:
+    iteration, violation = solver.iteration, jnp.zeros(())
     point = objective(x)
-    value = walker.value(point)
+    value = iteration.value(point)
     if multipliers is not None:
         terms = solver.terms
         c, pull = terms.linearise(x)
         point = point._replace(grad=tree.add(point.grad, pull(tree.ravel(multipliers)[0])))
         value, violation = value + terms.value(c), tree.quick_norm(terms.excess(c), np.inf)
-    outside = tree.norm(tree.sub(walker.project(x), x))
+    outside = tree.norm(tree.sub(iteration.project(x), x))
     distance = tree.ratio(outside, tree.norm(x), outside)
-    measures = _Measures(value, solver.goal.residual(walker, point), violation, distance)
-    return _Measures(*(tree.scalar(number, x) for number in measures)), point.aux
+    measures = _Audited(value, solver.goal.residual(iteration, point), violation, distance)
+    return _Audited(*(tree.scalar(number, x) for number in measures)), point.aux
 
 
 def _is_kkt_point(
@@ -63,9 +61,11 @@ def _is_kkt_point(
     """By the judge of both methods, with the most that either of them excuses."""
     if multipliers is None:
         return jnp.array(True)
-    walker, goal = solver.walker, solver.goal
+    iteration, goal = solver.iteration, solver.goal
     record = measure(
-        Problem(objective, walker, goal, solver.terms), objective(x), tree.ravel(multipliers)[0]
+        CompositeProblem(objective, iteration, goal, solver.terms),
+        objective(x),
+        tree.ravel(multipliers)[0],
     )
     ulps = precision_of(x) / tree.eps(x)
     lenient = Accuracy(*_KKT_SHARES, ulps, ulps, slope=tree.scalar(tol, x))
@@ -82,10 +82,10 @@ def _revisit(
         solver, objective, x = solvers.of_lane(case, x, index)
         here, aux = _measure(solver, objective, x, multipliers)
 
-        def change(share: float) -> _Measures:
-            moved = solver.walker.project(tree.scale(1 + share, x))
+        def change(share: float) -> _Audited:
+            moved = solver.iteration.project(tree.scale(1 + share, x))
             there, _ = _measure(solver, objective, moved, multipliers)
-            return _Measures(*(abs(a - b) for a, b in zip(there, here, strict=True)))
+            return _Audited(*(abs(a - b) for a, b in zip(there, here, strict=True)))
 
         changes = change(_ULPS * tree.eps(x)), change(tree.eps(x) ** (2 / 3))
         return here, aux, *changes, _is_kkt_point(solver, objective, x, multipliers, tol)

@@ -30,7 +30,7 @@ from jaxopt_fo.backend.versions import present_settings, without_mesh
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.drivers.host.calls import News, drive
 from jaxopt_fo.solve.result import Result
-from jaxopt_fo.sweeps.footprint import Survey
+from jaxopt_fo.sweeps.footprint import Footprint
 from jaxopt_fo.sweeps.job import Grid, Solvers, plain_keys, typed_keys
 from jaxopt_fo.sweeps.plan import CPU, Batch, Plan, Platform
 from jaxopt_fo.sweeps.pool import Inputs, Pool, empty_pool, work
@@ -84,7 +84,7 @@ class Work(NamedTuple):
     plan: Plan
     workers: int
     options: dict[str, Any]
-    needs: Survey
+    needs: Footprint
     mesh: Mesh | None
     stays_on_device: bool  # the grid is one batch, whose results nothing on the host waits for
 

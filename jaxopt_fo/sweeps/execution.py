@@ -23,7 +23,7 @@ from jaxopt_fo.drivers.task import one_prox
 from jaxopt_fo.objective.mean_loss import MeanLoss
 from jaxopt_fo.solve.result import Result
 from jaxopt_fo.sweeps import devices
-from jaxopt_fo.sweeps.footprint import Survey, survey
+from jaxopt_fo.sweeps.footprint import Footprint, footprint
 from jaxopt_fo.sweeps.job import (
     Grid,
     Job,
@@ -83,7 +83,7 @@ def planned(
     if isinstance(grid.job.task.fun, MeanLoss):
         first_case, first_start = grid.on_host().lane(0)
         grid.job.with_case(first_case).check_rows(first_start)
-    needs = survey(solvers, jax.tree.leaves(case), start, **options)
+    needs = footprint(solvers, jax.tree.leaves(case), start, **options)
 
     copies = _COPIES * rows * width
     remedy = _FEWER + (" For `record`, lower `max_steps`." if fields else "")
@@ -135,7 +135,7 @@ def _gathered(
 def _fitted(
     grid: Grid,
     solvers: Solvers,
-    needs: Survey,
+    needs: Footprint,
     mesh: Mesh | None,
     is_watched: bool,
     options: dict[str, Any],

@@ -28,7 +28,7 @@ _JACOBIANS = 3  # that its factorisation holds
 
 
 @node
-class Survey:
+class Footprint:
     """The shapes of a lane's result, and what bears on running lanes side by side."""
 
     structure: Structure = static()
@@ -47,19 +47,21 @@ class Survey:
         return shapes
 
 
-def survey(
+def footprint(
     solvers: Solvers, case: Tree, start: Tree, *, record: frozenset[str], length: int
-) -> Survey:
+) -> Footprint:
     """For a case and a start like these."""
     arguments = Arguments(solvers, case, start, place=list)
-    trace = functools.partial(_survey, record=record, length=length)
-    found: Survey = arguments.kept((survey, record, length), lambda: arguments.traced(trace)[1])
+    trace = functools.partial(_footprint, record=record, length=length)
+    found: Footprint = arguments.kept(
+        (footprint, record, length), lambda: arguments.traced(trace)[1]
+    )
     return found
 
 
-def _survey(
+def _footprint(
     solvers: Solvers, case: Tree, start: Tree, *, record: frozenset[str], length: int
-) -> Survey:
+) -> Footprint:
     loop, solve = solvers.begin(case, start)
     solver, objective = loop.solver, loop.objective
 
@@ -76,10 +78,10 @@ def _survey(
     working = nbytes((solve, rows(PAGE)))
     if batchable:
         working += batched_bytes(users_code, result.x)
-    if isinstance(solver.walker.rule, Linearising) and (residuals := objective.residuals):
+    if isinstance(solver.iteration.rule, Linearising) and (residuals := objective.residuals):
         column = jax.eval_shape(lambda x: residuals(x), result.x)
         working += _JACOBIANS * tree.size(result.x) * nbytes(column)
-    return Survey(
+    return Footprint(
         structure=structure,
         shapes=tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves),
         working=working,
@@ -96,4 +98,4 @@ def _users_code(solvers: Solvers, lane: tuple[Tree, Tree]) -> Tree:
     """All of it that a lane runs: with any noise, and with any key that the method keeps."""
     solver, objective, x = solvers.of(*lane)
     noisy = solver.seen_at(objective, 0)(x) if isinstance(solver, Counted) else None
-    return evaluate_all(solver, objective, x), noisy, solver.walker.rule.initial_state(x)
+    return evaluate_all(solver, objective, x), noisy, solver.iteration.rule.initial_state(x)

@@ -169,7 +169,7 @@ class Solvers(NamedTuple):
 
 def evaluate_all(solver: Any, objective: Evaluate, x: Tree) -> Any:
     """The objective, the prox and the constraints at a point: all that may be the user's code."""
-    found = objective(x), solver.walker.project(x)
+    found = objective(x), solver.iteration.project(x)
     if not hasattr(solver, "terms"):
         return found
     c, pull = solver.terms.linearise(x)

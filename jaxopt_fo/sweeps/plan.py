@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_fo.backend.memory import nbytes
-from jaxopt_fo.sweeps.footprint import Survey
+from jaxopt_fo.sweeps.footprint import Footprint
 
 _WATCHED_BATCHES = 16  # for each worker: a kill loses little, the bar moves, and files stay few
 _WATCHED_WAVES = 4  # likewise on a CPU, where lanes in lockstep end together and gain by being many
@@ -76,31 +76,31 @@ def make_plan(
     shape: tuple[int, int],
     platform: Platform,
     workers: int,
-    survey: Survey,
+    footprint: Footprint,
     case_bytes: int,
     is_watched: bool,
 ) -> Plan:
     """The plan for a grid. It `is_watched` if a checkpoint or a bar waits for finished lanes."""
     cases, starts = shape
     share = _parts(cases * starts, workers)
-    batches = _WATCHED_BATCHES if is_watched else 1 if survey.is_light else platform.batches
+    batches = _WATCHED_BATCHES if is_watched else 1 if footprint.is_light else platform.batches
     batch_lanes = _parts(share, batches)
     # Lanes of one case share its data, of which each slot would otherwise hold a copy.
-    fitting_apart = platform.working // (survey.working + case_bytes)
-    fitting_by_case = platform.working // survey.working
+    fitting_apart = platform.working // (footprint.working + case_bytes)
+    fitting_by_case = platform.working // footprint.working
     if platform.is_accelerator:
-        busy = min(_BUSY_LANES, _parts(_BUSY_BYTES, survey.working))
+        busy = min(_BUSY_LANES, _parts(_BUSY_BYTES, footprint.working))
         wanted = max(batch_lanes, busy)
         by_case = min(wanted, starts, fitting_by_case) >= min(wanted, share, fitting_apart)
     else:
         batch_lanes = min(batch_lanes, _CPU_LANES)
-        by_case = starts > 1 and survey.own > survey.together
-        wanted = survey.own if by_case else survey.together
+        by_case = starts > 1 and footprint.own > footprint.together
+        wanted = footprint.own if by_case else footprint.together
         wanted = min(wanted, _parts(share, _WATCHED_WAVES)) if is_watched else wanted
     slots = min(wanted, share, fitting_by_case if by_case else fitting_apart)
-    slots = max(slots, 1) if survey.batchable else 1
+    slots = max(slots, 1) if footprint.batchable else 1
 
-    lanes = min(max(batch_lanes, slots), platform.batch // nbytes(survey.shapes))
+    lanes = min(max(batch_lanes, slots), platform.batch // nbytes(footprint.shapes))
     # Cases may differ in cost by far more than starts, so workers share each case if they can.
     columns = _even(starts, lanes)
     if not by_case and columns == starts and lanes < cases * starts:

@@ -17,7 +17,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.drivers.bounds import Bounds
 from jaxopt_fo.drivers.progress import check_progress
-from jaxopt_fo.drivers.task import Fixed, Task
+from jaxopt_fo.drivers.task import RunOptions, Task
 from jaxopt_fo.objective.oracle import Function
 from jaxopt_fo.optax_bridge.method import Optimizer, check_method
 from jaxopt_fo.prox.base import Prox
@@ -113,7 +113,7 @@ def sweep(
                 "`steps` is a fixed budget, as in `run`. It cannot go with `tol`, `target`, "
                 "`max_steps`, `constraints` or `penalties`."
             )
-        fixed = plain_keys(Fixed.checked(fun, fields, key, batch_size))
+        fixed = plain_keys(RunOptions.checked(fun, fields, key, batch_size))
         tol, max_steps = 0.0, checks.count("steps", steps)
     elif key is not None or batch_size is not None:
         raise ValueError("`key` and `batch_size` need `steps`, since noise meets no tolerance.")

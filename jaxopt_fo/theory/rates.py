@@ -36,14 +36,14 @@ class Rate:
     on_quadratics: float
 
 
-class _Form(NamedTuple):
+class _QuadraticForm(NamedTuple):
     """zᵀ·matrix·z + values·φ, for z = (ξ, u₀, u₁, …). Each has a first axis of unknowns."""
 
     matrix: np.ndarray
     values: np.ndarray
 
 
-def _inequalities(system: System, r: float, count: int) -> tuple[_Form, np.ndarray]:
+def _inequalities(system: System, r: float, count: int) -> tuple[_QuadraticForm, np.ndarray]:
     """Those among so many points and the minimiser, each ≥ 0; and the map from z to the next ξ."""
     A, B, C = system
     z = np.eye(len(B) + count)
@@ -56,22 +56,22 @@ def _inequalities(system: System, r: float, count: int) -> tuple[_Form, np.ndarr
         slope, change = np.outer(u[j], y[i] - y[j]), u[i] - u[j]
         matrices.append(-(slope + slope.T) / 2 - np.outer(change, change) / (2 * (1 - r)))
         values.append(phi[i] - phi[j])
-    return _Form(np.array(matrices), np.array(values)), states[1]
+    return _QuadraticForm(np.array(matrices), np.array(values)), states[1]
 
 
-def _conditions(system: System, r: float, rho: float) -> tuple[_Form, _Form, int]:
+def _conditions(system: System, r: float, rho: float) -> tuple[_QuadraticForm, _QuadraticForm, int]:
     """V and ρ²V − V⁺, each less its inequalities. The last so many unknowns are their weights."""
     n, order = len(system.B), len(system.B) + _AHEAD
     of_now, _ = _inequalities(system, r, _AHEAD)
     of_both, following = _inequalities(system, r, _AHEAD + 1)
     low, high, _ = packing(order)
     entries = np.eye(order)[low, :, None] * np.eye(order)[high, None, :]
-    V = _Form(
+    V = _QuadraticForm(
         np.concatenate([entries + entries.transpose(0, 2, 1), np.zeros((_AHEAD, order, order))]),
         np.concatenate([np.zeros((len(low), _AHEAD)), np.eye(_AHEAD)]),
     )
     now, later = np.eye(order, order + 1), np.vstack([following, np.eye(order + 1)[n + 1 :]])
-    fall = _Form(
+    fall = _QuadraticForm(
         rho**2 * now.T @ V.matrix @ now - later.T @ V.matrix @ later,
         V.values @ (rho**2 * np.eye(_AHEAD, _AHEAD + 1) - np.eye(_AHEAD, _AHEAD + 1, k=1)),
     )
@@ -84,7 +84,7 @@ def _conditions(system: System, r: float, rho: float) -> tuple[_Form, _Form, int
         np.concatenate([a, np.zeros((first, *a.shape[1:])), -b])
         for a, b in zip(fall, of_both, strict=True)
     )
-    return _Form(*positive), _Form(*falling), first + second
+    return _QuadraticForm(*positive), _QuadraticForm(*falling), first + second
 
 
 def is_certified(system: System, r: float, rho: float) -> bool:
@@ -110,7 +110,7 @@ def is_certified(system: System, r: float, rho: float) -> bool:
     return bool(np.isfinite(found).all()) and _holds(positive, found) and _holds(falling, found)
 
 
-def _holds(form: _Form, unknowns: np.ndarray) -> bool:
+def _holds(form: _QuadraticForm, unknowns: np.ndarray) -> bool:
     least = np.linalg.eigvalsh(np.tensordot(unknowns, form.matrix, 1))[0]
     terms = np.linalg.norm(np.tensordot(abs(unknowns), abs(form.matrix), 1))
     has_values = unknowns @ form.values >= _ROUNDING * abs(unknowns) @ abs(form.values)

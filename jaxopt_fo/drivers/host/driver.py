@@ -59,7 +59,7 @@ class _Form(NamedTuple):
 
 def _begin(solver: Solver, start: Start, *, outputs: Shapes, packs: bool) -> tuple[Any, jax.Array]:
     value, aux = outputs[1].unflatten(outputs[0])
-    first = start.state if start.x is None else origin(solver.walker, *start, packs)
+    first = start.state if start.x is None else origin(solver.iteration, *start, packs)
     assert first is not None
     solve = solver.begin(first, Point(None, value, None, aux))
     return solve, solve.phase

@@ -11,7 +11,7 @@ from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.objective.oracle import Evaluate
 from jaxopt_fo.objective.padding import PaddedObjective, Padding
 from jaxopt_fo.rules.abilities import Paddable, adopted
-from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.iteration import Iteration
 from jaxopt_fo.solve.protocol import Solver
 from jaxopt_fo.solve.result import Result, SolverState
 
@@ -38,25 +38,25 @@ class Restoration:
 
 
 class Shared(NamedTuple):
-    own: Walker  # for x as the user has it
+    own: Iteration  # for x as the user has it
     padding: Padding
     solver: Solver
     objective: Any
 
     @classmethod
     def of(cls, solver: Solver, objective: Evaluate, x: Tree) -> Self | None:
-        rule = solver.walker.rule
+        rule = solver.iteration.rule
         padding = Padding.of(x, rule.rooms) if isinstance(rule, Paddable) else None
         if padding is None or (padded := solver.padded(padding)) is None:
             return None
-        return cls(solver.walker, padding, padded, PaddedObjective(objective, padding))
+        return cls(solver.iteration, padding, padded, PaddedObjective(objective, padding))
 
     def padded(self, x: Tree) -> Tree:
         return self.padding.pad(jax.tree.map(np.asarray, x))
 
     def state_from(self, x: Tree, state: SolverState) -> SolverState:
         """A user's state, checked and ready for the solver."""
-        arguments = Arguments(self.own, self.solver.walker, x, state)
+        arguments = Arguments(self.own, self.solver.iteration, x, state)
         padded: SolverState = arguments.call(_padded_state, padding=self.padding)
         return padded
 
@@ -72,9 +72,9 @@ def _fresh_state(rule: Paddable, x: Tree) -> tuple[Tree, Tree]:
 
 
 def _padded_state(
-    own: Walker, walker: Walker, x: Tree, state: SolverState, *, padding: Padding
+    own: Iteration, iteration: Iteration, x: Tree, state: SolverState, *, padding: Padding
 ) -> SolverState:
-    state, rule = own.origin(x, state), walker.rule
+    state, rule = own.origin(x, state), iteration.rule
     assert isinstance(rule, Paddable)
     params = padding.pad(state.params)
     fresh = rule.initial_state(params)

@@ -36,7 +36,7 @@ def _has_underflowed(site: Site) -> jax.Array:
     return (length < tiny**0.5) & (length * response < tiny)
 
 
-class Scaling(NamedTuple):
+class Diagonal(NamedTuple):
     """The diagonal D = |y/w| that stands for the Hessian."""
 
     lengths: jax.Array  # |w|

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.stopping.probes.diagonal import Scaling
+from jaxopt_fo.stopping.probes.diagonal import Diagonal
 from jaxopt_fo.stopping.probes.length import Bend
 from jaxopt_fo.stopping.probes.site import Sample, Site
 
@@ -110,7 +110,7 @@ class Directions(NamedTuple):
         is_valley = (longest > _FLAT) & (jnp.sum(self.reach > _ALONG) > 1)
         return is_valley & (self.reach > _FLAT * longest) & (self.variables <= _MOST)
 
-    def tried(self, site: Site, scaling: Scaling, sample: Sample, bend: Bend) -> Self:
+    def tried(self, site: Site, scaling: Diagonal, sample: Sample, bend: Bend) -> Self:
         """After any move that the slope leads."""
         s = sample.move
         is_null = abs(bend.curvature) < _NULL * jnp.sum(scaling.diagonal * s * s)
@@ -152,7 +152,7 @@ class Directions(NamedTuple):
         )
 
     def following(
-        self, site: Site, scaling: Scaling, s: jax.Array, y: jax.Array, curvature: Any
+        self, site: Site, scaling: Diagonal, s: jax.Array, y: jax.Array, curvature: Any
     ) -> tuple[Self, jax.Array, jax.Array]:
         """After s has been measured: the directions, the next move, and whether that is wanted."""
         downhill = -scaling.solve(jnp.where(jnp.any(self.slope != 0), self.slope, y))

@@ -51,5 +51,5 @@ class Rounding(NamedTuple):
 
 def floor_between(site: Site, trial: Point) -> jax.Array:
     """The change of the gradient mapping that is reported, in the norm of the residual."""
-    step = site.walker.mapping_step(site.base)
+    step = site.iteration.mapping_step(site.base)
     return tree.norm(site.sample(trial, step).change, site.norm)

@@ -12,7 +12,7 @@ from jaxopt_fo.objective.oracle import Point
 from jaxopt_fo.objective.questions import Evaluation, Wanted
 from jaxopt_fo.solve.goal import accuracy
 from jaxopt_fo.stopping.probes import length, rounding, survey, zero
-from jaxopt_fo.stopping.probes.diagonal import Scaling, first_lengths
+from jaxopt_fo.stopping.probes.diagonal import Diagonal, first_lengths
 from jaxopt_fo.stopping.probes.directions import Directions
 from jaxopt_fo.stopping.probes.length import Bend
 from jaxopt_fo.stopping.probes.rounding import Rounding
@@ -24,7 +24,7 @@ from jaxopt_fo.stopping.verdict import FLOOR, SETTLED
 _OPENING, _ZERO, _ROUNDING, _SCALING, _DIRECTIONS, _SURVEY, _DONE = range(7)
 
 
-class Plan(NamedTuple):
+class Request(NamedTuple):
     """What an examination asks of the probes."""
 
     wanted: Any  # any at all
@@ -41,7 +41,7 @@ class Lowest(NamedTuple):
 class Probes(NamedTuple):
     """Where the probes stand, and what each stage has found."""
 
-    plan: Plan
+    plan: Request
     stage: jax.Array
     move: jax.Array  # the next one
     tries: jax.Array  # of that move
@@ -49,7 +49,7 @@ class Probes(NamedTuple):
     lowest: Lowest
     is_saddle: jax.Array  # the search for one has gone down a concave direction
     rounding: Rounding
-    scaling: Scaling
+    scaling: Diagonal
     directions: Directions
     survey: Survey
 
@@ -76,7 +76,7 @@ def wanted(site: Site, probes: Probes) -> Wanted:
     return Wanted(Evaluation(_target(site, probes)), probes.stage != _OPENING, site.base)
 
 
-def told(site: Site, probes: Probes, trial: Point, plan: Callable[[Point], Plan]) -> Outcome:
+def told(site: Site, probes: Probes, trial: Point, plan: Callable[[Point], Request]) -> Outcome:
     """Take in the answer to what was `wanted`."""
     is_opening, is_zero = probes.stage == _OPENING, probes.stage == _ZERO
     is_better = is_zero & zero.is_better(site, trial)
@@ -92,12 +92,12 @@ def told(site: Site, probes: Probes, trial: Point, plan: Callable[[Point], Plan]
 def blank_probes(site: Site) -> Probes:
     """With no plan."""
     no = jnp.array(False)
-    return unprobed(site, Plan(wanted=no, small=no, stalled=no, budget=jnp.int32(0)))
+    return unprobed(site, Request(wanted=no, small=no, stalled=no, budget=jnp.int32(0)))
 
 
-def unprobed(site: Site, plan: Plan) -> Probes:
+def unprobed(site: Site, plan: Request) -> Probes:
     """Before the first probe."""
-    step = site.walker.mapping_step(site.base)
+    step = site.iteration.mapping_step(site.base)
     slope, guess = site.clear_slope(step), Rounding.unmeasured(site)
     move = guess.move(site, slope)
     return Probes(
@@ -109,7 +109,7 @@ def unprobed(site: Site, plan: Plan) -> Probes:
         lowest=Lowest(site.value, site.x),
         is_saddle=jnp.array(False),
         rounding=guess,
-        scaling=Scaling.unmeasured(guess),
+        scaling=Diagonal.unmeasured(guess),
         directions=Directions.unmeasured(site, slope, plan.budget),
         survey=Survey.unmeasured(slope),
     )
@@ -122,7 +122,7 @@ def newton_step(site: Site, probes: Probes) -> jax.Array:
     return jnp.where(site.has_model, tree.real(site.model.plain), probes.directions.newton)
 
 
-def _begin(site: Site, plan: Plan, before: Probes) -> Probes:
+def _begin(site: Site, plan: Request, before: Probes) -> Probes:
     """At the opening, and again after the probe at zero, which would make twins of all."""
     probes, is_opening = unprobed(site, plan), before.stage == _OPENING
     suspects = flow.cond(
@@ -149,7 +149,7 @@ def _observe(site: Site, probes: Probes, trial: Point) -> Probes:
     is_rounding, is_survey = probes.stage == _ROUNDING, probes.stage == _SURVEY
     found = Lowest(site.value_at(trial), tree.real(trial.x))
     probes = probes._replace(
-        step=jnp.where(is_rounding, site.walker.probing_step(site.base, trial), probes.step),
+        step=jnp.where(is_rounding, site.iteration.probing_step(site.base, trial), probes.step),
         tries=probes.tries + 1,
         lowest=tree.where(found.value < probes.lowest.value, found, probes.lowest),
         survey=probes.survey.noted(site, trial),
@@ -171,7 +171,7 @@ def _after_rounding(site: Site, probes: Probes, trial: Point, sample: Sample) ->
     """After δ: make it longer, or go on to the scaling."""
     slope, floor = site.slope_at(site.base, probes.step), rounding.floor_between(site, trial)
     found = probes.rounding.measured(sample, slope, floor)
-    reported = site.slope_at(site.base, site.walker.mapping_step(site.base))
+    reported = site.slope_at(site.base, site.iteration.mapping_step(site.base))
     at_floor = tree.norm(reported, site.norm) <= FLOOR * found.floor
     goes_on = probes.plan.small | probes.plan.stalled | at_floor
     is_blocked = (sample.move == 0) & (reported == 0)  # by a bound, so go the other way

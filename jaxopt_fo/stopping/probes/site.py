@@ -10,7 +10,7 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.objective.oracle import Point
 from jaxopt_fo.rules.abilities import Newton
 from jaxopt_fo.solve.goal import slack
-from jaxopt_fo.solve.iteration import Walker
+from jaxopt_fo.solve.iteration import Iteration
 
 FRESH = 0.1  # the share of its size, that a variable may have moved since the model was made
 
@@ -26,7 +26,7 @@ class Sample(NamedTuple):
 class Site(NamedTuple):
     """A point, and the way by which a solve has come to it."""
 
-    walker: Walker
+    iteration: Iteration
     base: Point
     origin: tuple[Tree, jax.Array]  # the start of the solve, and its value
     norm: float
@@ -41,11 +41,11 @@ class Site(NamedTuple):
     @property
     def variables(self) -> int | jax.Array:
         """The number of variables."""
-        return self.walker.variables_in(self.base.x)
+        return self.iteration.variables_in(self.base.x)
 
     @property
     def is_padding(self) -> bool | jax.Array:
-        if self.walker.variables is None:
+        if self.iteration.variables is None:
             return False
         return jnp.arange(self.x.size, dtype=jnp.int32).reshape(self.x.shape) >= self.variables
 
@@ -72,7 +72,7 @@ class Site(NamedTuple):
     @property
     def is_coupled(self) -> bool:
         """Whether there is a prox that does not act entry by entry."""
-        return self.walker.prox is not None and not self.walker.prox.exact_mapping
+        return self.iteration.prox is not None and not self.iteration.prox.exact_mapping
 
     @property
     def travel(self) -> jax.Array:
@@ -81,11 +81,11 @@ class Site(NamedTuple):
 
     def value_at(self, point: Point) -> jax.Array:
         """The value with the penalty, in the dtype of the probes."""
-        return tree.scalar(self.walker.value(point), point.x)
+        return tree.scalar(self.iteration.value(point), point.x)
 
     def slope_at(self, point: Point, step: jax.Array) -> jax.Array:
         """The gradient, or its mapping with this step."""
-        return tree.real(self.walker.mapping(point, step))
+        return tree.real(self.iteration.mapping(point, step))
 
     @property
     def sizes(self) -> jax.Array:
@@ -129,7 +129,7 @@ class Site(NamedTuple):
 
     def feasible(self, target: jax.Array) -> Tree:
         """The nearest point at which the objective may be evaluated."""
-        return self.walker.project(tree.real_form(self.base.x)[1](target))
+        return self.iteration.project(tree.real_form(self.base.x)[1](target))
 
     def sample(self, trial: Point, step: jax.Array) -> Sample:
         return Sample(

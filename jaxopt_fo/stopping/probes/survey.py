@@ -19,7 +19,7 @@ import numpy as np
 from jaxopt_fo.core import tree
 from jaxopt_fo.objective.oracle import Point
 from jaxopt_fo.objective.squares import FEW_COLUMNS
-from jaxopt_fo.stopping.probes.diagonal import Scaling, share
+from jaxopt_fo.stopping.probes.diagonal import Diagonal, share
 from jaxopt_fo.stopping.probes.rounding import Rounding
 from jaxopt_fo.stopping.probes.site import Sample, Site
 from jaxopt_fo.stopping.verdict import SETTLED
@@ -38,7 +38,7 @@ _NEWTON, _ALONE, _SHRUNK, _RELEASED, _RETURNED, _ELSEWHERE = range(6)
 _PARTS = np.repeat(np.arange(6, dtype=np.int32), [1, 1, len(_SHRINKING), 1, 1, len(_ORDERS)])
 
 
-def lone_move(site: Site, slope: jax.Array, rounding: Rounding, scaling: Scaling) -> jax.Array:
+def lone_move(site: Site, slope: jax.Array, rounding: Rounding, scaling: Diagonal) -> jax.Array:
     """A move that promises a clear fall, of the variable whose slope is most above its rounding.
 
     Deep in a funnel with no floor, the rounding of x is a part of the value, and hides which that
@@ -55,7 +55,7 @@ def lone_move(site: Site, slope: jax.Array, rounding: Rounding, scaling: Scaling
     return jnp.where(chosen, -jnp.sign(slope) * jnp.maximum(promise / abs(slope), least), 0.0)
 
 
-def idle(site: Site, scaling: Scaling, slope: jax.Array) -> jax.Array:
+def idle(site: Site, scaling: Diagonal, slope: jax.Array) -> jax.Array:
     """The variables with no effect here. Among many, there are nearly always some: none counts."""
     has_stood_still = site.travel < abs(site.x) / 2  # unlike one that has come near to zero
     by_probes = ~scaling.matters | (has_stood_still & (scaling.lengths > abs(site.x) / 4))
