@@ -12,12 +12,12 @@ COMPILE = .venv-lock/bin/uv pip compile pyproject.toml --python-version 3.11 --u
 # Neighbouring tests share programs, so each worker takes a stretch of them.
 PYTEST = -m pytest -n auto --dist worksteal
 QUICK = not slow or default_method
-files = $(addprefix tests/test_,$(addsuffix .py,$(1)))
+files = $(foreach name,$(1),$(wildcard tests/*/test_$(name).py))
 # What leans hardest on JAX, and needs neither flax, orbax nor equinox.
 CORE = -m "$(QUICK)" $(call files,cache checkpoint contract loops meaning programs sweep) \
 	tests/test_docs.py::test_the_readme
 VERDICTS = $(call files,point success verdicts) \
-	$(addprefix tests/test_kkt.py::test_,no_disguise_turns_a_verdict \
+	$(addprefix tests/constrained/test_kkt.py::test_,no_disguise_turns_a_verdict \
 	least_squares_on_a_simplex_in_raw_units_is_right_or_fails)
 
 # The installs leave the bytecode to the first import. Without it, each process takes seconds more.
@@ -66,7 +66,7 @@ oldest:
 # Only the newest JAX can keep subnormal numbers on a CPU.
 test-newest: newest
 	.venv-newest/bin/python $(PYTEST) $(CORE)
-	.venv-newest/bin/python -m pytest tests/test_accelerators.py -k subnormal
+	.venv-newest/bin/python -m pytest tests/backend/test_accelerators.py -k subnormal
 
 test-oldest: oldest
 	.venv-oldest/bin/python $(PYTEST) $(CORE)

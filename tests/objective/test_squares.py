@@ -101,7 +101,7 @@ def test_it_finds_the_residuals_in_a_chain_a_partial_and_the_extras():
 
 
 def test_a_stored_state_goes_on():
-    path = pathlib.Path(__file__).parent / "stored" / "levenberg-marquardt-4.pickle"
+    path = pathlib.Path(__file__).parents[1] / "stored" / "levenberg-marquardt-4.pickle"
     method, params, state, following = pickle.loads(path.read_bytes())
     close(jax.jit(optax_step(method, FIT))(params, state)[0], following)
 

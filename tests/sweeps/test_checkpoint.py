@@ -23,7 +23,7 @@ from jaxopt_fo.backend.versions import enable_x64
 from jaxopt_fo.sweeps import devices, identity, plan
 
 pytestmark = pytest.mark.x64
-STORED = pathlib.Path(__file__).parent / "stored" / "sweep-format-1"
+STORED = pathlib.Path(__file__).parents[1] / "stored" / "sweep-format-1"
 
 
 def fun(x, case, shift):

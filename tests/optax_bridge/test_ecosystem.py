@@ -28,7 +28,7 @@ import jaxopt_fo as fo
 
 X = np.random.default_rng(0).normal(size=(30, 3)).astype("float32")
 Y = X @ np.array([1, -2, 3], "float32") + 4
-STORED = sorted((pathlib.Path(__file__).parent / "stored").glob("method-states-*.npz"))
+STORED = sorted((pathlib.Path(__file__).parents[1] / "stored").glob("method-states-*.npz"))
 
 
 def params():
