@@ -48,7 +48,8 @@ def mended_jacobian(
         differences = jax.lax.map(column, jnp.eye(point.size, dtype=bool))
         return jnp.where(jnp.isfinite(columns), columns, differences)
 
-    return flow.when(~tree.finite(columns), with_differences, columns)
+    # No `when`, since a covariance has derivatives in reverse mode.
+    return flow.cond(tree.finite(columns), lambda: columns, with_differences)
 
 
 def _difference(
