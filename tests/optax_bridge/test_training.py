@@ -9,6 +9,7 @@ from battery import METHODS, SEARCHING, bowl, close, each, identical, optax_step
 from sklearn.linear_model import Lasso
 
 import jaxopt_fo as fo
+from jaxopt_fo.rules.rule import with_prox
 
 IDLE = fo.prox.box(-100, 100)
 DTYPES = ["float32", "bfloat16", "float16"]
@@ -142,7 +143,7 @@ def test_training_starts_from_weights_that_are_loaded_after_init(make):
         tx = make(4.0, 1.0)
         if prox is not None:
             try:
-                tx = fo.Method(tx.rule.with_prox(prox))
+                tx = fo.Method(with_prox(tx.rule, prox))
             except ValueError:
                 continue
         state = tx.init(jnp.array([0.0, -1.0]))
