@@ -28,6 +28,7 @@ from jaxopt_fo.optax_bridge.method import Optimizer, check_method
 from jaxopt_fo.prox.base import Prox
 from jaxopt_fo.solve import history
 from jaxopt_fo.solve.goal import Goal
+from jaxopt_fo.solve.history import Monitors, Recorder
 from jaxopt_fo.solve.implicit import differentiable
 from jaxopt_fo.solve.loop import Loop
 from jaxopt_fo.solve.protocol import Solver
@@ -54,6 +55,8 @@ def minimize(
     penalties: Penalties | None = None,
     state: SolverState | None = None,
     record: Iterable[str] = (),
+    monitor: Monitors | None = None,
+    record_every: int = 1,
     callback: Callable[[Result], object] | None = None,
     callback_every: int = 1,
     progress: bool = False,
@@ -90,6 +93,9 @@ def minimize(
         record: The fields of `History` to keep, as in `run`. Each has `steps + 1` entries; under
             `jit`, `vmap` or `grad` it has `max_steps + 1`, with NaN after the last step, or
             infinity under `jax.debug_nans`.
+        monitor: A dict from names to functions `f(x, *args)` of the solution, such as a validation
+            loss. What they return at each recorded step is in `history.monitor`.
+        record_every: Record only the steps whose number is a multiple of this, and the last.
         callback: Gets the `Result` of the present point, whose status is `STOPPED` unless the
             solve has ended, and stops the solve by returning a true value. Not under `jit`.
         callback_every: The steps from one call of `callback` to the next.
@@ -108,11 +114,7 @@ def minimize(
         )
     if jac and type(x0) is tuple and checks.is_list_of_numbers(list(x0)):
         x0 = list(x0)  # one array, as in SciPy
-    x0, fields, progress = (
-        checks.as_array(x0, "x0"),
-        history.check_fields(record),
-        check_progress(progress),
-    )
+    x0, progress = checks.as_array(x0, "x0"), check_progress(progress)
     task = Task(
         fun=fun,
         method=None if method is None else check_method(method),
@@ -121,6 +123,7 @@ def minimize(
         prox=one_prox(bounds, prox, x0),
         terms=check_terms(constraints, penalties, target),
         has_aux=bool(has_aux),
+        recorder=Recorder.checked(record, monitor, record_every),
     )
     if callback is not None:
         checks.function("callback", callback)
@@ -129,7 +132,7 @@ def minimize(
                 "A `callback` is Python, and cannot run under jit, vmap or grad. Call `minimize` "
                 "outside them, or use `record`."
             )
-    if fields and checks.traced(max_steps):
+    if task.recorder and checks.traced(max_steps):
         raise TypeError("With `record`, `max_steps` sets a shape and cannot be traced.")
     every, whole = checks.count("callback_every", callback_every, 1), checks.numbers_of(x0)[1]
     users_precision = jax.config.jax_default_matmul_precision
@@ -138,31 +141,31 @@ def minimize(
         with jax.default_matmul_precision(users_precision):
             return callback and callback(with_model(result, whole))
 
-    watch = Watch(fields, callback and show, every, progress)
+    def watch() -> Watch:
+        recorder = task.recorder.bound(x0, args, is_traced=not jac)
+        return Watch(recorder, callback and show, every, progress)
+
     with full_precision():
         if jac:
-            result = solve_watched(*task.opaque(x0, jac), state, task.has_aux, watch)
+            result = solve_watched(*task.opaque(x0, jac), state, task.has_aux, watch())
             return with_model(result, whole)
         task.check_rows(x0)
         if is_tracing():
-            return with_model(_solve_traced(task, x0, state, fields, progress), whole)
-        result = solve_watched(*task.solver(x0), state, task.has_aux, watch)
+            return with_model(_solve_traced(task, x0, state, progress), whole)
+        result = solve_watched(*task.solver(x0), state, task.has_aux, watch())
     result = with_model(result, whole)
     task.debug(result)
     return result
 
 
-def _solve_traced(
-    task: Task, x0: Tree, state: Any, record: frozenset[str], progress: bool
-) -> Result:
+def _solve_traced(task: Task, x0: Tree, state: Any, progress: bool) -> Result:
     solver, objective, x = task.solver(x0)
     with reading(True):  # the loops have no derivative, and so need no rules
-        plain = task.solver(x0)[:2]
+        plain = *task.solver(x0)[:2], task.recorder.bound(x0, task.args)
     result: Result = Arguments(solver, objective, plain, x, state).call(
         _minimize,
-        record=record,
-        length=task.goal.max_steps + 1 if record else 0,
-        padding="inf" if jax.config.jax_debug_nans else "nan",
+        length=task.recorder.length(task.goal.max_steps),
+        padding=str(history.no_number()),
         progress=progress,
     )
     return result
@@ -171,11 +174,10 @@ def _solve_traced(
 def _minimize(
     solver: Solver,
     objective: Evaluate,
-    plain: tuple[Solver, Evaluate],
+    plain: tuple[Solver, Evaluate, Recorder],
     x: Tree,
     state: Any,
     *,
-    record: Any,
     length: int,
     padding: str,
     progress: bool,
@@ -183,14 +185,18 @@ def _minimize(
     """The whole solve as one program, with its derivatives."""
     bar = Bar("minimize") if progress else None
 
-    def solve(plain: tuple[Solver, Evaluate], x: Tree, state: Any) -> Result:
-        loop, first, rows = Loop(*plain), begin(*plain, x, state), None
-        if record:
-            row = jax.eval_shape(lambda: loop.entry(first, record))
-            require_room("The history", row, length, "Record fewer fields, or lower `max_steps`.")
+    def solve(plain: tuple[Solver, Evaluate, Recorder], x: Tree, state: Any) -> Result:
+        solver, objective, recorder = plain
+        loop, rows = Loop(solver, objective, recorder=recorder), None
+        first = begin(solver, objective, x, state)
+        if recorder:
+            row = jax.eval_shape(lambda: loop.entry(first))
+            remedy = "Record fewer fields, raise `record_every`, or lower `max_steps`."
+            require_room("The history", row, length, remedy)
             rows = history.blank(row, length, float(padding))
         last, rows = loop.advance(first, rows, bar=bar)
-        return dataclasses.replace(loop.solver.result(last), history=rows)
+        rows = rows and recorder.numbered(rows, last.steps)
+        return dataclasses.replace(solver.result(last), history=rows)
 
     result: Result = without_derivative(lambda: batchable(solve, plain, x, state))
     if bar is not None:

@@ -1,5 +1,7 @@
 """A fixed number of steps."""
 
+import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,6 +24,7 @@ from jaxopt_fo.objective.oracle import Evaluate, Function
 from jaxopt_fo.optax_bridge.method import Optimizer, check_method
 from jaxopt_fo.prox.base import Prox
 from jaxopt_fo.solve.goal import Goal
+from jaxopt_fo.solve.history import Monitors, Recorder, with_entry
 from jaxopt_fo.solve.result import History, Result, SolverState, with_model
 from jaxopt_fo.solvers.counted import Counted
 
@@ -41,6 +44,8 @@ def run(
     *,
     args: tuple[object, ...] = (),
     record: Iterable[str] = ("value", "residual"),
+    monitor: Monitors | None = None,
+    record_every: int = 1,
     has_aux: bool = False,
     bounds: Bounds | None = None,
     prox: Prox | None = None,
@@ -61,9 +66,13 @@ def run(
         method: One of our methods, or any optax optimizer.
         steps: How many steps to take.
         args: Further arguments of `fun`.
-        record: The fields of `History` to keep: "value", "residual", "x", "params", "aux" and
-            "evaluations". Each has `steps + 1` entries. For a method whose solution is not where
-            it takes its gradient, "value", "residual" and "aux" cost one more evaluation a step.
+        record: The fields of `History` to keep: "value", "residual", "x", "params", "aux",
+            "evaluations" and "step_size". Each has `steps + 1` entries. For a method whose solution
+            is not where it takes its gradient, "value", "residual" and "aux" cost one more
+            evaluation an entry.
+        monitor: A dict from names to functions `f(x, *args)` of the solution, such as a validation
+            loss. What they return at each recorded step is in `history.monitor`.
+        record_every: Record only the steps whose number is a multiple of this, and the last.
         has_aux: Whether `fun` returns a pair (value, aux).
         bounds: (lower, upper), as `fo.prox.box` takes them; or SciPy's `Bounds` or list of pairs.
         prox: A set or penalty from `fo.prox`. Like `bounds`, it goes into the method.
@@ -71,8 +80,8 @@ def run(
             `fun(x, *args, key=jax.random.fold_in(key, k))`, and so does the result, with
             k = `steps`. A run that goes on from a `state` goes on counting.
         batch_size: For a `mean_loss`, the rows of each step. They are taken in their order, or
-            shuffled in each pass by `key`, which the loss then does not get. The history is of the
-            batches, and the result of all rows.
+            shuffled in each pass by `key`. A loss that has an argument `key`, as for dropout,
+            gets one as above. The history is of the batches, and the result of all rows.
         state: The `state` of an earlier result, to go on from. `x0` then gives only the shapes.
         progress: Whether to show a progress bar.
 
@@ -90,7 +99,8 @@ def run(
         goal=Goal(None, None, steps, norm=2),
         prox=one_prox(bounds, prox, x0),
         has_aux=bool(has_aux),
-        fixed=RunOptions.checked(fun, record, key, batch_size),
+        fixed=RunOptions.checked(fun, key, batch_size),
+        recorder=Recorder.checked(record, monitor, record_every),
     )
     (solver, objective, x), progress = task.counted(x0), check_progress(progress)
     task.check_rows(x0)
@@ -135,15 +145,28 @@ def _scan(
 ) -> Result:
     """The whole run as one program, which has derivatives."""
     (carry, room), bar = _begin(run, objective, x, state, steps=steps), Bar("run")
+    every = run.recorder.every if run.recorder else 1
+    each_step = dataclasses.replace(run, recorder=dataclasses.replace(run.recorder, every=1))
 
-    def step(carry: Any, count: jax.Array) -> tuple[Any, History]:
-        carry, entry = run.step(objective, carry, count)
+    def stretch(length: int, carry: Any, first: jax.Array) -> tuple[Any, History]:
+        """A step with an entry, and those without that follow it."""
+        carry, entry = each_step.step(objective, carry, first)
+        if length > 1:
+            counts = first + jnp.arange(1, length, dtype=jnp.int32)
+            carry, _ = flow.scan(functools.partial(run.unrecorded.step, objective), carry, counts)
         if progress:
-            bar.report(count, steps, entry.residual)
+            bar.report(first, steps, entry.residual)
         return carry, entry
 
-    carry, entries = flow.scan(step, carry, jnp.arange(steps, dtype=jnp.int32))
-    history = jax.tree.map(lambda head, rows: jnp.concatenate([head, rows[-1:]]), entries, room)
+    rest = steps % every
+    firsts = jnp.arange(0, steps - rest, every, dtype=jnp.int32)
+    carry, entries = flow.scan(functools.partial(stretch, min(every, steps)), carry, firsts)
+    history = jax.tree.map(
+        lambda head, rows: jnp.concatenate([head, rows[len(head) :]]), entries, room
+    )
+    if rest:
+        carry, entry = stretch(rest, carry, jnp.int32(steps - rest))
+        history = with_entry(history, entry, len(firsts))
     result = run.end(objective, carry, history)
     if progress:
         bar.finish(jnp.int32(steps), steps, result.residual)

@@ -22,7 +22,14 @@ from jaxopt_fo.methods.levenberg_marquardt import levenberg_marquardt
 from jaxopt_fo.methods.sampled import sampled
 from jaxopt_fo.objective.batches import Batches, check_batch_size
 from jaxopt_fo.objective.mean_loss import MeanLoss, require_independent_rows
-from jaxopt_fo.objective.noise import check_key, read_noise, require_keyword, with_key
+from jaxopt_fo.objective.noise import (
+    Noise,
+    check_key,
+    names_key,
+    read_noise,
+    require_keyword,
+    with_key,
+)
 from jaxopt_fo.objective.opaque import Opaque
 from jaxopt_fo.objective.oracle import (
     Evaluate,
@@ -41,7 +48,7 @@ from jaxopt_fo.prox.within import within
 from jaxopt_fo.rules.abilities import Linearising
 from jaxopt_fo.rules.rule import prox_of, with_prox
 from jaxopt_fo.solve.goal import Goal
-from jaxopt_fo.solve.history import check_fields
+from jaxopt_fo.solve.history import Recorder
 from jaxopt_fo.solve.iteration import Iteration
 from jaxopt_fo.solve.protocol import Solver
 from jaxopt_fo.solve.result import Result, SolverState, Status
@@ -82,17 +89,22 @@ def one_prox(bounds: Any, prox: Any, x: Tree) -> Prox | None:
 class RunOptions:
     """What only a fixed number of steps can have."""
 
-    record: frozenset[str] = static()
     key: Any = None
     batch_size: int | None = static(default=None)
+    passes_key: bool = static(default=False)  # to the objective, or to the loss of a batch
 
     @classmethod
-    def checked(cls, fun: Any, record: Any, key: Any, batch_size: Any) -> Self:
+    def checked(cls, fun: Any, key: Any, batch_size: Any) -> Self:
         if batch_size is not None:
             batch_size = check_batch_size(fun, batch_size)
         elif key is not None:
             require_keyword(fun)
-        return cls(check_fields(record), check_key(key), batch_size)
+        passes_key = key is not None and (batch_size is None or names_key(fun.loss))
+        return cls(check_key(key), batch_size, passes_key)
+
+    @property
+    def objectives_key(self) -> Any:
+        return self.key if self.passes_key else None
 
 
 class Task(NamedTuple):
@@ -104,6 +116,7 @@ class Task(NamedTuple):
     terms: Tree = None  # as `check_terms` gives them
     has_aux: bool = False
     fixed: RunOptions | None = None
+    recorder: Recorder = Recorder()
 
     def method_for(self, x: Tree) -> Any:
         """The method, with the prox in it."""
@@ -153,11 +166,8 @@ class Task(NamedTuple):
     def check_rows(self, x0: Tree) -> None:
         """Raise if the objective is a `mean_loss` that its chunks would change."""
         if isinstance(self.fun, MeanLoss):
-            is_noisy = self.fixed is not None and self.fixed.batch_size is None
             fun, x = for_numbers(self.fun, x0, "x0")
-            require_independent_rows(
-                fun, x, self.args, self.fixed.key if self.fixed and is_noisy else None
-            )
+            require_independent_rows(fun, x, self.args, self.fixed and self.fixed.objectives_key)
 
     def _axes(self, fun: Any, x: Tree, whole: Any) -> frozenset[Any]:
         """The axes of a `shard_map` over which the problem varies. If x did not vary with it, JAX
@@ -174,18 +184,13 @@ class Task(NamedTuple):
     def counted(self, x0: Tree, name: str = "x0") -> tuple[Counted, Objective, Tree]:
         """The solver of a fixed number of steps, the objective as it is now, and the start."""
         assert self.fixed is not None
-        record, key, batch_size = self.fixed.record, self.fixed.key, self.fixed.batch_size
-        if key is None and batch_size is None:
-            iteration, objective, x = self.iteration(x0, name)
-            return Counted(iteration, self.goal, record), objective, x
-
-        fun, x = for_numbers(self.fun, x0, name)
-        noisy: Any
-        if batch_size is None:
-            noisy, task = Partial(with_key, fun), self._replace(fun=Partial(self.fun, key=key))
-        else:
-            noisy, task = Batches(fun, batch_size), self
+        key, batch_size, passes_key = self.fixed.key, self.fixed.batch_size, self.fixed.passes_key
+        task = self._replace(fun=Partial(self.fun, key=key)) if passes_key else self
         iteration, objective, x = task.iteration(x0, name)
+        solver = Counted(iteration, self.goal, self.recorder.bound(x0, self.args))
+        if key is None and batch_size is None:
+            return solver, objective, x
+
         if iteration.rule.needs_exact_gradients:
             given = "key" if batch_size is None else "batch_size"
             raise ValueError(
@@ -193,8 +198,17 @@ class Task(NamedTuple):
                 "restarts or learns curvature. Use fo.proximal_adam, an optax optimizer such as "
                 "adam, or fo.heavy_ball, fo.nesterov or fo.gradient_descent with a given step."
             )
-        noise = read_noise(noisy, self.args, self.has_aux, x, key)
-        return Counted(iteration, self.goal, record, noise, batch_size is not None), objective, x
+        fun = for_numbers(self.fun, x0, name)[0]
+
+        def noise_of(noisy: Any) -> Noise:
+            return read_noise(noisy, self.args, self.has_aux, x, key)
+
+        whole = noise_of(Partial(with_key, fun)) if passes_key else None
+        noise = whole if batch_size is None else noise_of(Batches(fun, batch_size, passes_key))
+        solver = dataclasses.replace(
+            solver, noise=noise, last_noise=whole, has_batches=batch_size is not None
+        )
+        return solver, objective, x
 
     def solver(self, x0: Tree, name: str = "x0") -> tuple[Solver, Objective, Tree]:
         """The solver for the goal and the terms, the objective as it is now, and the start."""
@@ -241,7 +255,7 @@ class Task(NamedTuple):
         if jax.config.jax_debug_nans and result.status == Status.NONFINITE:
             x, whole = checks.numbers_of(result.x)
             fun = self.fun
-            if self.fixed and self.fixed.key is not None and self.fixed.batch_size is None:
+            if self.fixed and self.fixed.passes_key:
                 fun = Partial(fun, key=self.fixed.key)
             for point in (x, result.state.params):
                 jax.grad(lambda x: fun(whole(x), *self.args), has_aux=self.has_aux)(point)

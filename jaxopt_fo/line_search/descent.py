@@ -18,6 +18,7 @@ from jaxopt_fo.line_search import misuse
 from jaxopt_fo.line_search.step import Attempt, Fixed, Ray, StepRule
 from jaxopt_fo.objective.oracle import Oracle, Point
 from jaxopt_fo.prox.base import Prox
+from jaxopt_fo.rules.abilities import HasStepSize
 from jaxopt_fo.rules.rule import Move, Proximal
 
 
@@ -81,11 +82,12 @@ class _SearchAndLeap(NamedTuple):
     direction: Tree
     trials: Tree
     stalled: jax.Array
+    size: jax.Array  # that the search has found
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Descent(Proximal):
+class Descent(Proximal, HasStepSize):
     """The base class of a method of your own. `fo.extend.method` gives it a step and a prox.
 
     A subclass is a frozen dataclass and a pytree. Its fields are numbers or arrays, which may be
@@ -171,7 +173,9 @@ class Descent(Proximal):
         search: _Search | _SearchAndLeap
         if self._leaps:
             stage = jnp.int32(_TRIAL)
-            search = _SearchAndLeap(stage, here, g, direction, attempt.search, is_last_resort)
+            search = _SearchAndLeap(
+                stage, here, g, direction, attempt.search, is_last_resort, attempt.size
+            )
         else:
             search = _Search(direction, is_last_resort, attempt._replace(x=None))
         return Move(attempt.x, self._stored(state, memory, x), search=search)
@@ -194,6 +198,13 @@ class Descent(Proximal):
         stored = self._advanced(self._parts(move.state)[0], here.x, here.grad, attempt)[1]
         return move._replace(state=stored, stalled=attempt.failed & move.search.is_last_resort)
 
+    def last_size(self, stored: Any, x: Tree) -> jax.Array:
+        return tree.scalar(self.stepper.last_size(self._parts(stored)[1]), x)
+
+    def found_size(self, move: Move) -> jax.Array:
+        size: jax.Array = move.search.size if self._leaps else move.search.attempt.size
+        return size
+
     def _tried(self, move: Move, here: Point, trial: Point) -> Move:
         """After a trial: go on searching, or ask for the next parameters."""
         (state, memory), search, start = self._parts(move.state), move.search, move.search.anchor
@@ -201,7 +212,9 @@ class Descent(Proximal):
         attempt = self.stepper.observe(memory, search.trials, ray, trial)
         params, stored = self._advanced(state, start.x, search.grad, attempt)
         stalled = search.stalled & attempt.failed & tree.equal(params, start.x)
-        ended = search._replace(stage=_AHEAD, anchor=attempt.point, stalled=stalled)
+        ended = search._replace(
+            stage=_AHEAD, anchor=attempt.point, stalled=stalled, size=attempt.size
+        )
 
         following, going = attempt.x, search._replace(trials=attempt.search)
         if self._moves_start:

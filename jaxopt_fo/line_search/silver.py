@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from jaxopt_fo.core import checks
 from jaxopt_fo.core.node import Scalar, Tree, node
@@ -30,6 +31,9 @@ class Silver(StepRule):
 
     def begin(self, memory: jax.Array, ray: Ray) -> Attempt:
         return Scheduled(self).begin(memory, ray)
+
+    def last_size(self, memory: jax.Array) -> ArrayLike:
+        return Scheduled(self).last_size(memory)
 
 
 def silver_schedule(*, L: Scalar) -> optax.Schedule:

@@ -61,6 +61,10 @@ class StepRule(abc.ABC):
     def begin(self, memory: Any, ray: Ray) -> Attempt:
         """The step along a ray, or the first trial of a search."""
 
+    def last_size(self, memory: Any) -> ArrayLike:
+        """If it is no search: the size of the step that has left this memory."""
+        raise NotImplementedError
+
     def require_arcs(self) -> None:
         """Raise unless the rule can follow the path of any prox."""
         if self.searches:
@@ -83,6 +87,9 @@ class Fixed(StepRule):
         size = tree.scalar(self.size, ray.start.x)
         return Attempt(size, ray.at(size), memory)
 
+    def last_size(self, memory: tuple[()]) -> ArrayLike:
+        return self.size
+
 
 @node
 class Scheduled(StepRule):
@@ -96,6 +103,9 @@ class Scheduled(StepRule):
     def begin(self, memory: jax.Array, ray: Ray) -> Attempt:
         size = tree.scalar(self.schedule(memory), ray.start.x)
         return Attempt(size, ray.at(size), optax.safe_increment(memory))
+
+    def last_size(self, memory: jax.Array) -> ArrayLike:
+        return self.schedule(jnp.maximum(memory - 1, 0))
 
     def _read(self, x: Tree) -> "Scheduled":
         count = jax.ShapeDtypeStruct((), jnp.int32)

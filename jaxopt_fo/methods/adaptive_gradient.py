@@ -14,7 +14,7 @@ from jaxopt_fo.objective.oracle import Oracle
 from jaxopt_fo.optax_bridge.method import Method
 from jaxopt_fo.optax_bridge.states import with_own_gradient
 from jaxopt_fo.prox.base import Prox, check_prox
-from jaxopt_fo.rules.abilities import Paddable
+from jaxopt_fo.rules.abilities import HasStepSize, Paddable
 from jaxopt_fo.rules.rule import Move, Proximal
 
 
@@ -27,7 +27,7 @@ class AdaptiveState(NamedTuple):
 
 
 @node
-class AdaptiveGradient(Proximal, Paddable):
+class AdaptiveGradient(Proximal, Paddable, HasStepSize):
     initial: Scalar | None
     prox: Prox | None
 
@@ -62,6 +62,9 @@ class AdaptiveGradient(Proximal, Paddable):
         noise = tree.eps(x) ** (3 / 4)
         is_noise = _is_within(state, x, noise) & _is_within(new, x, noise)
         return Move(tree.where(is_noise, _with_derivative_of(x, landed), landed), new)
+
+    def last_size(self, state: AdaptiveState, x: Tree) -> jax.Array:
+        return state.size
 
 
 def _is_within(state: AdaptiveState, x: Tree, share: float) -> jax.Array:

@@ -11,7 +11,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.objective.oracle import Oracle
 from jaxopt_fo.optax_bridge.method import Method
-from jaxopt_fo.rules.abilities import Paddable
+from jaxopt_fo.rules.abilities import HasStepSize, Paddable
 from jaxopt_fo.rules.rule import Move
 
 
@@ -21,7 +21,7 @@ class ChebyshevState(NamedTuple):
 
 
 @node
-class Chebyshev(Paddable):
+class Chebyshev(Paddable, HasStepSize):
     L: Scalar
     mu: Scalar
 
@@ -34,6 +34,10 @@ class Chebyshev(Paddable):
         velocity = tree.add_scaled(tree.scale(omega - 1, state.velocity), -2 * omega / (L + mu), g)
         new = ChebyshevState(velocity, jnp.where(state.omega == 0, 2.0, omega))
         return Move(tree.add(x, velocity), new)
+
+    def last_size(self, state: ChebyshevState, x: Tree) -> jax.Array:
+        omega = jnp.where(state.omega == 2, 1.0, state.omega)
+        return 2 * omega / tree.scalar(self.L + self.mu, x)
 
 
 @with_hints

@@ -9,7 +9,7 @@ import numpy as np
 from jaxopt_fo.core import checks, flow
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.objective.mean_loss import MeanLoss
-from jaxopt_fo.objective.noise import Draw
+from jaxopt_fo.objective.noise import Draw, with_key
 
 _ROUNDS = 6  # of the cipher. Four give a good one, if its halves are not tiny.
 
@@ -20,14 +20,16 @@ class Batches:
 
     whole: MeanLoss
     size: int = static()
+    passes_key: bool = static()  # to the loss
 
     def __call__(self, x: Tree, draw: Draw, *args: Any) -> jax.Array:
         length, size = self.whole.rows.length, self.size // self.whole.rows.shards
-        passes, batch = jnp.divmod(draw.step, np.int32((length + size - 1) // size))
-        places = (batch * size + jnp.arange(size, dtype=jnp.int32)) % np.int32(length)
+        passes, index = jnp.divmod(draw.step, np.int32((length + size - 1) // size))
+        places = (index * size + jnp.arange(size, dtype=jnp.int32)) % np.int32(length)
         if draw.key is not None:
             places = shuffled(places, length, jax.random.fold_in(draw.key, passes))
-        return self.whole.at(places)(x, *args)
+        batch = self.whole.at(places)
+        return with_key(batch, x, draw, *args) if self.passes_key else batch(x, *args)
 
 
 def shuffled(places: jax.Array, length: int, key: Any) -> jax.Array:

@@ -65,6 +65,14 @@ def check_key(key: Any) -> Any:
     return key
 
 
+def names_key(loss: Callable[..., Any]) -> bool:
+    """Whether a function has an argument `key`."""
+    try:
+        return "key" in inspect.signature(loss).parameters
+    except ValueError:  # it has no signature
+        return False
+
+
 def require_keyword(fun: Callable[..., Any]) -> None:
     """Raise unless an objective takes a `key`."""
     try:

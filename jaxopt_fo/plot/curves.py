@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxopt_fo.core.node import Numbers
 from jaxopt_fo.plot.style import axes, colour, legend, looks
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.solve.result import Result, require_counts
-from jaxopt_fo.theory.comparison import measured, recorded
+from jaxopt_fo.theory.comparison import measured, recorded, recorded_steps
 from jaxopt_fo.theory.guarantees import Bound
 
 if TYPE_CHECKING:
@@ -22,9 +22,11 @@ _LABELS = {
     "distance": r"distance $\|x_k - x^*\|$",
     "gradient": "gradient norm",
     "value": "value $f(x_k)$",
+    "step_size": r"step size $\alpha_k$",
 }
 _HUGE = 1e150  # from which a logarithmic axis overflows
 _HEADROOM = 100  # the factor by which a run that diverges is followed
+_SPAN = 20  # the ratio of its extremes from which a monitor gets a logarithmic axis
 _NAMED = 16  # the most curves that a legend can tell apart
 
 
@@ -54,38 +56,39 @@ def convergence(
         runs: A result with a history, or a dict from labels to such. A batch, as from `fo.sweep`,
             gives the median of its lanes, in a band from the least to the greatest. One batch
             alone, of at most 16 lanes, gives a curve for each.
-        problem: Gives the minimum and the solution.
-        quantity: "gap", "distance", "gradient" or, for a positive objective, "value". By default
-            the gap if the minimum is known, and else the gradient, or the value if only that was
-            recorded.
+        problem: Gives the minimum and the solution. For sweeps it may be the stack of problems that
+            were their cases.
+        quantity: "gap", "distance", "gradient", "step_size", the name of a monitor that returns one
+            number or, for a positive objective, "value". By default the gap if the minimum is
+            known, and else the first that was recorded of the gradient, the value and the others.
         bounds: From `fo.theory.bounds`, or a dict from labels to such.
         lower: From `fo.theory.lower_bounds`.
         against: "steps", or "evaluations" if those were recorded.
         ax: The axes to draw on, which are returned.
     """
-    groups = _groups(runs if isinstance(runs, Mapping) else {"": runs})
-    seen = {label: [measured(run, problem) for run in group] for label, group in groups.items()}
-    known = set.intersection(*(set(lanes[0]) for lanes in seen.values()))
-    usual = (name for name in ("gap", "gradient", "value") if name in known)
-    quantity = checks.choice("quantity", quantity or next(usual, "gradient"), _LABELS)
+    groups = _groups(runs if isinstance(runs, Mapping) else {"": runs}, problem)
+    seen = {label: [lane.quantities() for lane in group] for label, group in groups.items()}
+    known = sorted(set.intersection(*(set(lanes[0]) for lanes in seen.values())))
+    usual = (name for name in ("gap", "gradient", "value", *known) if name in known)
+    names = _LABELS.keys() | {name for lanes in seen.values() for name in lanes[0]}
+    quantity = checks.choice("quantity", quantity or next(usual, "gradient"), sorted(names))
     by_steps = checks.choice("against", against, ("steps", "evaluations")) == "steps"
     if not by_steps and (bounds or lower):
         raise ValueError("Bounds are about steps, and cannot be drawn `against` evaluations.")
-    ax, styles, curves = axes(ax), looks(groups), []
-    for label, look in styles.items():
-        if quantity not in seen[label][0]:
+    for label, lanes in seen.items():
+        if quantity not in lanes[0]:
             raise ValueError(
                 f"The {quantity} of {label!r} is unknown. The gap needs a recorded 'value' and "
-                "`problem.minimum`; the distance needs 'x' and `problem.solution`."
+                "`problem.minimum`; the distance needs 'x' and `problem.solution`; and anything "
+                "else must have been recorded."
             )
-        lanes = [np.asarray(lane[quantity]) for lane in seen[label]]
-        for run in [] if by_steps else groups[label]:
-            require_counts(run)
-        counts = [
-            np.arange(len(lane)) if by_steps else recorded(run, "evaluations")[0]
-            for lane, run in zip(lanes, groups[label], strict=True)
-        ]
-        curves.append(_draw(ax, counts, lanes, look))
+    values_of = {label: [lane[quantity] for lane in lanes] for label, lanes in seen.items()}
+    is_monitor = quantity not in _LABELS
+    is_log = not is_monitor or _suits_logarithms([a for lanes in values_of.values() for a in lanes])
+    ax, styles, curves = axes(ax), looks(groups), []
+    for label, look in styles.items():
+        counts = [lane.counts(by_steps) for lane in groups[label]]
+        curves.append(_draw(ax, counts, values_of[label], look, is_log))
     upper = bounds if isinstance(bounds, Mapping) else {next(iter(groups)): bounds}
     drawn = False
     for label, given in upper.items():
@@ -98,45 +101,92 @@ def convergence(
         ax.plot([], "--", color="gray", linewidth=1, label="upper bound")
     if (values := _tightest(lower, quantity, lower=True)) is not None:
         ax.semilogy(values, ":", color="black", label="lower bound")
-    _leave_out_divergence(ax, curves)
-    ax.set(xlabel="step $k$" if by_steps else "evaluations", ylabel=_LABELS[quantity])
+    if is_log and quantity != "step_size":
+        _leave_out_divergence(ax, curves)
+    ax.set_xlabel("step $k$" if by_steps else "evaluations")
+    ax.set_ylabel(_LABELS.get(quantity, quantity), parse_math=not is_monitor)
     legend(ax)
     return ax
 
 
-def _draw(ax: Any, counts: list[Any], lanes: list[np.ndarray], look: dict[str, Any]) -> np.ndarray:
+def _suits_logarithms(lanes: list[np.ndarray]) -> bool:
+    """A loss that falls does, and an accuracy or a signed number does not."""
+    values = np.concatenate(lanes)
+    values = values[np.isfinite(values)]
+    return bool(values.size and values.min() > 0 and values.max() > _SPAN * values.min())
+
+
+def _draw(
+    ax: Any, counts: list[Any], lanes: list[np.ndarray], look: dict[str, Any], is_log: bool
+) -> np.ndarray:
     """The median and the range of some lanes. One that has ended stays at its last value."""
 
+    lowest = 0 if is_log else -_HUGE
+
     def shown(values: np.ndarray) -> np.ndarray:
-        return np.where((values > 0) & (values < _HUGE), values, np.nan)
+        return np.where((values > lowest) & (values < _HUGE), values, np.nan)
 
     places, middle = counts[0], lanes[0]
     if len(lanes) > 1:
         places = np.unique(np.concatenate(counts))
         latest = (np.maximum(np.searchsorted(own, places, side="right") - 1, 0) for own in counts)
         table = np.fmin([lane[k] for lane, k in zip(lanes, latest, strict=True)], _HUGE)
-        least = table.min(where=table > 0, initial=_HUGE)
+        least = table.min(where=table > lowest, initial=_HUGE)
         low, middle, high = np.quantile(table, [0, 0.5, 1], axis=0, method="nearest")
+        is_seen = low < _HUGE  # no step has led to the start
+        high = high if is_log else shown(high)
         band = ax.fill_between(
-            places, np.maximum(low, least), high, color=look["color"], alpha=0.15
+            places, np.maximum(low, least), high, is_seen, color=look["color"], alpha=0.15
         )
         band.set_linewidth(0)
-    ax.semilogy(places, shown(middle), markevery=0.12, **look)
+    (ax.semilogy if is_log else ax.plot)(places, shown(middle), markevery=0.12, **look)
     return shown(middle)
 
 
-def _groups(runs: Mapping[str, Result]) -> dict[str, list[Result]]:
+class _Lane(NamedTuple):
+    """A single run, and its own problem."""
+
+    run: Result
+    problem: Problem | None
+
+    def quantities(self) -> dict[str, np.ndarray]:
+        found, history = measured(self.run, self.problem), self.run.history
+        others = {"step_size": history.step_size, **(history.monitor or {})}
+        count = len(recorded_steps(self.run))
+        curves = {name: a for name, a in others.items() if getattr(a, "ndim", 0) == 1}
+        return found | {name: np.asarray(a[:count], float) for name, a in curves.items()}
+
+    def counts(self, by_steps: bool) -> np.ndarray:
+        if by_steps:
+            return recorded_steps(self.run)
+        require_counts(self.run)
+        return np.asarray(recorded(self.run, "evaluations")[0])
+
+
+def _groups(runs: Mapping[str, Result], problem: Problem | None) -> dict[str, list[_Lane]]:
     """The single runs that make up each curve."""
-    runs = {label: jax.device_get(run) for label, run in runs.items()}
+    runs, problem = (
+        {label: jax.device_get(run) for label, run in runs.items()},
+        jax.device_get(problem),
+    )
     (label, run), *others = runs.items()
     if not others and np.ndim(run.status) and np.size(run.status) <= _NAMED:
-        return {name: [run[index]] for index, name in _lane_names(label, run).items()}
-    return {label or "run": _lanes(run) for label, run in runs.items()}
+        return {name: [_lane(run, problem, i)] for i, name in _lane_names(label, run).items()}
+    return {
+        label or "run": [_lane(run, problem, index) for index in np.ndindex(np.shape(run.status))]
+        for label, run in runs.items()
+    }
 
 
-def _lanes(run: Result) -> list[Result]:
-    shape = np.shape(run.status)
-    return [run[index] for index in np.ndindex(shape)] if shape else [run]
+def _lane(run: Result, problem: Problem | None, index: tuple[int, ...]) -> _Lane:
+    cases = () if problem is None else np.shape(problem.mu)
+    if cases and cases != np.shape(run.status)[:1]:
+        raise ValueError(
+            f"`problem` is a stack of {cases[0]}, but the lanes of a run have the shape "
+            f"{np.shape(run.status)}. It needs one problem for each case."
+        )
+    own = jax.tree.map(lambda leaf: leaf[index[0]], problem) if cases else problem
+    return _Lane(run[index] if index else run, own)
 
 
 def _lane_names(label: str, run: Result) -> dict[tuple[int, ...], str]:

@@ -69,4 +69,11 @@ def stack(cases: Iterable[Tree]) -> Tree:
     cases = [checks.as_array(case, "cases") for case in cases]
     if not cases:
         raise ValueError("`cases` is empty.")
-    return jax.tree.map(lambda *leaves: jnp.stack([jnp.asarray(a) for a in leaves]), *cases)
+    return jax.tree.map(_stacked, *cases)
+
+
+def _stacked(*leaves: Tree) -> Tree:
+    """A function that all have, such as the activation of a model, stays as it is."""
+    if callable(leaves[0]) and all(leaf is leaves[0] for leaf in leaves):
+        return leaves[0]
+    return jnp.stack([jnp.asarray(leaf) for leaf in leaves])

@@ -11,7 +11,7 @@ from jaxopt_fo.linalg.operators import Preconditioner
 from jaxopt_fo.objective.oracle import Evaluate, Point
 from jaxopt_fo.objective.padding import ROOMS, Padding
 from jaxopt_fo.objective.questions import Wanted
-from jaxopt_fo.rules.rule import Proximal, Rule
+from jaxopt_fo.rules.rule import Move, Proximal, Rule
 
 
 class Preconditioned(Rule):
@@ -128,6 +128,18 @@ class KeepsPoint(Rule):
 
 def paused(rule: Rule, state: Tree, asked: Tree, arrived: Tree) -> Tree:
     return rule.paused(state, asked, arrived) if isinstance(rule, KeepsPoint) else state
+
+
+class HasStepSize(Rule):
+    """Each of its steps has one size α."""
+
+    @abc.abstractmethod
+    def last_size(self, state: Tree, x: Tree) -> jax.Array:
+        """If it has no search: the α of the step that has led to this state."""
+
+    def found_size(self, move: Move) -> jax.Array:
+        """If it has one: the α of a finished move."""
+        raise NotImplementedError
 
 
 class HasTerms(Rule):

@@ -1,6 +1,6 @@
 """A method on its way over an objective: what `run`, `minimize` and `sweep` share."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.objective.oracle import Evaluate, Oracle, Point
 from jaxopt_fo.objective.padding import Padding
 from jaxopt_fo.objective.questions import Wanted
-from jaxopt_fo.rules.abilities import Linearising, Paddable, adopted
+from jaxopt_fo.rules.abilities import HasStepSize, Linearising, Paddable, adopted
 from jaxopt_fo.rules.rule import (
     Move,
     Rule,
@@ -36,6 +36,7 @@ class Position(NamedTuple):
     carried: Tree
     evaluations: jax.Array
     stalled: jax.Array
+    size: jax.Array | None  # the α that has led here, if a search has found one
 
     @property
     def tested(self) -> Point:
@@ -101,10 +102,18 @@ class Iteration(NamedTuple):
         """A gradient without its part across any manifold, where a step could flip x."""
         return g if self.prox is None else self.prox._tangent(x, g)
 
+    def standing(
+        self, here: Point, answer: Point | None, carried: Tree, evaluations: int
+    ) -> Position:
+        """The position before any step."""
+        finds_size = isinstance(self.rule, HasStepSize) and self.rule.searches
+        size = tree.scalar(0, here.x) if finds_size else None
+        return Position(here, answer, carried, jnp.int32(evaluations), jnp.array(False), size)
+
     def start(self, objective: Evaluate, state: SolverState) -> Position:
         """Evaluate the objective where a state stands."""
         here = objective(state.params)
-        position = Position(here, None, state.carried, jnp.int32(1), jnp.array(False))
+        position = self.standing(here, None, state.carried, evaluations=1)
         if position.ahead and self.rule.answers:
             answer, cost = self.solution(objective, position)
             return position._replace(answer=answer, evaluations=1 + cost)
@@ -124,7 +133,7 @@ class Iteration(NamedTuple):
         move = whole_step(self.rule, position.carried, position.here.grad, oracle)
         if move.point is None:
             move = move._replace(point=objective(move.params), evaluations=move.evaluations + 1)
-        return _landed(move, position)
+        return self._landed(move, position)
 
     def between_steps(self, position: Position) -> Move:
         """A move that is done, for a loop of `aim` and `observe` to begin with."""
@@ -163,7 +172,15 @@ class Iteration(NamedTuple):
     def finish(self, position: Position, move: Move) -> Position:
         """Where the last trial of a search leads."""
         move = self.rule.finish(move._replace(state=position.carried), position.here)
-        return _landed(move, position)
+        return self._landed(move, position)
+
+    def _landed(self, move: Move, position: Position) -> Position:
+        """Where a finished move leads, which has its point."""
+        assert move.point is not None
+        evaluations, stalled = position.evaluations + move.evaluations, jnp.asarray(move.stalled)
+        size = None if position.size is None else cast(HasStepSize, self.rule).found_size(move)
+        new = Position(move.point, move.answer, move.state, evaluations, stalled, size)
+        return tree.cast_like(new, position)
 
     def _propose(self, position: Position, objective: Evaluate | None = None) -> Move:
         """A step, or the first trial of its search."""
@@ -181,6 +198,18 @@ class Iteration(NamedTuple):
         else:
             point = flow.either(is_new, lambda: objective(x), lambda: position.here)
         return point, is_new.astype(jnp.int32)
+
+    def step_size(self, position: Position) -> jax.Array:
+        """The α of the step that has led to a position."""
+        if not isinstance(self.rule, HasStepSize):
+            raise ValueError(
+                '"step_size" cannot be recorded, since `method` has no one step size. These have: '
+                "gradient_descent, heavy_ball, nesterov, chebyshev, adaptive_gradient, "
+                "conjugate_gradient, bfgs, lbfgs with no prox but bounds, and those of fo.extend."
+            )
+        if position.size is not None:
+            return position.size
+        return self.rule.last_size(position.carried, position.here.x)
 
     def counted(self, evaluations: jax.Array) -> jax.Array:
         """The count that a result reports."""
@@ -223,11 +252,3 @@ class Iteration(NamedTuple):
         """The value and aux that a result reports for x."""
         value, aux = objective.outputs(x)
         return self.value(Point(x, value, None)), aux
-
-
-def _landed(move: Move, position: Position) -> Position:
-    """Where a finished move leads, which has its point."""
-    assert move.point is not None
-    evaluations, stalled = position.evaluations + move.evaluations, jnp.asarray(move.stalled)
-    new = Position(move.point, move.answer, move.state, evaluations, stalled)
-    return tree.cast_like(new, position)

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.objective.oracle import Evaluate
 from jaxopt_fo.solve import history as histories
+from jaxopt_fo.solve.history import Recorder
 from jaxopt_fo.solve.protocol import Dialogue, Fused, Solver, Stage, Within, is_due
 from jaxopt_fo.solve.result import History
 from jaxopt_fo.solve.state import NEVER, STEPPING
@@ -24,6 +26,7 @@ class Loop(NamedTuple):
     objective: Evaluate
     call: Callable[..., Any] = operator.call
     is_watched: bool = False  # if not, the steps may pause a little later than they are asked to
+    recorder: Recorder = Recorder()  # of the history
 
     def advance(
         self,
@@ -36,8 +39,9 @@ class Loop(NamedTuple):
         stages: Sequence[Stage] = (),
     ) -> tuple[Any, History | None]:
         """Go on until there is a status, or until step `until`, or until none of some `stages` has
-        work to do. The history begins at step `first`."""
+        work to do. The history begins with the last entry that is due by step `first`."""
         stepwise, stages = history is not None or bar is not None, stages or self.solver.stages
+        recorder = self.recorder
         turn = self._replace(is_watched=self.is_watched or stepwise).turn
 
         def going(carry: tuple[Any, History | None]) -> jax.Array:
@@ -47,13 +51,14 @@ class Loop(NamedTuple):
 
         def watched(carry: tuple[Any, History | None]) -> tuple[Any, History | None]:
             solve, history = carry
-            pause = jnp.minimum(solve.steps + 1, until) if stepwise else until
+            stride = recorder.reach(solve.steps, entries=1) if bar is None else 1
+            pause = jnp.minimum(solve.steps + stride, until) if stepwise else until
             solve = turn(solve, pause, stages)
             if bar is not None:
                 bar.report(solve.steps, self.solver.goal.max_steps, solve.residual)
             if history is not None:
-                entry = self.entry(solve, histories.fields_of(history))
-                history = histories.with_entry(history, entry, solve.steps - first)
+                place = recorder.place(solve.steps) - first // recorder.every
+                history = histories.with_entry(history, self._entry_if_kept(solve), place)
             return solve, history
 
         return flow.while_loop(going, watched, (solve, history))
@@ -66,17 +71,24 @@ class Loop(NamedTuple):
                 solve = self._visit(stage, solve, notes, until)
         return solve
 
-    def entry(self, solve: Any, fields: frozenset[str]) -> History:
+    def entry(self, solve: Any) -> History:
         """What is recorded of a solve between two steps."""
         wanted = self.call(self.solver.solution, solve)
         answer = None if wanted is None else self.call(wanted.answer_by, self.objective)
-        entry: History = self.call(self.solver.entry, solve, answer, fields)
+        entry: History = self.call(self.solver.entry, solve, answer, self.recorder)
         return entry
 
-    def blank_history(
-        self, solve: Any, fields: frozenset[str], length: int, none: float = jnp.nan
-    ) -> History:
-        return histories.blank(jax.eval_shape(lambda: self.entry(solve, fields)), length, none)
+    def blank_history(self, solve: Any, length: int) -> History:
+        return histories.blank(jax.eval_shape(lambda: self.entry(solve)), length)
+
+    def _entry_if_kept(self, solve: Any) -> History:
+        """Or else zeros, which the next step that is kept overwrites."""
+        if self.recorder.every == 1:
+            return self.entry(solve)
+        zeros = optax.tree.zeros_like(jax.eval_shape(lambda: self.entry(solve)))
+        is_kept = self.recorder.keeps(solve.steps, solve.status)
+        entry: History = flow.when(is_kept, lambda: self.entry(solve), flow.like(zeros, solve))
+        return entry
 
     def _visit(self, stage: Stage, solve: Any, notes: dict[Any, Tree], until: Any) -> Any:
         match stage:

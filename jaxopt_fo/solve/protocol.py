@@ -22,7 +22,7 @@ from jaxopt_fo.objective.oracle import Evaluate, Point
 from jaxopt_fo.objective.padding import Padding
 from jaxopt_fo.objective.questions import Wanted
 from jaxopt_fo.solve.goal import Goal
-from jaxopt_fo.solve.history import entry_of
+from jaxopt_fo.solve.history import Recorder, after_step
 from jaxopt_fo.solve.implicit import Conditions
 from jaxopt_fo.solve.iteration import Iteration
 from jaxopt_fo.solve.result import History, Result, SolverState
@@ -154,9 +154,17 @@ class Solver(abc.ABC, Generic[S]):
         """A copy of a solve between two steps, whose result is about its present solution."""
         return solve
 
-    def entry(self, solve: S, answer: Point | None, fields: frozenset[str]) -> History:
+    def entry(self, solve: S, answer: Point | None, recorder: Recorder) -> History:
         """What is recorded of a solve between two steps."""
-        return entry_of(self.result(self.reporting(solve, answer)), fields)
+        now = self.result(self.reporting(solve, answer))
+        return recorder.entry_of(now, lambda: after_step(self.step_size(solve), now.steps))
+
+    def step_size(self, solve: S) -> jax.Array:
+        """The α of the last step."""
+        raise ValueError(
+            '"step_size" cannot be recorded with `constraints` or `penalties`, whose methods have '
+            "no one step size."
+        )
 
     def padded(self, padding: Padding) -> "Solver | None":
         """This solver for a padded x, or None if it has no such form."""

@@ -73,9 +73,20 @@ _GO_ON = "To go on, allow more steps or pass `state=result.state`."
 
 
 class History(NamedTuple):
-    """The record of a run. Entry k belongs to the solution after k steps.
+    """The record of a run: an entry for the start, and one for each recorded step.
 
-    A field that was not recorded is None. `evaluations` is a running total.
+    A field that was not recorded is None. In a batch, the axis of the entries follows the lanes.
+
+    Attributes:
+        value: The objective at the solution, the penalty of a prox included.
+        residual: The norm of its gradient, or of the gradient mapping.
+        x: The solution.
+        params: The point at which the method takes its next gradient.
+        aux: The objective's second output.
+        evaluations: The calls of the objective so far.
+        step_size: The α of the step that has led there. At the start it is NaN.
+        monitor: What each function of `monitor` has returned, by its name.
+        step: The number of steps taken. It is −1 in the entries after the end of a solve.
     """
 
     value: jax.Array | MaybeNone = None
@@ -84,6 +95,42 @@ class History(NamedTuple):
     params: Tree = None
     aux: Tree = None
     evaluations: jax.Array | MaybeNone = None
+    step_size: jax.Array | MaybeNone = None
+    monitor: dict[str, Tree] | MaybeNone = None
+    step: jax.Array | MaybeNone = None
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Columns with a row for each entry, ready for `pandas.DataFrame`.
+
+        First come the indices of the lane, as in `Result.table`, and `step`. A monitor has a column
+        of its name, and an array one for each of its entries, such as `x[0]`.
+
+        >>> result = fo.run(jnp.square, 4.0, fo.gradient_descent(0.25), 3, record_every=2)
+        >>> table = result.history.table()
+        >>> table["step"].tolist(), table["value"].tolist()
+        ([0, 2, 3], [16.0, 1.0, 0.25])
+        """
+        fields = jax.device_get(self)._asdict()
+        step, monitors = fields.pop("step"), fields.pop("monitor") or {}
+        if step is None:
+            raise ValueError("This history has no steps to list. Run again, with `record`.")
+        is_entry = step >= 0
+        *lanes, _ = np.nonzero(is_entry)
+        columns = dict(zip(_lane_axes(len(lanes)), lanes, strict=True)) | {"step": step[is_entry]}
+        for name, field in (fields | monitors).items():
+            for path, leaf in jax.tree.leaves_with_path(field):
+                rows = leaf[is_entry]
+                label = ".".join(
+                    filter(None, [name, jax.tree_util.keystr(path, simple=True, separator=".")])
+                )
+                for index in np.ndindex(rows.shape[1:]):
+                    columns[label + (str(list(index)) if index else "")] = rows[:, *index]
+        return columns
+
+
+def _lane_axes(count: int) -> list[str]:
+    """The names of the columns that say which lane a row is of."""
+    return {1: ["lane"], 2: ["case", "start"]}.get(count, [f"axis_{i}" for i in range(count)])
 
 
 class SolverState(NamedTuple):
@@ -240,8 +287,7 @@ class Result:
         scalar fields of a sweep's cases come last; a case that is one number is `case_value`.
         """
         status = np.asarray(self.status)
-        axes = {1: ["lane"], 2: ["case", "start"]}.get(status.ndim)
-        axes = axes or [f"axis_{i}" for i in range(status.ndim)]
+        axes = _lane_axes(status.ndim)
         columns: dict[str, Any] = dict(zip(axes, np.indices(status.shape), strict=True))
         columns["status"] = np.array([code.name for code in Status])[status]
         for name in ("success", "steps", "evaluations", "value", "residual"):
@@ -267,7 +313,9 @@ class Result:
             if getattr(self, name) is not None:
                 rows[name] = _brief(getattr(self, name))
         if self.history is not None:
-            kept = [name for name, field in self.history._asdict().items() if field is not None]
+            fields = self.history._replace(step=None, monitor=None)._asdict()
+            kept = [name for name, field in fields.items() if field is not None]
+            kept += self.history.monitor or []
             rows["history"] = ", ".join(kept) or "nothing recorded"
         lines = [*self.message.splitlines(), *(f"{name:<12} {row}" for name, row in rows.items())]
         return "\n  ".join([f"Result: {title}", *lines])

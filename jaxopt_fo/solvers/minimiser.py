@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import tree
@@ -15,7 +16,6 @@ from jaxopt_fo.rules.rule import solution_of
 from jaxopt_fo.solve.diagnosis import Diagnosis
 from jaxopt_fo.solve.goal import Tolerance
 from jaxopt_fo.solve.implicit import Conditions
-from jaxopt_fo.solve.iteration import Position
 from jaxopt_fo.solve.protocol import Dialogue, Fused, Solver
 from jaxopt_fo.solve.result import RUNNING, Result, SolverState, Status
 from jaxopt_fo.solve.state import START, Check, Report, Restarts, Solve
@@ -35,11 +35,11 @@ class Minimiser(Setup, Solver[Solve]):
 
     def begin(self, state: SolverState, like: Point) -> Solve:
         x, point = state.params, like.blank_at(state.params)
-        zero, no, never = jnp.int32(0), jnp.array(False), tree.scalar(jnp.inf, x)
+        zero, never = jnp.int32(0), tree.scalar(jnp.inf, x)
         tolerance, worst = Tolerance.of(never), jnp.full_like(point.value, jnp.inf)
         answer = point if self.iteration.rule.answers else None
         return Solve(
-            position=Position(point, answer, state.carried, zero, no),
+            position=self.iteration.standing(point, answer, state.carried, evaluations=0),
             steps=zero,
             phase=jnp.int32(START),
             residual=never,
@@ -80,6 +80,9 @@ class Minimiser(Setup, Solver[Solve]):
 
     def reporting(self, solve: Solve, answer: Point | None) -> Solve:
         return solve._replace(best=self.examiner.report(answer or solve.position.tested))
+
+    def step_size(self, solve: Solve) -> jax.Array:
+        return self.iteration.step_size(solve.position)
 
     def padded(self, padding: Padding) -> Solver | None:
         iteration = self.iteration.padded(padding)

@@ -79,7 +79,7 @@ def _revisit(
 
     def lane(row: Any) -> Any:
         case, index, x, multipliers, tol = row
-        solver, objective, x = solvers.of_lane(case, x, index)
+        (solver, objective, *_), x = solvers.of_lane(case, x, index)
         here, aux = _measure(solver, objective, x, multipliers)
 
         def change(share: float) -> _Audited:
@@ -162,6 +162,8 @@ def solves_alike(work: Work, result: Result, lanes: np.ndarray, precision: float
     def is_alike(batch: Batch, new: Result) -> bool:
         old = _rows(result, single.plan.lanes(batch))
         same_end = (new.steps == old.steps) & (new.status == old.status)
+        if old.history is not None:  # nothing else vouches for a monitor
+            same_end &= _agree(new.history.monitor, old.history.monitor, precision**0.5, 1)
         return bool(np.all(same_end & (old.success | _agree(new.x, old.x, share, 1))))
 
     with contextlib.closing(on_threads(single, batches)) as solved:

@@ -217,7 +217,7 @@ def condition_sweep(
     def work_of(method: Any) -> Work:
         method = method if method is None or callable(method) else check_method(method)
         job = Job(Task(_objective, method, (), goal))
-        return planned(grid_of(job, cases, points), frozenset(), mesh, is_watched)
+        return planned(grid_of(job, cases, points), mesh, is_watched)
 
     def result_of(name: str, work: Work) -> Result:
         folder = checkpoint and pathlib.Path(checkpoint, urllib.parse.quote(f"method-{name}", ""))

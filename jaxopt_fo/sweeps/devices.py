@@ -83,7 +83,6 @@ class Work(NamedTuple):
     solvers: Solvers
     plan: Plan
     workers: int
-    options: dict[str, Any]
     needs: Footprint
     mesh: Mesh | None
     stays_on_device: bool  # the grid is one batch, whose results nothing on the host waits for
@@ -99,13 +98,15 @@ class Work(NamedTuple):
 
     def empty(self, call: Call, inputs: Inputs) -> Pool:
         shape = self.grid.axes if self.stays_on_device else (self.plan.rows * self.plan.columns,)
-        pool: Pool = call(empty_pool, inputs, slots=self.plan.slots, shape=shape, **self.options)
+        pool: Pool = call(
+            empty_pool, inputs, slots=self.plan.slots, shape=shape, length=self.grid.job.entries
+        )
         return pool
 
     def kept(self, name: Hashable, make: Callable[[], T]) -> T:
         """Something that holds for all work with the same programs."""
         shapes = signature((jax.tree.leaves(self.grid.cases), self.grid.starts))
-        key = name, self.plan, self.stays_on_device, shapes, *self.options.values()
+        key = name, self.plan, self.stays_on_device, shapes, self.grid.job.entries
         return Arguments(self.solvers, place=list).kept(key, make)
 
     def pace(self) -> Pace:

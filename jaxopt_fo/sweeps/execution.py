@@ -6,7 +6,6 @@ import functools
 import math
 import os
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -21,7 +20,7 @@ from jaxopt_fo.core.node import Tree
 from jaxopt_fo.drivers.progress import open_bar
 from jaxopt_fo.drivers.task import one_prox
 from jaxopt_fo.objective.mean_loss import MeanLoss
-from jaxopt_fo.solve.result import Result
+from jaxopt_fo.solve.result import Result, with_model
 from jaxopt_fo.sweeps import devices
 from jaxopt_fo.sweeps.footprint import Footprint, footprint
 from jaxopt_fo.sweeps.job import (
@@ -52,16 +51,18 @@ def grid_of(job: Job, cases: Tree, starts: Tree) -> Grid:
         )
     shares_starts = not is_function(starts)
     if shares_starts:
+        starts, model = checks.numbers_of(checks.as_array(starts, "starts"))
+        job = job._replace(model=model)
         starts, width = stacked("starts", starts)
     else:
-        first = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape[1:]), a.dtype), cases)
+        first = jax.tree.map(lambda row: row[None], blank_rows(cases, 1))
         shapes = jax.eval_shape(functools.partial(_starts_of, starts), first)
         require_room(f"The starts of {rows:,} cases", shapes, _COPIES * rows, _FEWER)
         starts = stacked("starts(case)", compiled(_starts_of, given=(starts, cases))())[0]
         width = stacked("starts(case)", blank_rows(starts, 1))[1]
     grid = Grid(job, cases, starts, (rows, width), shares_starts)
     if bounds is not None and not is_function(bounds):
-        task = task._replace(prox=one_prox(bounds, task.prox, grid.blank_lane()[1]))
+        task = task._replace(prox=one_prox(bounds, task.prox, job.model(grid.blank_lane()[1])))
         return grid._replace(job=job._replace(task=task, bounds=None))
     return grid
 
@@ -70,27 +71,23 @@ def _starts_of(starts: Callable[[Tree], Tree], cases: Tree) -> Tree:
     return jax.vmap(lambda case: checks.as_array(starts(typed_keys(case))))(cases)
 
 
-def planned(
-    grid: Grid, fields: frozenset[str], mesh: Mesh | None, is_watched: bool
-) -> devices.Work:
+def planned(grid: Grid, mesh: Mesh | None, is_watched: bool) -> devices.Work:
     """The work on a grid. It `is_watched` if a checkpoint or a bar waits for finished lanes."""
-    options: dict[str, Any] = {
-        "record": fields,
-        "length": grid.job.task.goal.max_steps + 1 if fields else 0,
-    }
     (rows, width), (case, start) = grid.shape, grid.blank_lane()
     solvers = grid.job.read(case, start)
     if isinstance(grid.job.task.fun, MeanLoss):
         first_case, first_start = grid.on_host().lane(0)
-        grid.job.with_case(first_case).check_rows(first_start)
-    needs = footprint(solvers, jax.tree.leaves(case), start, **options)
+        grid.job.with_case(first_case).check_rows(grid.job.model(first_start))
+    needs = footprint(solvers, jax.tree.leaves(case), start, grid.job.entries)
 
     copies = _COPIES * rows * width
-    remedy = _FEWER + (" For `record`, lower `max_steps`." if fields else "")
+    remedy = _FEWER + (
+        " Or raise `record_every`, or lower `max_steps`." if grid.job.entries else ""
+    )
     require_room(f"The result of {rows:,} x {width:,} lanes", needs.blank, copies, remedy)
     if mesh is None and any(map(explicitly_sharded, split(solvers)[0])):
         needs = dataclasses.replace(needs, batchable=False)  # JAX cannot batch a branch on those
-    return _fitted(grid, solvers, needs, mesh, is_watched, options)
+    return _fitted(grid, solvers, needs, mesh, is_watched)
 
 
 def solved(
@@ -101,7 +98,11 @@ def solved(
     else:
         result, axes = _gathered(work, checkpoint, progress), work.grid.axes
         result = jax.device_put(jax.tree.map(lambda a: a.reshape(axes + a.shape[1:]), result))
-    return dataclasses.replace(result, cases=_scalar_fields(work.grid))
+    history, job = result.history, work.grid.job
+    if history is not None:
+        history = jax.device_put(job.task.recorder.numbered(history, jax.device_get(result.steps)))
+    result = dataclasses.replace(result, history=history, cases=_scalar_fields(work.grid))
+    return with_model(result, job.model)
 
 
 def _gathered(
@@ -138,7 +139,6 @@ def _fitted(
     needs: Footprint,
     mesh: Mesh | None,
     is_watched: bool,
-    options: dict[str, Any],
 ) -> devices.Work:
     """The work with a plan that fits. On an accelerator the compiler has the last word."""
     platform, workers = devices.platform_and_workers(mesh)
@@ -148,7 +148,7 @@ def _fitted(
         plan = make_plan(grid.shape, platform, workers, needs, case_bytes, is_watched)
         stays = plan.is_one_batch and mesh is None and not is_watched
         grid = grid if stays else grid.on_host()
-        work = devices.Work(grid, solvers, plan, workers, options, needs, mesh, stays)
+        work = devices.Work(grid, solvers, plan, workers, needs, mesh, stays)
         if not platform.is_accelerator or plan.slots == 1:
             return work
         needed = devices.working_bytes(work)

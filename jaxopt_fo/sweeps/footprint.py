@@ -47,32 +47,29 @@ class Footprint:
         return shapes
 
 
-def footprint(
-    solvers: Solvers, case: Tree, start: Tree, *, record: frozenset[str], length: int
-) -> Footprint:
-    """For a case and a start like these."""
+def footprint(solvers: Solvers, case: Tree, start: Tree, length: int) -> Footprint:
+    """For a case and a start like these, and a history of this length."""
     arguments = Arguments(solvers, case, start, place=list)
-    trace = functools.partial(_footprint, record=record, length=length)
-    found: Footprint = arguments.kept(
-        (footprint, record, length), lambda: arguments.traced(trace)[1]
-    )
+    trace = functools.partial(_footprint, length=length)
+    found: Footprint = arguments.kept((footprint, length), lambda: arguments.traced(trace)[1])
     return found
 
 
-def _footprint(
-    solvers: Solvers, case: Tree, start: Tree, *, record: frozenset[str], length: int
-) -> Footprint:
+def _footprint(solvers: Solvers, case: Tree, start: Tree, *, length: int) -> Footprint:
     loop, solve = solvers.begin(case, start)
     solver, objective = loop.solver, loop.objective
 
     def rows(count: int) -> Tree:
-        return loop.blank_history(solve, record, count) if record else None
+        return loop.blank_history(solve, count) if loop.recorder else None
 
     result = jax.eval_shape(
         lambda: dataclasses.replace(outcome(solver, solve), history=rows(length))
     )
     leaves, structure = flatten(result)
-    users_code = functools.partial(evaluate_all, solver, objective)
+
+    def users_code(x: Tree) -> Tree:
+        return evaluate_all(solver, objective, x), loop.recorder.monitored(x)
+
     program = jax.make_jaxpr(users_code)(result.x).jaxpr
     batchable = can_batch(functools.partial(_users_code, solvers), (case, start))
     working = nbytes((solve, rows(PAGE)))
@@ -96,6 +93,7 @@ def _footprint(
 
 def _users_code(solvers: Solvers, lane: tuple[Tree, Tree]) -> Tree:
     """All of it that a lane runs: with any noise, and with any key that the method keeps."""
-    solver, objective, x = solvers.of(*lane)
+    solver, objective, x, recorder = solvers.of(*lane)
     noisy = solver.seen_at(objective, 0)(x) if isinstance(solver, Counted) else None
-    return evaluate_all(solver, objective, x), noisy, solver.iteration.rule.initial_state(x)
+    state = solver.iteration.rule.initial_state(x)
+    return evaluate_all(solver, objective, x), noisy, state, recorder.monitored(x)

@@ -36,7 +36,7 @@ _WORDS = {
     "method_words": "the method",
     "method_numbers": "the method",
     "arrays": "the method, its bounds or its constraints",
-    "program": "the objective, the method or the constraints",
+    "program": "the objective, the method, the constraints or a monitor",
 }
 
 
@@ -117,9 +117,10 @@ def _method_settings(grid: Grid) -> list[Any]:
 def identify(grid: Grid, result: Result, columns: dict[str, Any]) -> Identity:
     """The identity of a sweep whose result has these columns."""
 
-    def solve(case: list[Any], start: Tree) -> Result:
+    def solve(case: list[Any], start: Tree) -> Tree:
         loop, first = solvers.begin(case, start)
-        return loop.solver.result(loop.advance(first)[0])
+        result = loop.solver.result(loop.advance(first)[0])
+        return result, loop.recorder.monitored(result.x)
 
     task, (case, start) = grid.job.task, grid.lane(0)
     with traced_for_cpu():
@@ -135,6 +136,8 @@ def identify(grid: Grid, result: Result, columns: dict[str, Any]) -> Identity:
         "starts": _digest(starts),
         "args": _digest(task.args),
         **{name: repr(getattr(task.goal, name)) for name in ("tol", "norm", "target", "max_steps")},
+        "record_every": task.recorder.every if task.recorder else 1,
+        "monitor": sorted(task.recorder.monitors or ()),
         "method_words": sorted(s for s in settings if isinstance(s, str)),
         "method_numbers": sorted(s for s in settings if isinstance(s, float)),
         "precision": max(tree.eps(result.x), tree.eps(result.value)) ** (2 / 3),
@@ -148,6 +151,7 @@ def identify(grid: Grid, result: Result, columns: dict[str, Any]) -> Identity:
         description |= {"key": _digest(task.fixed.key), "batch_size": task.fixed.batch_size}
         if isinstance(task.fun, MeanLoss):  # whose order no stored point can show
             description["data"] = _digest(task.fun.rows.data)
-    # Only the way shows whether the last point of a run is right.
-    knows_way = task.fixed is None and not any(map(callable, settings))
+    # Only the way shows whether the last point of a run is right, or what a monitor has seen.
+    knows_way = task.fixed is None and not task.recorder.monitors
+    knows_way &= not any(map(callable, settings))
     return Identity(description, program.complete, knows_way)

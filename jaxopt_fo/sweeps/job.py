@@ -18,6 +18,7 @@ from jaxopt_fo.objective.oracle import Evaluate
 from jaxopt_fo.optax_bridge.method import check_method
 from jaxopt_fo.prox.base import Prox
 from jaxopt_fo.solve.goal import Goal
+from jaxopt_fo.solve.history import Recorder
 from jaxopt_fo.solve.loop import Loop
 from jaxopt_fo.solve.protocol import Solver
 from jaxopt_fo.solvers.counted import Counted
@@ -87,6 +88,14 @@ class Job(NamedTuple):
     bounds: Any = None  # a function of the case. `grid_of` puts any others into the prox
     tol: Callable[[Tree], Any] | None = None
     target: Callable[[Tree], Any] | None = None
+    model: Callable[[Tree], Tree] = lambda x: (
+        x
+    )  # puts back the leaves of a start that are no numbers
+
+    @property
+    def entries(self) -> int:
+        """Of the history of a lane."""
+        return self.task.recorder.length(self.task.goal.max_steps)
 
     def with_case(self, case: Tree) -> Task:
         """The task, whose objective has a case. None stands for that of a multistart."""
@@ -103,7 +112,7 @@ class Job(NamedTuple):
         return task._replace(
             goal=Goal.checked(tol, target, task.goal.max_steps, task.goal.norm),
             method=method,
-            prox=one_prox(self.bounds and self.bounds(case), prox, x),
+            prox=one_prox(self.bounds and self.bounds(case), prox, self.model(x)),
         )
 
     def read(self, case: Tree, start: Tree) -> "Solvers":
@@ -113,7 +122,10 @@ class Job(NamedTuple):
         def solver(leaves: list[Any], start: Tree, job: Job) -> Any:
             with reading(True):
                 task = job.task_for(jax.tree.unflatten(structure, leaves), start)
-                return task.solver(start, "starts")
+                solver, objective, x = task.solver(job.model(start), "starts")
+                if isinstance(solver, Counted):
+                    return solver, objective, x, solver.recorder
+                return solver, objective, x, task.recorder.bound(job.model(start), task.args)
 
         try:
             return Solvers(read(solver, leaves, start, given=(self,)))
@@ -151,20 +163,20 @@ def _accepts(function: Callable[..., Any], count: int) -> bool:
 class Solvers(NamedTuple):
     """The solver of each lane. A case is given as its leaves, since its structure may hold code."""
 
-    of: Callable[[list[Any], Tree], tuple[Solver, Evaluate, Tree]]
+    of: Callable[[list[Any], Tree], tuple[Solver, Evaluate, Tree, Recorder]]
 
-    def of_lane(self, case: list[Any], start: Tree, index: Any) -> tuple[Any, Evaluate, Tree]:
-        """The solver and the objective for the start of this index, and that start's numbers."""
-        solver, objective, x = self.of(case, start)
+    def of_lane(self, case: list[Any], start: Tree, index: Any) -> tuple[Loop, Tree]:
+        """The loop for the start of this index, and that start's numbers."""
+        solver, objective, x, recorder = self.of(case, start)
         if isinstance(solver, Counted):
             solver = solver.for_start(index)
             objective = solver.of_result(objective)
-        return solver, objective, x
+        return Loop(solver, objective, recorder=recorder), x
 
     def begin(self, case: list[Any], start: Tree, index: Any = 0) -> tuple[Loop, Any]:
         """The loop of one lane, and its solve before the first evaluation."""
-        solver, objective, x = self.of_lane(case, start, index)
-        return Loop(solver, objective), begin(solver, objective, x)
+        loop, x = self.of_lane(case, start, index)
+        return loop, begin(loop.solver, loop.objective, x)
 
 
 def evaluate_all(solver: Any, objective: Evaluate, x: Tree) -> Any:

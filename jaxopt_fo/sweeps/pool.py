@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jaxopt_fo.core import flow, tree
 from jaxopt_fo.core.node import Tree, node, static
 from jaxopt_fo.solve import history as histories
+from jaxopt_fo.solve.history import Recorder
 from jaxopt_fo.solve.protocol import Solver
 from jaxopt_fo.solve.result import RUNNING, History, Result
 from jaxopt_fo.solve.state import NEVER
 from jaxopt_fo.sweeps.job import Solvers
 
-PAGE = 64  # steps of history that a slot holds
+PAGE = 64  # entries of history that a slot holds
 _TURN = 64  # steps in lockstep, which pay for filling the slots and storing the results
 _SHARE = 8  # a slot that has become free idles for at most one in so many of the steps so far
 _LAST_TURN = 256  # steps, where only lanes that have called for an examination are waiting
@@ -47,13 +48,7 @@ def outcome(solver: Solver, solve: Any) -> Result:
 
 
 def empty_pool(
-    solvers: Solvers,
-    inputs: Inputs,
-    *,
-    slots: int,
-    shape: tuple[int, ...],
-    record: frozenset[str],
-    length: int,
+    solvers: Solvers, inputs: Inputs, *, slots: int, shape: tuple[int, ...], length: int
 ) -> Pool:
     """A pool whose results have these leading axes."""
 
@@ -62,7 +57,7 @@ def empty_pool(
 
     loop, solve = solvers.begin(*_lane(inputs, 0))
     results = jax.eval_shape(lambda: outcome(loop.solver, solve))
-    history = jax.eval_shape(lambda: loop.blank_history(solve, record, length)) if record else None
+    history = jax.eval_shape(lambda: loop.blank_history(solve, length)) if loop.recorder else None
     results = zeros(dataclasses.replace(results, history=history), *shape)
     return Pool(jnp.zeros(slots, jnp.int32), zeros(solve, slots), jnp.int32(0), results)
 
@@ -98,10 +93,10 @@ def work(solvers: Solvers, inputs: Inputs, order: jax.Array, pool: Pool) -> tupl
 def _turn(solvers: Solvers, inputs: Inputs, pool: Pool, most: jax.Array) -> tuple[Pool, jax.Array]:
     """Fill the free slots, advance all by at most so many steps, and store their results."""
     history = pool.results.history
-    record = frozenset() if history is None else histories.fields_of(history)
+    was_running = _running(pool)
     pool, fresh = _filled(pool, inputs.lanes)
     before, slots = jnp.where(fresh, 0, pool.solves.steps), (pool.places, fresh, pool.solves)
-    advance = functools.partial(_advance, solvers, inputs, record)
+    advance = functools.partial(_advance, solvers, inputs)
     if len(fresh) == 1:
         place, is_fresh, solve = jax.tree.map(lambda leaf: leaf[0], slots)
         alone = advance(place, is_fresh, solve, most)
@@ -113,7 +108,11 @@ def _turn(solvers: Solvers, inputs: Inputs, pool: Pool, most: jax.Array) -> tupl
     pool = pool._replace(solves=solves)
     stored = dataclasses.replace(pool.results, history=None)
     results = jax.tree.map(lambda a, new: _with_rows(a, pool.places, new), stored, outcomes)
-    history = history and _with_pages(pool, pages, fresh, before)
+    if history is not None:
+        recorder = solvers.begin(*_lane(inputs, 0))[0].recorder
+        history = _with_pages(
+            pool, pages, _new_places(recorder, solves, before, fresh, was_running)
+        )
     pool = pool._replace(results=dataclasses.replace(results, history=history))
     return pool, jnp.max(solves.steps - before, initial=1)
 
@@ -121,7 +120,6 @@ def _turn(solvers: Solvers, inputs: Inputs, pool: Pool, most: jax.Array) -> tupl
 def _advance(
     solvers: Solvers,
     inputs: Inputs,
-    record: frozenset[str],
     place: jax.Array,
     is_fresh: jax.Array,
     solve: Any,
@@ -130,10 +128,11 @@ def _advance(
     """One slot's part of a turn."""
     loop, first = solvers.begin(*_lane(inputs, place))
     solve = tree.where(is_fresh, first, solve)
-    until = solve.steps + jnp.minimum(most, PAGE if record else NEVER - solve.steps)
+    room = loop.recorder.reach(solve.steps, PAGE) if loop.recorder else NEVER - solve.steps
+    until = solve.steps + jnp.minimum(most, room)
     page: History | None
-    if record:
-        page = loop.blank_history(solve, record, PAGE + 1)
+    if loop.recorder:
+        page = loop.blank_history(solve, PAGE + 1)
         new, page = loop.advance(solve, page, until, first=solve.steps)
     else:  # A lane that goes on after an examination waits for the next turn, and no other for it.
         new, page = loop.turn(solve, until), None
@@ -163,11 +162,20 @@ def _with_rows(rows: jax.Array, places: jax.Array, new: jax.Array) -> jax.Array:
     return rows.at[places].set(new)
 
 
-def _with_pages(pool: Pool, pages: History, fresh: jax.Array, first: jax.Array) -> History:
-    """The history with the new entries of each slot's page, which begins at its step `first`."""
-    steps = first[:, None] + jnp.arange(PAGE + 1, dtype=jnp.int32)[None, :]
-    is_new = (fresh[:, None] | (steps > first[:, None])) & (steps <= pool.solves.steps[:, None])
-    places = pool.places[:, None], jnp.where(is_new, steps, NEVER)
+def _new_places(
+    recorder: Recorder, solves: Any, first: jax.Array, fresh: jax.Array, was_running: jax.Array
+) -> jax.Array:
+    """Where each row of the slots' pages belongs, which begin at step `first`; or nowhere."""
+    rows = jnp.arange(PAGE + 1, dtype=jnp.int32)[None, :]
+    places = (first // recorder.every)[:, None] + rows
+    is_kept = recorder.keeps(solves.steps, solves.status)
+    last = jnp.where(is_kept, recorder.place(solves.steps), solves.steps // recorder.every)
+    is_new = fresh[:, None] | (was_running[:, None] & (rows > 0))
+    return jnp.where(is_new & (places <= last[:, None]), places, NEVER)
+
+
+def _with_pages(pool: Pool, pages: History, new_places: jax.Array) -> History:
+    places = pool.places[:, None], new_places
     history: History = jax.tree.map(
         lambda rows, page: rows.at[places].set(page, mode="drop"), pool.results.history, pages
     )

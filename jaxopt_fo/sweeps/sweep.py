@@ -22,14 +22,11 @@ from jaxopt_fo.objective.oracle import Function
 from jaxopt_fo.optax_bridge.method import Optimizer, check_method
 from jaxopt_fo.prox.base import Prox
 from jaxopt_fo.solve.goal import Goal
-from jaxopt_fo.solve.history import check_fields
+from jaxopt_fo.solve.history import Monitors, Recorder
 from jaxopt_fo.solve.result import Result
 from jaxopt_fo.sweeps import devices
 from jaxopt_fo.sweeps.execution import grid_of, planned, solved
-from jaxopt_fo.sweeps.job import (
-    Job,
-    plain_keys,
-)
+from jaxopt_fo.sweeps.job import Job, plain_keys
 
 T = TypeVar("T")
 ByCase: TypeAlias = T | Callable[[Tree], T]
@@ -59,6 +56,8 @@ def sweep(
     penalties: Penalties | None = None,
     has_aux: bool = False,
     record: Iterable[str] = (),
+    monitor: Monitors | None = None,
+    record_every: int = 1,
     mesh: Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | str = False,
@@ -92,6 +91,9 @@ def sweep(
         has_aux: Whether `fun` returns a pair (value, aux).
         record: The fields of `History` to keep. Each has `max_steps + 1` entries for a lane, with
             NaN after its last step; or `steps + 1`.
+        monitor: A dict from names to functions with the arguments of `fun`, such as a validation
+            loss. What they return at each recorded step is in `history.monitor`.
+        record_every: Record only the steps whose number is a multiple of this, and the last.
         mesh: Devices to spread the lanes over. With several hosts, each makes the same call and
             gets the whole result.
         checkpoint: A folder in which finished lanes are saved, and from which the same sweep
@@ -106,14 +108,14 @@ def sweep(
     if is_tracing():
         raise TypeError("`sweep` cannot be traced. Under jit or grad, use jax.vmap of fo.minimize.")
     check_progress(progress)
-    terms, fields, fixed = check_terms(constraints, penalties, target), check_fields(record), None
+    terms, fixed = check_terms(constraints, penalties, target), None
     if steps is not None:
         if max_steps != _MAX_STEPS or any(a is not None for a in (tol, target, terms)):
             raise ValueError(
                 "`steps` is a fixed budget, as in `run`. It cannot go with `tol`, `target`, "
                 "`max_steps`, `constraints` or `penalties`."
             )
-        fixed = plain_keys(RunOptions.checked(fun, fields, key, batch_size))
+        fixed = plain_keys(RunOptions.checked(fun, key, batch_size))
         tol, max_steps = 0.0, checks.count("steps", steps)
     elif key is not None or batch_size is not None:
         raise ValueError("`key` and `batch_size` need `steps`, since noise meets no tolerance.")
@@ -128,11 +130,12 @@ def sweep(
         terms=terms,
         has_aux=bool(has_aux),
         fixed=fixed,
+        recorder=Recorder.checked(record, monitor, record_every),
     )
     job = Job(task, bounds, **by_case)
     is_watched = checkpoint is not None or bool(progress)
     # A run gives no verdict, and so leaves the precision of the objective as it is.
     precision = full_precision() if steps is None else contextlib.nullcontext()
     with precision, devices.apart_from_mesh(mesh):
-        work = planned(grid_of(job, cases, starts), fields, mesh, is_watched)
+        work = planned(grid_of(job, cases, starts), mesh, is_watched)
         return solved(work, checkpoint, progress)

@@ -66,9 +66,24 @@ def recorded(result: Result, *fields: str) -> list[Any]:
 
 
 def _taken(result: Result) -> History:
-    """A history without the entries that pad it."""
-    taken: History = jax.tree.map(lambda rows: rows[: int(result.steps) + 1], result.history)
+    """A history without the entries that pad it. One that a release has stored has no `step`."""
+    history = result.history
+    if history.step is None:
+        history = history._replace(step=np.arange(int(result.steps) + 1))
+    count = np.count_nonzero(np.asarray(history.step) >= 0)
+    taken: History = jax.tree.map(lambda rows: rows[:count], history)
     return taken
+
+
+def recorded_steps(result: Result) -> np.ndarray:
+    """The step of each entry of a single run."""
+    recorded(result)
+    return np.asarray(_taken(result).step)
+
+
+def require_each_step(result: Result) -> None:
+    if len(recorded_steps(result)) <= int(result.steps):
+        raise ValueError("This needs a record of each step. Leave `record_every` at 1.")
 
 
 def measured(result: Result, problem: Problem | None) -> dict[str, np.ndarray]:
@@ -101,6 +116,7 @@ def check(result: Result, method: Optimizer, problem: Problem) -> Verdict:
     """
     if not isinstance(problem, Problem):
         raise TypeError("`problem` must be a fo.problems.Problem. Wrap your function in one.")
+    require_each_step(result)
     rule, seen = getattr(method, "rule", None), measured(result, problem)
     problem = _from_start(result, problem, rule and prox_of(rule))
     applicable = bounds(method, problem, int(result.steps))

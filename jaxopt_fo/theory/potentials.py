@@ -11,7 +11,7 @@ from jaxopt_fo.methods.momentum import accelerated_rate
 from jaxopt_fo.objective.oracle import evaluator
 from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.solve.result import Result
-from jaxopt_fo.theory.comparison import recorded
+from jaxopt_fo.theory.comparison import recorded, require_each_step
 from jaxopt_fo.theory.constants import constants_of, solution_of
 
 
@@ -68,6 +68,7 @@ def lyapunov_function(result: Result, problem: Problem, *, mu: float | None = No
         problem: The objective, with its solution.
         mu: What the method was told. By default the problem's or 0, whichever the run shows.
     """
+    require_each_step(result)
     value, xs, ys = recorded(result, "value", "x", "params")
     L, best, x = constants_of(problem).L, solution_of(problem), _rows(xs)
     root = (_told(problem, ys, mu) / L) ** 0.5
@@ -109,6 +110,7 @@ def estimate_sequence(
 
     `mu` is as in `lyapunov_function`.
     """
+    require_each_step(result)
     (ys,) = recorded(result, "params")
     L, mu = constants_of(problem).L, _told(problem, ys, mu)
     points = jax.vmap(evaluator(problem, ()))(ys)

@@ -32,7 +32,7 @@ from jaxopt_fo.drivers.task import origin
 from jaxopt_fo.objective.opaque import Opaque
 from jaxopt_fo.objective.oracle import Evaluate, Point
 from jaxopt_fo.objective.questions import Wanted
-from jaxopt_fo.solve.history import entry_of
+from jaxopt_fo.solve.history import Recorder, after_step
 from jaxopt_fo.solve.loop import Loop
 from jaxopt_fo.solve.protocol import Dialogue, Progress, Solver, Stage, Within, dialogue_of
 from jaxopt_fo.solve.result import RUNNING, History, Result, SolverState, Status
@@ -53,7 +53,7 @@ class _Form(NamedTuple):
 
     stages: tuple[Stage, ...]
     keeps_bits: bool  # those of the same dialogues on the host
-    page: tuple[frozenset[str], int] | None  # the fields and the length of any history
+    page: tuple[frozenset[str], int, int] | None  # the fields, `every` and length of any history
     is_watched: bool  # by a callback, for which it must pause at the very step
 
 
@@ -73,13 +73,21 @@ def _advance(
     if page is None and not keeps_bits:  # a loop around the turn would copy large arrays
         solve, rows = loop.turn(solve, until, stages), None
     else:
-        blank = None if page is None else loop.blank_history(solve, page[0], page[1] + 1)
+        blank = None
+        if page is not None:
+            fields, every, length = page
+            loop = loop._replace(recorder=Recorder(fields, every))
+            blank = loop.blank_history(solve, length + 1)
         solve, rows = loop.advance(solve, blank, until, first=solve.steps, stages=stages)
     return solve, solve.phase, solve.steps, rows
 
 
 def _solution(solver: Solver, solve: Any) -> Wanted | None:
     return solver.solution(solve)
+
+
+def _step_size(solver: Solver, solve: Any) -> jax.Array:
+    return after_step(solver.step_size(solve), solve.steps)
 
 
 def _result(solver: Solver, answer: Point | None, solve: Any) -> Result:
@@ -183,11 +191,28 @@ class HostLoop:
                 self._run(form, until)
             else:
                 pause = self._use.pause(until)
-                self._converse(stage, pause if self._pages is None else self.steps + 1)
-            is_between_steps = self.phase == STEPPING or self.has_ended
+                if self._pages is not None:
+                    pause = min(pause, self.steps + self._pages.recorder.reach(self.steps, 1))
+                self._converse(stage, pause)
             is_recorded = form is not None and form.page is not None
-            if self._pages is not None and is_between_steps and not is_recorded:
-                self._pages.note(self.steps, entry_of(self.result(), self._pages.fields))
+            if self.has_ended or (self.phase == STEPPING and not is_recorded):
+                self._note(is_last=self.has_ended)
+
+    def history(self) -> History | None:
+        """Up to the present step."""
+        if self._pages is None:
+            return None
+        if not self.has_ended:
+            self._note(is_last=True)
+        return self._pages.recorder.numbered(self._pages.joined(), self.steps)
+
+    def _note(self, is_last: bool) -> None:
+        pages, programs = self._pages, self._outer.of_solver
+        if pages is not None and (is_last or pages.recorder.keeps(self.steps)):
+            entry = pages.recorder.entry_of(
+                self.result(), lambda: programs.call(_step_size, self._solve)
+            )
+            pages.note(self.steps, entry)
 
     def result(self) -> Result:
         """Of the present solution, if the solve has not ended."""
@@ -214,7 +239,9 @@ class HostLoop:
         else:
             stages = self._use.looped(self._stages, stage.phases[0], self.steps, pages is not None)
             keeps_bits = self._use.keeps_bits
-        page = (pages.fields, pages.length) if pages and stepping in stages else None
+        page = None
+        if pages is not None and stepping in stages:
+            page = pages.recorder.fields, pages.recorder.every, pages.length
         return _Form(stages, keeps_bits, page, self._has_blocks_to_cut) if stages else None
 
     def _of_loop(self, action: Callable[..., Any], form: _Form, until: int) -> Any:
@@ -230,7 +257,11 @@ class HostLoop:
 
     def _run(self, form: _Form, until: int) -> None:
         first, pages = self.steps, self._pages
-        until = until if pages is None else min(until, first + pages.length)
+        until = (
+            until
+            if pages is None
+            else min(until, first + pages.recorder.reach(first, pages.length))
+        )
         self._solve, phase, steps, rows = self._of_loop(Arguments.call, form, until)
         self.phase, self.steps, self._inner = on_host(phase), on_host(steps), None
         if pages is not None and rows is not None:

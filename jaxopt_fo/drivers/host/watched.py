@@ -19,6 +19,7 @@ from jaxopt_fo.drivers.host.use import Use
 from jaxopt_fo.drivers.progress import StepBar
 from jaxopt_fo.objective.opaque import Opaque
 from jaxopt_fo.objective.oracle import Evaluate
+from jaxopt_fo.solve.history import Recorder
 from jaxopt_fo.solve.protocol import Solver
 from jaxopt_fo.solve.result import History, Result
 
@@ -30,14 +31,14 @@ _SMALL = 4096  # variables, whose step takes a fraction of the time of a compile
 class Watch(NamedTuple):
     """What the user wants to see on the way."""
 
-    record: frozenset[str]
+    recorder: Recorder
     callback: Callable[[Result], Any] | None
     every: int
     progress: bool
 
     @property
     def is_idle(self) -> bool:
-        return not (self.record or self.callback or self.progress)
+        return not (self.recorder or self.callback or self.progress)
 
 
 def solve_watched(
@@ -49,7 +50,7 @@ def solve_watched(
     shared = None if is_split else Shared.of(solver, objective, x)
     carries_aux = shared is None and not is_opaque
     source = objective if has_aux and not carries_aux else None
-    view = _View(source, shared and shared.restoration, home)
+    view = _View(source, shared and shared.restoration, home, watch.recorder, is_opaque)
 
     if shared is not None:
         state = None if state is None else shared.state_from(x, state)
@@ -63,13 +64,14 @@ def solve_watched(
     if is_routine and (result := in_one_call(problem, use, start, view.restore)) is not None:
         return view.with_aux(result)
 
-    pages = Pages(view.kept_for(watch.record)) if watch.record else None
+    pages = Pages(view.solvers_recorder, view.page) if watch.recorder else None
     loop = HostLoop(solver, objective, x, use, is_small, pages, watch.callback is not None)
     with loop.settings():
         loop.begin(start)
     result = _driven(loop, view, watch, int(solver.goal.max_steps))
     use.solves, use.steps = use.solves + 1, loop.steps
-    history = pages and view.history(pages.joined(), watch.record)
+    with loop.settings():
+        history = view.placed(loop.history())
     return jax.block_until_ready(dataclasses.replace(result, history=history))
 
 
@@ -103,6 +105,10 @@ def _driven(loop: HostLoop, view: "_View", watch: Watch, max_steps: int) -> Resu
     return look()
 
 
+def _derived(objective: Evaluate | None, recorder: Recorder, x: Tree) -> tuple[Tree, Tree]:
+    return objective and objective.outputs(x)[1], recorder.monitored(x)
+
+
 def _aux(objective: Evaluate, x: Tree) -> Tree:
     return objective.outputs(x)[1]
 
@@ -114,31 +120,42 @@ class _View:
     source: Evaluate | None  # of the aux, if the solver does not carry that
     restore: Restoration | None
     home: jax.sharding.Sharding | None
+    recorder: Recorder
+    is_opaque: bool
 
-    def kept_for(self, record: frozenset[str]) -> frozenset[str]:
-        """The fields from which those of the history follow."""
-        return record - {"aux"} | {"x"} if self.source and "aux" in record else record
+    @property
+    def solvers_recorder(self) -> Recorder:
+        """Of the fields from which the history follows. So no monitor enters a shared program."""
+        fields = self.recorder.fields - ({"aux"} if self.source else set())
+        return Recorder(fields | {"x"} if self._derives else fields, self.recorder.every)
+
+    @property
+    def _derives(self) -> bool:
+        has_aux = self.source is not None and "aux" in self.recorder.fields
+        return has_aux or self.recorder.monitors is not None
 
     def result(self, result: Result) -> Result:
         if self.restore is not None:  # on the host, where no new shape compiles
             on_host = jax.tree.map(lambda a: np.asarray(a) if a.ndim else a, result)
-            result = self._placed(self.restore(on_host))
+            result = self.placed(self.restore(on_host))
         return self.with_aux(result)
 
     def with_aux(self, result: Result) -> Result:
         return dataclasses.replace(result, aux=self._aux_at(result.x)) if self.source else result
 
-    def history(self, history: History, record: frozenset[str]) -> History:
+    def page(self, page: History) -> History:
+        """Some entries by the `solvers_recorder`, as the user has asked for them."""
         if self.restore is not None:
-            history = self.restore.padding.cut(history)
-        if self.source and "aux" in record:
-            length = len(jax.tree.leaves(history.x)[0])
-            points = (jax.tree.map(lambda a, k=k: a[k, ...], history.x) for k in range(length))
-            aux = jax.tree.map(lambda *rows: np.stack(rows), *map(self._aux_at, points))
-            history = history._replace(aux=aux, x=history.x if "x" in record else None)
-        return self._placed(history)
+            page = self.restore.padding.cut(page)
+        if not self._derives:
+            return page
+        length = len(jax.tree.leaves(page.x)[0])
+        points = (jax.tree.map(lambda a, k=k: a[k, ...], page.x) for k in range(length))
+        aux, monitor = jax.tree.map(lambda *rows: np.stack(rows), *map(self._derived_at, points))
+        x = page.x if "x" in self.recorder.fields else None
+        return page._replace(x=x, aux=page.aux if aux is None else aux, monitor=monitor)
 
-    def _placed(self, found: T) -> T:
+    def placed(self, found: T) -> T:
         """With what has been on the host back on the device."""
         structure: Any
         leaves, structure = jax.tree.flatten(found)
@@ -150,6 +167,14 @@ class _View:
 
     @functools.cached_property
     def _aux_at(self) -> Callable[[Tree], Tree]:
-        if isinstance(self.source, Opaque):
-            return functools.partial(_aux, self.source)
-        return functools.partial(Arguments(self.source).call, _aux)
+        return self._compiled(_aux, self.source)
+
+    @functools.cached_property
+    def _derived_at(self) -> Callable[[Tree], Tree]:
+        source = self.source if "aux" in self.recorder.fields else None
+        return self._compiled(_derived, source, self.recorder)
+
+    def _compiled(self, function: Callable[..., Tree], *given: Any) -> Callable[[Tree], Tree]:
+        if self.is_opaque:
+            return functools.partial(function, *given)
+        return functools.partial(Arguments(*given).call, function)
