@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxopt_fo.backend.traces import is_data
 from jaxopt_fo.backend.versions import is_tracing
+from jaxopt_fo.core import tables
 from jaxopt_fo.core.node import Tree
 
 MOST_DEPTH = 100  # of a tree. Work on it recurses, and Python allows a thousand frames.
@@ -133,6 +134,10 @@ def _as_numpy(name: str, leaf: Any) -> Any:
             f"`{name}` holds a sparse matrix of SciPy, which JAX cannot trace. Make it dense with "
             "matrix.toarray(), or write a function that multiplies by it as a BCOO of JAX."
         )
+    if tables.is_frame(leaf):
+        leaf = tables.matrix_of(name, leaf)
+    if isinstance(leaf, np.ndarray):
+        leaf = tables.unboxed(leaf)
     if _would_wrap(leaf):
         return leaf.astype(float)
     if is_data(leaf) or isinstance(leaf, (bool, np.generic)) or callable(leaf):

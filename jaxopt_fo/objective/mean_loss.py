@@ -16,6 +16,7 @@ from jaxopt_fo.core.keywords import with_hints
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.objective.marks import marked
 from jaxopt_fo.objective.rows import Rows
+from jaxopt_fo.objective.sparse import as_matrices
 
 Function = Callable[[Tree], jax.Array]
 
@@ -86,7 +87,7 @@ def _summed(loss: Any, x: Tree, rows: Tree, counts: jax.Array, *args: Any, **key
 
 
 def _losses(loss: Any, x: Tree, rows: Tree, *args: Any, **keywords: Any) -> jax.Array:
-    losses, wanted = loss(x, rows, *args, **keywords), len(jax.tree.leaves(rows)[0])
+    losses, wanted = loss(x, as_matrices(rows), *args, **keywords), len(jax.tree.leaves(rows)[0])
     if getattr(losses, "shape", None) not in ((wanted,), (wanted, 1)):
         raise ValueError(
             f"`loss` must return one loss for each row, but for {wanted} rows it returns the shape "
@@ -152,7 +153,9 @@ def mean_loss(
     Args:
         loss: Gets some rows, in the structure of `data`, and returns one loss for each,
             which must not depend on the other rows.
-        data: A pytree of arrays with a common first axis. They are moved to the device now.
+        data: A pytree of arrays with a common first axis. They are moved to the device now. The
+            rows of a DataFrame can be read as `rows["age"]`, and as a matrix. Those of a `BCOO`
+            are one too, with as many entries stored for each as the fullest has.
         regularizer: A smooth function of x. Give any other penalty to the driver, as `prox`.
 
     >>> fun = fo.mean_loss(lambda m, y: (y - m) ** 2, jnp.array([1.0, 2.0, 6.0]))

@@ -14,8 +14,9 @@ from jaxopt_fo.backend.memory import bytes_along, nbytes
 from jaxopt_fo.backend.platforms import has_sizes_of_cpu
 from jaxopt_fo.backend.versions import present_mesh
 from jaxopt_fo.backend.xla import explicitly_sharded
-from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core import checks, flow, tables, tree
 from jaxopt_fo.core.node import Tree, node, static
+from jaxopt_fo.objective.sparse import as_rows
 
 F = TypeVar("F", bound=Callable[..., Tree])
 
@@ -42,15 +43,15 @@ class Rows:
     @classmethod
     def checked(cls, data: Tree) -> Self:
         """A user's argument `data`, on the device."""
-        data = checks.as_array(data, "data")
+        data = checks.as_array(as_rows(tables.with_names("data", data)), "data")
         data = jax.tree.map(checks.as_array, data, is_leaf=checks.is_list_of_numbers)
         for path, leaf in jax.tree.leaves_with_path(data):
             is_text = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OUSMm"
             if is_text or not getattr(leaf, "ndim", 0):
                 raise TypeError(
                     f"`data{jax.tree_util.keystr(path)}` must be an array of numbers, with a row "
-                    "for each sample. Make text and dates numbers, and a table of mixed types "
-                    "floats. Pass what all rows share in `args`."
+                    "for each sample. Make text and dates numbers. Pass what all rows share in "
+                    "`args`."
                 )
         lengths = {len(leaf) for leaf in jax.tree.leaves(data)}
         if len(lengths) > 1:

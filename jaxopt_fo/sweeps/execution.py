@@ -6,6 +6,7 @@ import functools
 import math
 import os
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from jaxopt_fo.backend.memory import nbytes, require_room
 from jaxopt_fo.backend.store import compiled
 from jaxopt_fo.backend.traces import split
 from jaxopt_fo.backend.xla import explicitly_sharded
-from jaxopt_fo.core import checks
+from jaxopt_fo.core import checks, tables
 from jaxopt_fo.core.node import Tree
 from jaxopt_fo.drivers.progress import open_bar
 from jaxopt_fo.drivers.task import one_prox
@@ -43,7 +44,7 @@ def grid_of(job: Job, cases: Tree, starts: Tree) -> Grid:
     """With its data checked, and any starts and bounds worked out."""
     task, bounds, rows = job.task, job.bounds, 1
     if cases is not None:
-        cases, rows = stacked("cases", cases)
+        cases, rows = stacked("cases", tables.with_names("cases", cases))
     elif any(map(is_function, (starts, bounds, task.prox, task.method, job.tol, job.target))):
         raise TypeError(
             "`starts`, `method`, `bounds`, `prox`, `tol` and `target` can be functions only of "
@@ -160,10 +161,13 @@ def _fitted(
 
 
 def _scalar_fields(grid: Grid) -> dict[str, np.ndarray] | None:
-    fields = {
-        jax.tree_util.keystr(path, simple=True, separator=".") or "case_value": leaf
-        for path, leaf in jax.tree.leaves_with_path(grid.cases)
-        if leaf.ndim == 1
-    }
+    fields: dict[str, Any] = {}
+    for path, leaf in jax.tree.leaves_with_path(grid.cases, is_leaf=tables.is_table):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if tables.is_table(leaf):
+            own = (c for c in leaf.columns if isinstance(c, str) and leaf.columns.count(c) == 1)
+            fields |= {f"{name}.{column}" if name else column: leaf[column] for column in own}
+        elif leaf.ndim == 1:
+            fields[name or "case_value"] = leaf
     columns = zip(fields, jax.device_get([*fields.values()]), strict=True)
     return {name: np.broadcast_to(a.copy()[:, None], grid.shape) for name, a in columns} or None

@@ -73,7 +73,8 @@ def sweep(
         starts: A pytree whose leaves share a leading axis, or a function from a case to one.
         method: A method, a function from a case to one, or None for the default.
         cases: A pytree whose leaves share a leading axis. Without it the sweep is a multistart:
-            the objective is `fun(x, *args)`, and the result has one axis.
+            the objective is `fun(x, *args)`, and the result has one axis. Each row of a DataFrame
+            is a case, which can be read as `case["step"]`.
         args: Further arguments, which all lanes share.
         tol: An absolute bound on the residual, or a function from a case to one. By default each
             lane has the tolerance and the probes of `minimize`.
