@@ -6,6 +6,7 @@ import jax
 
 from jaxopt_fo.backend.traces import is_data
 from jaxopt_fo.core import tree
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import static
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
 from jaxopt_fo.line_search.descent import Descent, Step
@@ -16,6 +17,7 @@ from jaxopt_fo.prox.base import Prox, check_prox
 __all__ = ["Descent", "Step", "method", "static", "tree"]
 
 
+@factory
 def method(descent: Descent, step: StepSize | None = None, *, prox: Prox | None = None) -> Method:
     """A `Descent` with its step and its prox, as a method for any driver or training loop.
 

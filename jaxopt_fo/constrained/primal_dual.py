@@ -21,7 +21,7 @@ from jaxopt_fo.constrained.equilibration import equilibrated
 from jaxopt_fo.constrained.terms import Constraints, Penalties, Terms, check_terms, names_of
 from jaxopt_fo.constrained.units import Units, weighted
 from jaxopt_fo.core import checks, flow, tree
-from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.linalg.estimates import geometric_mean
 from jaxopt_fo.objective.oracle import Oracle, Point
@@ -303,7 +303,7 @@ def suits_primal_dual(terms: Terms, prox: Prox | None, x: Tree) -> bool:
     return is_convex and not tree.is_narrow(x) and not curved_terms(terms, x)
 
 
-@with_hints
+@factory
 def primal_dual(
     *,
     L: Scalar | None = None,

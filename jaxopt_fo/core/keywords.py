@@ -1,4 +1,4 @@
-"""What to say when an argument goes by the name that it has in another library."""
+"""How a function was called: hints where a keyword is another library's, and the call as text."""
 
 import difflib
 import functools
@@ -38,3 +38,31 @@ def with_hints(function: Callable[P, T]) -> Callable[P, T]:
         return function(*args, **keywords)
 
     return checked
+
+
+def factory(function: Callable[P, T]) -> Callable[P, T]:
+    """A function `with_hints`, whose product remembers the call that has made it."""
+    checked, folder = with_hints(function), function.__module__.split(".")[1]
+    name = ".".join(["fo", *[folder] * (folder in ("prox", "extend")), function.__name__])
+
+    @functools.wraps(function)
+    def make(*args: P.args, **keywords: P.kwargs) -> T:
+        product = checked(*args, **keywords)
+        if not any(product is given for given in (*args, *keywords.values())):
+            vars(product)["_call"] = name, args, keywords
+        return product
+
+    return make
+
+
+def call_of(product: object) -> str | None:
+    """The call of a `factory` that has made something. A copy that JAX has made has none."""
+    if (call := getattr(product, "_call", None)) is None:
+        return None
+    name, args, keywords = call
+
+    def shown(given: object) -> str:
+        return call_of(given) or repr(given)
+
+    parts = [*map(shown, args), *(f"{word}={shown(given)}" for word, given in keywords.items())]
+    return f"{name}({', '.join(parts)})"

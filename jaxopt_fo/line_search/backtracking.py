@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.line_search.built_in import LineSearch
 from jaxopt_fo.line_search.decrease import witness
@@ -103,6 +104,7 @@ def proximal_step_rule(step: Any, prox: Any) -> StepRule:
     return stepper
 
 
+@factory
 def backtracking(
     initial: Scalar = 1.0,
     shrink: Scalar = 0.5,

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import checks, flow, tree
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.line_search.built_in import LineSearch
 from jaxopt_fo.line_search.decrease import witness
@@ -182,6 +183,7 @@ class Wolfe(StepRule):
         return tree.scalar(usual if self.curvature is None else self.curvature, ray.start.x)
 
 
+@factory
 def wolfe(decrease: Scalar = 1e-4, curvature: Scalar | None = None) -> Method:
     """A search for the strong Wolfe conditions on φ(α) = f(x + αp).
 
@@ -207,6 +209,7 @@ def wolfe(decrease: Scalar = 1e-4, curvature: Scalar | None = None) -> Method:
     return Method(LineSearch(stepper=Wolfe(decrease, curvature), scaled=True))
 
 
+@factory
 def exact_line_search() -> Method:
     """Minimise along the direction: exactly on a quadratic, elsewhere by safeguarded interpolation.
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.line_search.step import LONGEST, Ray
 from jaxopt_fo.objective.oracle import Oracle
@@ -77,7 +77,7 @@ def _with_derivative_of(x: Tree, value: Tree) -> Tree:
     return tree.add(constant(value), tree.sub(x, constant(x)))
 
 
-@with_hints
+@factory
 def adaptive_gradient(*, prox: Prox | None = None, initial: Scalar | None = None) -> Method:
     """Proximal gradient descent with a step from the local curvature (Malitsky and Mishchenko).
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import tree
-from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Tree, static
 from jaxopt_fo.line_search.descent import Step
 from jaxopt_fo.line_search.step import StepSize, step_rule
@@ -85,7 +85,7 @@ class Bfgs(QuasiNewton[BfgsState], Paddable, WarmStarting):
         raise refusal_of_prox("takes no prox")
 
 
-@with_hints
+@factory
 def bfgs(step: StepSize | None = None, *, self_scaled: bool = True) -> Method:
     """BFGS with the whole inverse Hessian H: x ← x − αHg. For up to a few thousand variables.
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.objective.oracle import Oracle
 from jaxopt_fo.optax_bridge.method import Method
@@ -40,7 +40,7 @@ class Chebyshev(Paddable, HasStepSize):
         return 2 * omega / tree.scalar(self.L + self.mu, x)
 
 
-@with_hints
+@factory
 def chebyshev(*, L: Scalar, mu: Scalar) -> Method:
     """Chebyshev's method, for quadratics whose Hessian has its spectrum in [mu, L].
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Tree, static
 from jaxopt_fo.core.tree import dot, ratio
 from jaxopt_fo.linalg.operators import Operator, Preconditioner, check_preconditioner
@@ -101,7 +101,7 @@ class ConjugateGradient(BuiltIn, Paddable, Preconditioned):
         return tree.cast_like(self.preconditioner(tree.widened(v)), v)
 
 
-@with_hints
+@factory
 def conjugate_gradient(
     step: StepSize | None = None,
     *,

@@ -1,7 +1,7 @@
 """Gradient descent, plain, projected and proximal."""
 
 from jaxopt_fo.core import checks
-from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
 from jaxopt_fo.line_search.built_in import BuiltIn
@@ -15,7 +15,7 @@ class GradientDescent(BuiltIn, Paddable):
     """x⁺ = prox(x − αg, α), which is what a `Descent` does unless told otherwise."""
 
 
-@with_hints
+@factory
 def gradient_descent(
     step: StepSize | None = None,
     *,

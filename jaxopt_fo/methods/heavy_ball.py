@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.line_search.built_in import BuiltIn
 from jaxopt_fo.line_search.descent import Step
@@ -76,7 +76,7 @@ class HeavyBall(BuiltIn, Paddable):
         return (stored.velocity, taken), memory
 
 
-@with_hints
+@factory
 def heavy_ball(
     step: StepSize | None = None,
     momentum: Beta | None = None,

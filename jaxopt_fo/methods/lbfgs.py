@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, migrations, tree
-from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Tree, static
 from jaxopt_fo.linalg.operators import Operator, Preconditioner, check_preconditioner
 from jaxopt_fo.line_search.descent import Step
@@ -194,7 +194,7 @@ def default_memory(x: Tree, prox: Prox | None) -> int:
     return min(memory, max(_STATE_ENTRIES // 100 // max(n, 1), 10))
 
 
-@with_hints
+@factory
 def lbfgs(
     step: StepSize | None = None,
     *,

@@ -14,7 +14,7 @@ import optax
 
 from jaxopt_fo.backend.memory import require_room
 from jaxopt_fo.core import flow, tree
-from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Tree, node
 from jaxopt_fo.linalg.orthogonal import orthogonalised, triangle_of
 from jaxopt_fo.line_search.decrease import witness
@@ -291,7 +291,7 @@ def _corrected(factor: jax.Array, state: LevenbergMarquardtState) -> jax.Array:
     return jnp.where(misfit, state.factor + v[:, None] * row[None, :], factor)
 
 
-@with_hints
+@factory
 def levenberg_marquardt(*, prox: Prox | None = None) -> Method:
     """Levenberg and Marquardt's method for a `sum_of_squares`: d minimises ‖r + Jd‖² + λ‖Dd‖².
 

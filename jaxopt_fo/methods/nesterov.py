@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree
 from jaxopt_fo.line_search.backtracking import proximal_step_rule
 from jaxopt_fo.line_search.built_in import BuiltIn
@@ -55,7 +55,7 @@ class Nesterov(BuiltIn, Paddable):
         return Fista(self.momentum, stepper=self.stepper, prox=prox)
 
 
-@with_hints
+@factory
 def nesterov(
     step: StepSize | None = None,
     momentum: Beta | None = None,

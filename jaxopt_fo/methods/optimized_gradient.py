@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.objective.oracle import Oracle
 from jaxopt_fo.optax_bridge.method import Method
@@ -63,7 +63,7 @@ class OptimizedGradient(Paddable):
         return Move(y, OptimizedState(tree.scale(beta, spread), w, 1 - tree.ratio(share, beta)))
 
 
-@with_hints
+@factory
 def optimized_gradient(*, L: Scalar, mu: Scalar = 0) -> Method:
     """Kim and Fessler's optimized gradient method; where mu > 0, Taylor and Drori's ITEM.
 
@@ -79,7 +79,7 @@ def optimized_gradient(*, L: Scalar, mu: Scalar = 0) -> Method:
     return Method(OptimizedGradient(*checks.constants(L, mu, "L", "mu"), stationary=False))
 
 
-@with_hints
+@factory
 def triple_momentum(*, L: Scalar, mu: Scalar) -> Method:
     """Van Scoy, Freeman and Lynch's triple momentum method: ITEM with its limiting coefficients.
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.keywords import with_hints
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.line_search.step import Ray, StepRule, StepSize, step_rule
 from jaxopt_fo.objective.oracle import Oracle
@@ -78,7 +78,7 @@ class ProximalAdam(Proximal, Paddable):
         return Move(landed, AdamState(mean, square, taken, step.memory))
 
 
-@with_hints
+@factory
 def proximal_adam(
     step: StepSize,
     prox: Prox | None = None,

@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxopt_fo.backend.store import Arguments, own_transfers
 from jaxopt_fo.backend.versions import is_tracing
 from jaxopt_fo.core import checks, migrations, tree
+from jaxopt_fo.core.keywords import call_of
 from jaxopt_fo.core.node import Tree, node, read_parts
 from jaxopt_fo.objective.oracle import (
     Oracle,
@@ -62,7 +63,7 @@ class Method(optax.GradientTransformationExtraArgs):
         return (self.rule,)
 
     def __repr__(self) -> str:
-        return repr(self.rule)
+        return call_of(self) or repr(self.rule)
 
     def tree_flatten(self) -> tuple[tuple[Rule], None]:
         return (self.rule,), None

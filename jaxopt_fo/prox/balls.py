@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.prox.base import Prox, require_real
 from jaxopt_fo.prox.slices import along
@@ -61,6 +62,7 @@ class Simplex(Prox):
         return unravel(_onto_simplex(v, tree.scalar(self.total, x)))
 
 
+@factory
 def simplex(total: Scalar = 1.0, *, axis: int | None = None) -> Prox:
     """x ≥ 0 with entries that sum to `total`. With `axis`, each slice along it in each leaf.
 
@@ -81,6 +83,7 @@ class L1Ball(Prox):
         return _inside(x, jax.tree.map(with_magnitude, x, shrunk), radius, 1)
 
 
+@factory
 def l1_ball(radius: Scalar = 1.0, *, axis: int | None = None) -> Prox:
     """Σ|xᵢ| ≤ radius. With `axis`, each slice along it in each leaf."""
     return along(axis, L1Ball(checks.non_negative("radius", radius)))
@@ -97,6 +100,7 @@ class L2Ball(Prox):
         return _inside(x, tree.scale(_finite(radius), unit), radius, 2)
 
 
+@factory
 def l2_ball(radius: Scalar = 1.0, *, axis: int | None = None) -> Prox:
     """‖x‖ ≤ radius. With `axis`, each slice along it in each leaf.
 
@@ -118,6 +122,7 @@ class LinfBall(Prox):
         return tree.entrywise(project, x)
 
 
+@factory
 def linf_ball(radius: Scalar = 1.0) -> Prox:
     """|xᵢ| ≤ radius for every entry, real or complex."""
     return LinfBall(checks.non_negative("radius", radius))
@@ -135,6 +140,7 @@ class SecondOrderCone(Prox):
         return unravel(jnp.where(length <= t, v, surface))
 
 
+@factory
 def second_order_cone() -> Prox:
     """‖u‖ ≤ t, where t is the last entry of the parameters and u all the others.
 

@@ -12,6 +12,7 @@ import optax
 
 from jaxopt_fo.backend.traces import read, read_differentiable
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree, node, static
 from jaxopt_fo.core.packing import is_packed, unpacked
 from jaxopt_fo.objective.padding import Padded, Padding
@@ -203,6 +204,7 @@ class Projection(_Users):
         return self.function(x, *self.args)
 
 
+@factory
 def projection(fn: Callable[..., Tree], *args: object) -> Prox:
     """The set onto which `fn(x, *args)` projects.
 
@@ -229,6 +231,7 @@ class Penalty(_Users):
         return self.function(x, *self.args)
 
 
+@factory
 def penalty(value: Callable[..., Scalar], prox: Callable[..., Tree], *args: object) -> Prox:
     """Your own penalty, from its `value(x, *args)` and its `prox(x, step, *args)`.
 
@@ -309,6 +312,7 @@ class PerLeaf(Prox):
         return PerLeaf(self._map(lambda prox, branch, _: prox._read(branch), x, self.parts))
 
 
+@factory
 def per_leaf(parts: Tree) -> Prox:
     """Give each leaf or branch of the parameters its own prox, or None for none.
 

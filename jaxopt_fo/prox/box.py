@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.objective.padding import Padded, Padding
 from jaxopt_fo.prox.base import Prox, padded_spread, require_real, spread
@@ -81,6 +82,7 @@ def pins_of(padding: Padding) -> PaddedBox:
     return PaddedBox(lower, upper, has_bounds=np.array(False))
 
 
+@factory
 def box(lower: Tree = None, upper: Tree = None) -> Prox:
     """lower ≤ x ≤ upper. A bound is a number, an array or a pytree; None or infinity for none.
 
@@ -90,6 +92,7 @@ def box(lower: Tree = None, upper: Tree = None) -> Prox:
     return Box(*checks.interval(lower, upper))
 
 
+@factory
 def non_negative() -> Prox:
     """x ≥ 0."""
     return box(0.0, None)

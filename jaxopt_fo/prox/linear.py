@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Numbers, Scalar, Tree, node, static
 from jaxopt_fo.prox.base import Prox, require_real, spread
 
@@ -37,6 +38,7 @@ def _plane(normal: Tree, offset: Scalar, one_sided: bool) -> Prox:
     return Plane(normal, checks.number("offset", offset, "finite", np.isfinite), one_sided)
 
 
+@factory
 def hyperplane(normal: Tree, offset: Scalar = 0.0) -> Prox:
     """normalᵀx = offset.
 
@@ -46,6 +48,7 @@ def hyperplane(normal: Tree, offset: Scalar = 0.0) -> Prox:
     return _plane(normal, offset, one_sided=False)
 
 
+@factory
 def halfspace(normal: Tree, offset: Scalar = 0.0) -> Prox:
     """normalᵀx ≤ offset."""
     return _plane(normal, offset, one_sided=True)
@@ -103,6 +106,7 @@ def _equivalent(A: Any) -> tuple[Any, Any, Any]:
     return (left / values).T @ independent, basis, basis.T
 
 
+@factory
 def affine(A: Numbers, b: Numbers = 0.0) -> Prox:
     """Ax = b, for x the entries of the parameters in order. A may lack full rank.
 
@@ -126,6 +130,7 @@ def affine(A: Numbers, b: Numbers = 0.0) -> Prox:
     return Affine(jnp.asarray(matrix), jnp.asarray(inverse), jnp.where(miss, jnp.nan, target))
 
 
+@factory
 def subspace(basis: Numbers) -> Prox:
     """The span of the columns of `basis`, which need not be independent."""
     _, matrix, inverse = _equivalent(_matrix("basis", basis).T)

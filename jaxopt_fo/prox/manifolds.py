@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.prox.base import Prox, with_nan_of
 from jaxopt_fo.prox.slices import along
@@ -40,6 +41,7 @@ def _direction(x: Tree) -> Tree:
     return jax.tree.map(lambda a: a / length.astype(a.dtype), x)
 
 
+@factory
 def sphere(radius: Scalar = 1.0, *, axis: int | None = None) -> Prox:
     """‖x‖ = radius. With `axis`, each slice along it in each leaf.
 
@@ -69,6 +71,7 @@ class Stiefel(Manifold):
         return tree.entrywise(tangent, v, x)
 
 
+@factory
 def stiefel() -> Prox:
     """Each leaf has orthonormal columns. It is a matrix, or a stack of them.
 

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Numbers, Scalar, Tree, node, static
 from jaxopt_fo.objective.padding import Padding
 from jaxopt_fo.prox.balls import magnitude, with_magnitude
@@ -94,6 +95,7 @@ class ElasticNet(Prox):
         return with_nan_of(g, jax.tree.map(leaf, x, g, *self._spread(x)))
 
 
+@factory
 def l1(weight: Tree = 1.0) -> Prox:
     """Σ weightᵢ·|xᵢ|. The weight is a number, an array or a pytree.
 
@@ -104,16 +106,19 @@ def l1(weight: Tree = 1.0) -> Prox:
     return ElasticNet(_weights("weight", weight), 0.0)
 
 
+@factory
 def non_negative_l1(weight: Tree = 1.0) -> Prox:
     """Σ weightᵢ·xᵢ over x ≥ 0."""
     return ElasticNet(_weights("weight", weight), 0.0, one_sided=True)
 
 
+@factory
 def squared_l2(weight: Tree = 1.0) -> Prox:
     """½ Σ weightᵢ·|xᵢ|²."""
     return ElasticNet(0.0, _weights("weight", weight))
 
 
+@factory
 def elastic_net(l1: Tree = 1.0, l2: Tree = 1.0) -> Prox:
     """Σ l1·|xᵢ| + ½ Σ l2·|xᵢ|². For scikit-learn's, l1 = α·l1_ratio and l2 = α·(1 − l1_ratio)."""
     return ElasticNet(_weights("l1", l1), _weights("l2", l2))
@@ -185,6 +190,7 @@ class GroupLasso(Prox):
         return jnp.sum(weight * norms)
 
 
+@factory
 def group_lasso(weight: Numbers = 1.0, groups: Tree = None) -> Prox:
     """Σ weight_G·‖x_G‖ over groups G that do not overlap.
 

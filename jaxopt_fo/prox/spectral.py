@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_fo.core import checks, tree
+from jaxopt_fo.core.keywords import factory
 from jaxopt_fo.core.node import Scalar, Tree, node
 from jaxopt_fo.prox.base import Prox
 
@@ -174,6 +175,7 @@ class PsdCone(Prox):
         return tree.entrywise(project, x)
 
 
+@factory
 def psd_cone() -> Prox:
     """The symmetric or Hermitian positive semidefinite matrices.
 
@@ -198,6 +200,7 @@ class NuclearNorm(Prox):
         return tree.scalar(self.weight, x) * tree.total(sums, x)
 
 
+@factory
 def nuclear_norm(weight: Scalar = 1.0) -> Prox:
     """weight · (the sum of the singular values), which favours low rank."""
     return NuclearNorm(checks.non_negative("weight", weight))

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxopt_fo.backend.store import own_transfers
 from jaxopt_fo.core import checks, tree
-from jaxopt_fo.core.node import MaybeNone, Numbers, Tree, node, static
+from jaxopt_fo.core.node import MaybeNone, Numbers, Tree
 from jaxopt_fo.solve.diagnosis import Diagnosis
 
 
@@ -68,6 +68,7 @@ _REMEDIES = {
     ),
 }
 _AT_FLOOR = "The residual is at the floor that rounding sets, and no better point is near."
+_TAKEN = "All the steps were taken. A run has no tolerance, and so gives no verdict."
 _PRECISION = 'Try float64, with jax.config.update("jax_enable_x64", True).'
 _GO_ON = "To go on, allow more steps or pass `state=result.state`."
 
@@ -142,7 +143,42 @@ class SolverState(NamedTuple):
     outer: Tree = None  # the multipliers and penalties of constraints, or the count of a noisy run
 
 
-@node
+class _NamedStatus(np.ndarray):
+    """One concrete status, which shows its name and is otherwise the array that it stands for."""
+
+    source: Any = None
+
+    @classmethod
+    def of(cls, status: Any) -> Any:
+        is_at_hand = isinstance(status, np.ndarray | np.generic) or (
+            isinstance(status, jax.Array)
+            and not checks.traced(status)
+            and status.is_fully_addressable
+        )
+        if not (is_at_hand and status.shape == () and status.dtype == np.int32):
+            return status
+        named = np.asarray(jax.device_get(status)).view(cls)
+        named.source = status
+        return named
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.source, name)
+
+    def __array_wrap__(self, array: Any, *_: Any) -> Any:
+        return array.view(np.ndarray)[()]
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.view(np.ndarray).__reduce_ex__(protocol)
+
+    def __repr__(self) -> str:
+        names = {int(code): f"Status.{code.name}" for code in Status}
+        is_one = self.shape == () and self.item() in names
+        return names[self.item()] if is_one else repr(self.view(np.ndarray))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Result:
     """The outcome of a driver: a pytree, with leading axes under `vmap` and from `sweep`.
 
@@ -154,7 +190,7 @@ class Result:
         steps: The steps taken in this call.
         evaluations: The calls of the objective in this call, line searches included. It is −1 for
             a transformation of your own that calls `value_fn`, since nothing counts those calls.
-        status: A `Status`, as an integer array.
+        status: A `Status`, as an integer array. That of one solve shows its name.
         tol: The tolerance that `residual` was held to.
         aux: The objective's second output at `x`, with `has_aux=True`.
         state: What `state=` takes to go on from here.
@@ -185,7 +221,7 @@ class Result:
     at_floor: jax.Array | MaybeNone = None
     cases: dict[str, np.ndarray] | MaybeNone = None
     diagnosis: Diagnosis | MaybeNone = None
-    alternative: str | None = static(default=None)
+    alternative: str | None = None
 
     __iter__ = None  # it is indexed by lane, and is no sequence
 
@@ -193,7 +229,8 @@ class Result:
     @own_transfers
     def success(self) -> jax.Array:
         """Whether the status is `CONVERGED`."""
-        return self.status == int(Status.CONVERGED)
+        success: jax.Array = vars(self)["status"] == int(Status.CONVERGED)
+        return success
 
     @property
     def message(self) -> str:
@@ -218,6 +255,8 @@ class Result:
     def _words(self, where: str = "") -> str:
         """The message of one solve. `where` introduces what only holds for this one."""
         status = Status(int(self.status))
+        if status == Status.MAX_STEPS and self.tol is None:
+            return _TAKEN
         is_at_floor = self.at_floor is not None and bool(self.at_floor)
         is_narrow = tree.eps(checks.numbers_of(self.x)[0]) > np.finfo(float).eps
         found = "" if self.diagnosis is None else self.diagnosis.words(self.x)
@@ -276,8 +315,9 @@ class Result:
     def _lanes(self, flat: Any) -> "Result":
         arrays = jnp if checks.traced(flat) else np
         index = arrays.unravel_index(arrays.asarray(flat), np.shape(self.status))
-        lanes = jax.tree.map(jnp.asarray, self) if checks.traced(flat) else self
-        chosen: Result = jax.tree.map(lambda leaf: leaf[index], lanes)
+        numbers, whole = checks.numbers_of(self)  # a model in x may hold functions
+        lanes = jax.tree.map(jnp.asarray, numbers) if checks.traced(flat) else numbers
+        chosen: Result = whole(jax.tree.map(lambda leaf: leaf[index], lanes))
         return chosen
 
     def table(self) -> dict[str, np.ndarray]:
@@ -319,6 +359,26 @@ class Result:
             rows["history"] = ", ".join(kept) or "nothing recorded"
         lines = [*self.message.splitlines(), *(f"{name:<12} {row}" for name, row in rows.items())]
         return "\n  ".join([f"Result: {title}", *lines])
+
+
+def _keep_status(result: Result, status: Any) -> None:
+    is_named = isinstance(status, _NamedStatus) and status.source is not None
+    vars(result)["status"] = status.source if is_named else status
+
+
+def _leaves(result: Result) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Tree]], str | None]:
+    """As they are kept, so that nothing waits for a status. An old pickle may lack a field."""
+    parts = [(jax.tree_util.GetAttrKey(name), vars(result).get(name)) for name in _TRACED]
+    return parts, result.alternative
+
+
+_TRACED = [field.name for field in dataclasses.fields(Result) if field.name != "alternative"]
+Result.status = property(lambda self: _NamedStatus.of(vars(self)["status"]), _keep_status)  # type: ignore[assignment]
+jax.tree_util.register_pytree_with_keys(
+    Result,
+    _leaves,
+    lambda alternative, parts: Result(*parts, alternative=alternative),  # type: ignore[misc]
+)
 
 
 def require_counts(result: Result) -> None:

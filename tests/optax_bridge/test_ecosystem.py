@@ -235,3 +235,16 @@ def test_fresh_models_are_read_and_compile_nothing(make):
     with no_compilation():
         answers += [solve(3.0), solve(4.0)]
     close(answers, [1, 2, 3, 4], 1e-3)
+
+
+@pytest.mark.slow
+def test_stacked_models_are_starts_of_a_sweep():
+    import equinox as eqx
+
+    models = [eqx.nn.MLP(2, "scalar", 3, 1, key=jax.random.key(seed)) for seed in range(2)]
+    fun, method = lambda model: (model(jnp.ones(2)) - 1) ** 2, optax.sgd(0.05)
+    options = {"monitor": {"output": lambda model: model(jnp.zeros(2))}}
+    lanes = fo.sweep(fun, fo.problems.stack(models), method, steps=5, **options)
+    alone = fo.run(fun, models[1], method, 5, **options)
+    close((fun(lanes[1].x), lanes[1].history.monitor), (alone.value, alone.history.monitor))
+    close(fun(lanes.best().x), lanes.value.min())
