@@ -3,12 +3,13 @@
 import dataclasses
 
 import numpy as np
+import optax
 import pytest
 from battery import close
 from matplotlib.figure import Figure
 
 import jaxopt_fo as fo
-from jaxopt_fo.plot import landscapes
+from jaxopt_fo.plot import tunings
 
 
 @pytest.fixture
@@ -111,6 +112,27 @@ def test_a_profile_has_the_shares_of_dolan_and_more(ax):
 
 
 def test_descent_is_certified_up_to_a_step_of_two_over_L(ax, monkeypatch):
-    monkeypatch.setattr(landscapes, "_ROWS", 4)
+    monkeypatch.setattr(tunings, "_ROWS", 4)
     fo.plot.rates("heavy_ball", L=10, mu=1, certified=True, ax=ax)
     close(lines(ax)["certified on the whole class"].get_xydata()[0], [0.2, 0], 2e-3)
+
+
+@pytest.mark.slow
+def test_each_lane_of_a_stack_of_problems_has_its_own_gap():
+    make = lambda low: fo.problems.Problem(lambda x, c: x**2 + c, minimum=low, args=(low,))
+    first = make(5.0)
+    cases = fo.problems.stack([first, dataclasses.replace(first, minimum=-7.0, args=(-7.0,))])
+    options = {"steps": 3, "record": "value", "record_every": 2, "monitor": {"$x": lambda x, p: x}}
+    lanes = fo.sweep(lambda x, p: p(x), [-4.0], fo.gradient_descent(0.25), cases, **options)
+    lines = fo.plot.convergence(lanes, cases).lines
+    assert [line.get_xydata().tolist() for line in lines] == [[[0, 16], [2, 1], [3, 0.25]]] * 2
+    ax = fo.plot.convergence(lanes, quantity="$x")
+    assert ax.lines[0].get_ydata().tolist() == [-4, -1, -0.5] and ax.get_yscale() == "linear"
+
+
+@pytest.mark.slow
+def test_the_rates_of_any_method_are_drawn():
+    curve = fo.plot.rates(optax.sgd(0.1), L=10, mu=1).lines[0]
+    close(curve.get_ydata(), 1 - 0.1 * curve.get_xdata())
+    best = fo.plot.rates(optax.sgd, L=9, mu=1).lines[0].get_xydata()[0]
+    assert best == pytest.approx([0.25, 0.25], abs=0.02)

@@ -1,4 +1,4 @@
-"""Figures of a function: over the plane, along a ray, and over the tunings of a method."""
+"""Figures of a function: over the plane, and along a ray."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -12,21 +12,14 @@ from jaxopt_fo.core.node import Numbers, Tree
 from jaxopt_fo.drivers.run import run
 from jaxopt_fo.line_search.backtracking import backtracking
 from jaxopt_fo.methods.gradient_descent import gradient_descent
-from jaxopt_fo.methods.momentum import accelerated_rate
 from jaxopt_fo.objective.oracle import Function, evaluator
 from jaxopt_fo.plot.style import axes, colour, legend, looks
 from jaxopt_fo.solve.result import Result
 from jaxopt_fo.theory.comparison import recorded
-from jaxopt_fo.theory.linear_system import System
-from jaxopt_fo.theory.rates import certified_rate, is_certified
-from jaxopt_fo.theory.spectra import blocks, radius
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 _FIRST_POINTS = 5  # of paths that all diverge, which show how
-_ROWS, _HALVINGS = 21, 7  # of a map of certificates; each halving is a semidefinite program
-_EDGE_HALVINGS = 9  # for the longest step that has one, to about a pixel
-_LEVELS = 4  # of certified rates, beside 1
 
 
 def paths(
@@ -88,88 +81,6 @@ def _framed(paths: list[np.ndarray], fun: Callable[[np.ndarray], Any]) -> np.nda
         [p if tame else p[:first] for p, tame in zip(paths, are_tame, strict=True)]
     )
     return points[np.isfinite(points).all(axis=1)]
-
-
-def rates(
-    method: str = "heavy_ball",
-    *,
-    L: float,
-    mu: float,
-    certified: bool = False,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """The rate on quadratics over the plane of step and momentum. It diverges where it is blank.
-
-    Args:
-        method: "heavy_ball" or "nesterov".
-        L: The largest eigenvalue.
-        mu: The least eigenvalue.
-        certified: Whether to outline where `fo.theory.rate` proves convergence on all functions
-            with these constants, and some of its rates. That takes a few seconds.
-        ax: The axes to draw on, which are returned.
-    """
-    nesterov = checks.choice("method", method, ("heavy_ball", "nesterov")) == "nesterov"
-    L, mu = checks.constants(L, checks.positive("mu", mu), "L", "mu")
-    step, momentum = np.meshgrid(
-        np.linspace(0, (2 if nesterov else 4) / L, 400), np.linspace(0, 1, 300)
-    )
-    rate = np.maximum(*(radius(blocks(step, momentum, end, nesterov)) for end in (mu, L)))
-    q = accelerated_rate(mu / L)
-    tuning = (1 / L, q) if nesterov else ((1 + q) ** 2 / L, q**2)
-
-    ax = axes(ax)
-    filled = ax.contourf(step, momentum, rate, np.linspace(rate.min(), 1, 17), cmap="cividis_r")
-    ax.figure.colorbar(filled, ax=ax, label="rate on quadratics", format="%.2f")
-    ax.plot(
-        *tuning,
-        "*",
-        color=colour(method),
-        markersize=13,
-        markeredgecolor="black",
-        label="tuned from $L$ and $\\mu$",
-    )
-    if certified:
-        _outline_certificates(ax, L, mu, nesterov)
-    ax.set(xlabel=r"step $\alpha$", ylabel=r"momentum $\beta$", title=method.replace("_", " "))
-    ax.legend(fontsize="small", loc="lower right")
-    return ax
-
-
-def _outline_certificates(ax: Any, L: float, mu: float, nesterov: bool) -> None:
-    steps, momenta = np.meshgrid(
-        np.linspace(0.01, 2 if nesterov else 4, 2 * _ROWS) / L, np.linspace(0, 0.995, _ROWS)
-    )
-
-    def system(step: float, momentum: float) -> System:
-        A = blocks(step, momentum, 0.0, nesterov)
-        return System(A, np.array([-step, 0]), A[0] if nesterov else np.array([1.0, 0]))
-
-    def converges(step: float, momentum: float) -> bool:
-        own = system(step, momentum)
-        scaled = own._replace(B=L * own.B)
-        return own.rate_on_quadratics(L, mu) < 1 and is_certified(scaled, mu / L, 1.0)
-
-    def longest_step(momentum: float) -> float:
-        low, high = 0.0, steps.max()
-        for _ in range(_EDGE_HALVINGS):
-            middle = (low + high) / 2
-            low, high = (middle, high) if converges(middle, momentum) else (low, middle)
-        return low
-
-    def rate(step: float, momentum: float, longest: float) -> float:
-        if step > longest:
-            return np.nan
-        return min(certified_rate(system(step, momentum), L, mu, _HALVINGS).value, 1 - 1e-9)
-
-    edge = np.vectorize(longest_step)(momenta[:, :1])
-    ax.plot(edge, momenta[:, 0], color="#D55E00", linewidth=2, label="certified on the whole class")
-    found = np.vectorize(rate)(steps, momenta, edge)
-    if np.isnan(found).all():
-        return
-    look = {"colors": "#D55E00", "linestyles": "-"}
-    levels = np.linspace(np.nanmin(found), 1, _LEVELS + 1)[1:-1]
-    lines = ax.contour(steps, momenta, found, levels, linewidths=0.7, **look)
-    ax.clabel(lines, fontsize="small", fmt="%.3g")
 
 
 def armijo(

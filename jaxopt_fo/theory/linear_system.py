@@ -1,6 +1,7 @@
 """A method with constant coefficients as a linear system, read off its `update`."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -36,7 +37,27 @@ def system_of(method: Any) -> System:
     """ξ is what gradients can move of the parameter and the state, for one variable."""
     coefficients(method, 2 * _TRANSIENT)  # it refuses what is not linear
     with enable_x64(True):
-        jacobians = np.nan_to_num(_jacobians(method)[_TRANSIENT:])
+        counts = np.geomspace(_WATCHED, 2**31 - 2, _LEAPS).astype(np.int64)
+        leaps = np.concatenate([np.ones(_WATCHED, np.int64), np.diff(counts)])
+        return _system(np.asarray(_jacobians(method, leaps)))
+
+
+def systems_of(family: Callable[..., Any]) -> Callable[..., System]:
+    """The `system_of(family(*numbers))`, for many numbers. It looks at the first steps alone."""
+
+    @jax.jit
+    def jacobians(*numbers: float) -> jax.Array:
+        return _jacobians(family(*numbers), np.ones(2 * _TRANSIENT, np.int64))
+
+    def system(*numbers: float) -> System:
+        with enable_x64(True):
+            return _system(np.asarray(jacobians(*map(float, numbers))))
+
+    return system
+
+
+def _system(jacobians: np.ndarray) -> System:
+    jacobians = np.nan_to_num(jacobians[_TRANSIENT:])
     A, B = jacobians[0, :, :-1], jacobians[0, :, -1]
     basis = _reachable(A, B)
     seen = np.concatenate([jacobians[..., :-1] @ basis, jacobians[..., -1:]], axis=-1)
@@ -50,11 +71,11 @@ def system_of(method: Any) -> System:
     return System(basis.T @ A @ basis, basis.T @ B, basis[0])
 
 
-def _jacobians(method: Any) -> np.ndarray:
+def _jacobians(method: Any, leaps: np.ndarray) -> jax.Array:
     """For each step at the minimiser, the derivative of the next ξ by ξ and, last, by g.
 
-    Whatever changes there is a counter. A schedule may change at any count, so the later steps are
-    spread over them all.
+    Whatever changes there is a counter. A schedule may change at any count, so the counters go on
+    by one of the `leaps` in each step.
     """
     zero = jnp.zeros(1)
     first, structure = jax.tree.flatten((zero, method.init(zero)))
@@ -73,9 +94,7 @@ def _jacobians(method: Any) -> np.ndarray:
         jacobian, new = jax.jacfwd(following, has_aux=True)(jnp.append(point, 0.0))
         return jax.tree.map(functools.partial(_extrapolated, leap), leaves, new), jacobian
 
-    counts = np.geomspace(_WATCHED, 2**31 - 2, _LEAPS).astype(np.int64)
-    leaps = np.concatenate([np.ones(_WATCHED, np.int64), np.diff(counts)])
-    return np.asarray(jax.lax.scan(step, tree.cast_like(first, first), jnp.asarray(leaps))[1])
+    return jax.lax.scan(step, tree.cast_like(first, first), jnp.asarray(leaps))[1]
 
 
 def _extrapolated(steps: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:

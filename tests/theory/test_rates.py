@@ -98,3 +98,16 @@ def test_a_schedule_that_changes_late_is_no_constant(make, at):
         fo.theory.rate(
             make(optax.piecewise_constant_schedule(0.1, {at: 10})), fo.theory.Constants(10, 1)
         )
+
+
+@pytest.mark.slow
+def test_any_method_with_constant_coefficients_has_a_spectral_radius():
+    radius = lambda method: fo.theory.spectral_radius(method, L=100, mu=1)
+    assert radius(fo.triple_momentum(L=100, mu=1)) == pytest.approx(0.9)
+    assert radius(optax.sgd(0.015)) == pytest.approx(0.985)
+    found = fo.theory.iteration_matrix(optax.sgd(0.5, 0.25), [1.0, 2.0])
+    close(found, np.array([[[0.75, -0.25], [1, 0]], [[0.25, -0.25], [1, 0]]]))
+    # Two filters of momentum ½: (z − 1)(z − ½)² + αλz² = 0.
+    twice = optax.chain(optax.trace(0.5), optax.sgd(0.01, 0.5))
+    roots = [np.roots([1, -2 + 0.01 * value, 1.25, -0.25]) for value in (1, 100)]
+    assert radius(twice) == pytest.approx(np.max(np.abs(roots)))
