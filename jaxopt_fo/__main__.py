@@ -12,8 +12,10 @@ from typing import Any
 import jax
 
 from jaxopt_fo.core import checks
+from jaxopt_fo.problems.conditioned import FAMILIES
 from jaxopt_fo.problems.quadratics import SPECTRA
 from jaxopt_fo.sweeps.condition import KAPPAS, METHODS, NAMED, condition_sweep, method_name
+from jaxopt_fo.sweeps.family import problem_name
 
 
 def _flag(convert: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -65,8 +67,8 @@ def _precision(text: str) -> str:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m jaxopt_fo",
-        description="Count the steps that first-order methods need on quadratics, by condition "
-        "number, and fit the exponent of their growth.",
+        description="Count the steps that first-order methods need, by condition number, and "
+        "fit the exponent of their growth.",
     )
     defaults = inspect.signature(condition_sweep).parameters
 
@@ -79,6 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--methods", nargs="+", default=list(METHODS), help=f"all, or any of {', '.join(NAMED)}")
     kappas = [f"{kappa:g}" for kappa in KAPPAS]
     add("--kappas", "--condition-numbers", nargs="+", default=kappas, help="condition numbers")
+    add("--problem", type=_flag(problem_name), help=f"one of {', '.join(FAMILIES)}")
     add("--dimension", "-n", type=_whole("dimension", 2), help="number of variables")
     add("--starts", type=_whole("starts", 1), help="number of random starts")
     add("--tol", "--tolerance", type=_flag(_number), help="gradient norm to reach")
@@ -87,6 +90,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--rotate", action="store_true", help="turn the Hessians by a random rotation")
     add("--precision", type=_flag(_precision), default="float64", help="float32 or float64")
     add("--seed", type=_whole("seed", 0), help="seed of the starts")
+    add("--bounds", action="store_true", default=False, help="draw the proved bounds too")
     add("--output", "-o", type=pathlib.Path, default="results", help="folder for CSV and figure")
     add("--checkpoint", type=pathlib.Path, help="folder to save finished work in and resume from")
     return parser
@@ -96,7 +100,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the sweep that the flags describe, and return the exit status."""
     parser = _parser()
     options = vars(parser.parse_args(argv))
-    output = options.pop("output").expanduser()
+    output, bounds = options.pop("output").expanduser(), options.pop("bounds")
     jax.config.update("jax_enable_x64", options.pop("precision") == "float64")
     try:
         options["methods"] = _methods(options["methods"])
@@ -112,7 +116,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             from matplotlib.figure import Figure
 
             figure = Figure(figsize=(7, 4.5), layout="constrained")
-            grid.plot(figure.subplots())
+            grid.plot(figure.subplots(), bounds=bounds)
             figure.savefig(output / "condition_sweep.png", dpi=130)
             print(f"Wrote {output / 'condition_sweep.png'}")
     except (ValueError, OSError, MemoryError) as error:

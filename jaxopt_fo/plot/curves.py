@@ -213,7 +213,11 @@ def _leave_out_divergence(ax: Any, curves: list[np.ndarray]) -> None:
 
 
 def scaling(
-    kappas: Numbers, steps: Mapping[str, Result | Numbers], *, ax: "Axes | None" = None
+    kappas: Numbers,
+    steps: Mapping[str, Result | Numbers],
+    *,
+    bounds: Mapping[str, Numbers] | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Median steps against condition number, with their range over the starts, and slopes 1 and ½.
 
@@ -221,6 +225,8 @@ def scaling(
         kappas: The condition numbers.
         steps: A dict from labels to results of `fo.sweep`, whose failed lanes are left out, or to
             arrays with a row for each condition number.
+        bounds: For some of those labels, the steps that are sure to suffice at each condition
+            number. They take the place of the slopes.
         ax: The axes to draw on, which are returned.
     """
     ax, order = axes(ax), np.argsort(kappas)
@@ -236,12 +242,18 @@ def scaling(
             )
         ax.plot(kappas, middle, **look)
         ax.fill_between(kappas, low, high, color=look["color"], alpha=0.2, linewidth=0)
+        if bounds and label in bounds:
+            ax.plot(
+                kappas, np.asarray(bounds[label])[order], "--", color=look["color"], linewidth=1
+            )
         firsts += [middle[0]] * bool(np.isfinite(middle[0]))
     guides = (
         (1, 1.6 * max(firsts, default=1), "--", r"\kappa"),
         (0.5, min(firsts, default=1) / 1.6, ":", r"\sqrt{\kappa}"),
     )
-    for slope, first, dashes, name in guides:
+    if bounds:
+        ax.plot([], "--", color="gray", linewidth=1, label="upper bound")
+    for slope, first, dashes, name in () if bounds else guides:
         ax.plot(
             kappas,
             first * (kappas / kappas[0]) ** slope,

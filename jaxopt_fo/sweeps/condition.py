@@ -1,4 +1,4 @@
-"""The ready-made experiment: steps against condition number, on quadratics."""
+"""The ready-made experiment: steps against condition number."""
 
 import csv
 import dataclasses
@@ -7,17 +7,18 @@ import pathlib
 import re
 import urllib.parse
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_fo import plot, problems
+from jaxopt_fo import plot
 from jaxopt_fo.backend.memory import floats, require_room
 from jaxopt_fo.backend.precision import full_precision
 from jaxopt_fo.backend.store import own_transfers
 from jaxopt_fo.core import checks
+from jaxopt_fo.core.keywords import call_of
+from jaxopt_fo.core.node import MaybeNone
 from jaxopt_fo.drivers.progress import check_progress
 from jaxopt_fo.drivers.task import Task
 from jaxopt_fo.methods.adaptive_gradient import adaptive_gradient
@@ -29,15 +30,17 @@ from jaxopt_fo.methods.lbfgs import lbfgs
 from jaxopt_fo.methods.nesterov import nesterov
 from jaxopt_fo.methods.optimized_gradient import optimized_gradient, triple_momentum
 from jaxopt_fo.optax_bridge.method import Method, Optimizer, check_method
+from jaxopt_fo.problems.problem import Problem
 from jaxopt_fo.solve.goal import Goal
 from jaxopt_fo.solve.result import Result, Status
 from jaxopt_fo.sweeps.devices import Work, apart_from_mesh, compile_ahead
 from jaxopt_fo.sweeps.execution import grid_of, planned, solved
+from jaxopt_fo.sweeps.family import Family
 from jaxopt_fo.sweeps.job import Job
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-NAMED: dict[str, Callable[[problems.Problem], Method]] = {
+NAMED: dict[str, Callable[[Problem], Method]] = {
     "gradient_descent": lambda p: gradient_descent(L=p.L, mu=p.mu),
     "heavy_ball": lambda p: heavy_ball(L=p.L, mu=p.mu),
     "chebyshev": lambda p: chebyshev(L=p.L, mu=p.mu),
@@ -50,6 +53,7 @@ NAMED: dict[str, Callable[[problems.Problem], Method]] = {
     "lbfgs": lambda p: lbfgs(),
 }
 METHODS = ("gradient_descent", "heavy_ball", "chebyshev", "nesterov", "nesterov_restart")
+Contender: TypeAlias = str | Optimizer | Callable[[Problem], Optimizer] | None
 KAPPAS = (10.0, 30.0, 100.0, 300.0, 1e3, 3e3, 1e4)
 
 
@@ -65,10 +69,13 @@ class ConditionSweep:
     Attributes:
         kappas: The condition numbers.
         results: For each method, the `Result` with a lane for each condition number and start.
+        bounds: For each method that has one in `fo.theory`, the steps that are sure to suffice
+            at each condition number, from any of the starts. It is NaN where there is none.
     """
 
     kappas: np.ndarray
     results: dict[str, Result]
+    bounds: dict[str, np.ndarray] | MaybeNone = None
 
     @property
     def steps(self) -> dict[str, np.ndarray]:
@@ -107,9 +114,9 @@ class ConditionSweep:
             for row in [list(table), *zip(*table.values(), strict=True)]:
                 (quoted if re.search(r"[;\t]", row[0]) else plain).writerow(row)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw steps against condition number, and return the axes."""
-        return plot.scaling(self.kappas, self.steps, ax=ax)
+    def plot(self, ax: "Axes | None" = None, *, bounds: bool = False) -> "Axes":
+        """Draw steps against condition number, with the `bounds` if asked, and return the axes."""
+        return plot.scaling(self.kappas, self.steps, bounds=self.bounds if bounds else None, ax=ax)
 
     def __repr__(self) -> str:
         rows = [["condition number", *(f"{k:g}" for k in self.kappas), "exponent"]]
@@ -147,16 +154,16 @@ def _as_text(name: str) -> str:
     return f"'{name}" if special else name
 
 
-def _objective(x: jax.Array, problem: problems.Problem) -> jax.Array:
+def _objective(x: jax.Array, problem: Problem) -> jax.Array:
     return problem(x)
 
 
 @own_transfers
 def condition_sweep(
-    methods: Iterable[str]
-    | Mapping[str, Optimizer | Callable[[problems.Problem], Optimizer] | None] = METHODS,
+    methods: Iterable[Contender] | Mapping[str, Contender] = METHODS,
     kappas: Iterable[float] = KAPPAS,
     *,
+    problem: str | Callable[[float], Problem] = "quadratic",
     dimension: int = 100,
     starts: int = 8,
     tol: float = 1e-6,
@@ -168,18 +175,21 @@ def condition_sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> ConditionSweep:
-    """Count the steps that methods need on quadratics with mu = 1 and L = κ.
+    """Count the steps that methods need on problems of growing condition number κ.
 
-    The Hessians are diagonal unless you `rotate` them. That makes no difference to the methods that
+    The named problems have mu = 1 and L = κ, and their Hessian at the minimiser is as ill
+    conditioned. It is diagonal unless you `rotate` it. That makes no difference to the methods that
     have a name here. It flatters one that scales each variable, such as Adam or
     `lbfgs(scaling="diagonal")`. The precision is JAX's default: float64 where x64 is on.
 
     Args:
-        methods: Names, or a dict from a label of yours to a method, or to a function from a
-            `fo.problems.Problem` to a method. The names are those of the method factories, tuned
+        methods: A list, or a dict by labels of yours. Each is a name, a method, or a function from
+            a `fo.problems.Problem` to a method. The names are those of the method factories, tuned
             with L and mu where they take them, and "nesterov_restart", which is told neither.
         kappas: The condition numbers.
-        dimension: The number of variables.
+        problem: "quadratic", "logistic", "log_sum_exp" or "hard", which docs/sweeps.md defines; or
+            a function from κ to a `fo.problems.Problem`.
+        dimension: The number of variables. A problem of yours has those of its `x0`, if it has one.
         starts: How many standard normal starts.
         tol: The gradient norm to reach.
         max_steps: The step limit of each lane.
@@ -194,23 +204,18 @@ def condition_sweep(
     >>> {name: round(p, 1) for name, p in grid.exponents.items()}
     {'gradient_descent': 1.1, 'nesterov': 0.5}
     """
-    if not isinstance(methods, Mapping):
-        names = map(method_name, [methods] if isinstance(methods, str) else methods)
-        methods = {name: NAMED[name] for name in names}
+    contenders = _contenders(methods)
     grid = np.array(list(kappas) if np.iterable(kappas) else [kappas], float)
-    if not methods or grid.ndim != 1 or not grid.size:
+    if not contenders or grid.ndim != 1 or not grid.size:
         raise ValueError("`methods` and `kappas` must each list at least one.")
     shape = checks.count("starts", starts, least=1), checks.count("dimension", dimension, least=2)
     # Each method keeps its result, and the one under way has two. A case holds three vectors.
-    vectors = grid.size * ((len(methods) + 1) * shape[0] + 3) + shape[0]
+    vectors = grid.size * ((len(contenders) + 1) * shape[0] + 3) + shape[0]
     vectors += 2 * grid.size * shape[1] if rotate else 0
     what = f"{grid.size:,} condition numbers x {shape[0]:,} starts x {shape[1]:,} variables"
     require_room(what, floats(shape[1]), vectors, "Lower `starts` or `dimension`.")
-    cases = problems.stack(
-        problems.quadratic(k, shape[1], L=k, spectrum=spectrum, dense=rotate, seed=seed)
-        for k in grid
-    )
-    points = jnp.asarray(np.random.default_rng([seed, 1]).standard_normal(shape))
+    family = Family.of(problem, grid, shape[1], spectrum, rotate, seed)
+    cases, points = family.stacked(), family.starts(shape[0], seed)
     goal, is_watched = Goal.checked(tol, None, max_steps, 2), checkpoint is not None or progress
     check_progress(progress)
 
@@ -224,6 +229,29 @@ def condition_sweep(
         return solved(work, folder, progress and name)
 
     with full_precision(), apart_from_mesh(mesh):
-        works = {str(name): work_of(method) for name, method in methods.items()}
+        works = {name: work_of(method) for name, method in contenders.items()}
         compile_ahead(work for work in works.values() if mesh is None)
-        return ConditionSweep(grid, {name: result_of(name, work) for name, work in works.items()})
+        results = {name: result_of(name, work) for name, work in works.items()}
+    return ConditionSweep(grid, results, family.bounds(contenders, points, tol))
+
+
+def _contenders(methods: Iterable[Contender] | Mapping[str, Contender]) -> dict[str, Any]:
+    """By their labels, and with a function in the place of each name."""
+    if not isinstance(methods, Mapping):
+        listed = [methods] if isinstance(methods, str) or hasattr(methods, "update") else methods
+        methods = {_label(method): method for method in listed}
+    return {
+        str(label): NAMED[method_name(method)] if isinstance(method, str) else method
+        for label, method in methods.items()
+    }
+
+
+def _label(method: Contender) -> str:
+    if isinstance(method, str):
+        return method_name(method)
+    label = call_of(method) or getattr(method, "__name__", "<none>")
+    if label.startswith("<"):
+        raise TypeError(
+            "Give each of `methods` a label, as in {'theirs': 'nesterov', 'mine': method}."
+        )
+    return label

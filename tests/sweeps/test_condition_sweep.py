@@ -2,12 +2,16 @@
 
 import csv
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 
 import jaxopt_fo as fo
 from jaxopt_fo.__main__ import main
+from jaxopt_fo.problems.conditioned import FAMILIES
 
 pytestmark = pytest.mark.x64
 
@@ -74,3 +78,46 @@ def test_a_rotation_matters_only_to_a_method_that_scales_each_variable():
     )
     ratio = lambda name: rotated[name].steps.mean() / diagonal[name].steps.mean()
     assert 0.8 < ratio("nesterov") < 1.25 and ratio("s") > 1.5
+
+
+@pytest.mark.x64
+@pytest.mark.slow_cases
+@pytest.mark.parametrize(
+    ("name", "rotate"), [("hard", False), ("logistic", True), ("log_sum_exp", True)]
+)
+def test_each_family_is_as_ill_conditioned_as_it_claims(name, rotate):
+    problem = FAMILIES[name](1e4, 12, "log", rotate, 0)
+    spectrum = jax.jit(lambda x: jnp.linalg.eigvalsh(jax.hessian(problem)(x)))
+    at_zero = spectrum(jnp.zeros(12))
+    assert problem(jnp.zeros(12)) == 0 and (problem.L, problem.mu) == (1e4, 1)
+    assert at_zero[0] == pytest.approx(1) and at_zero[-1] >= 0.9e4
+    for size in 0, 1e-3, 1e-2, 1, 100:
+        found = spectrum(size * np.random.default_rng(0).normal(size=12))
+        assert found[0] >= 1 - 1e-8 and found[-1] <= 1e4 + 1e-8
+
+
+@pytest.mark.slow
+def test_beyond_quadratics_the_heavy_ball_has_no_bound_and_the_others_keep_theirs():
+    mine = lambda p: optax.sgd(1 / p.L)
+    methods = {"theirs": "Nesterov", "mine": mine, "ball": "heavy_ball"}
+    grid = fo.condition_sweep(methods, [30, 300], problem="logistic", dimension=5, tol=1e-4)
+    assert list(grid.bounds) == ["theirs"]
+    assert np.all(grid.steps["theirs"] <= grid.bounds["theirs"][:, None])
+    assert grid.exponents["mine"] > 0.9 and grid.exponents["theirs"] < 0.7
+    dashed = [line for line in grid.plot(bounds=True).lines if line.get_linestyle() == "--"]
+    assert dashed[0].get_ydata().tolist() == grid.bounds["theirs"].tolist()
+
+
+@pytest.mark.slow
+def test_a_problem_of_ones_own_may_close_over_its_condition_number():
+    def own(kappa):
+        return fo.problems.Problem(
+            lambda x: (x[0] ** 2 + kappa * x[1] ** 2) / 2, np.ones(2), kappa, 1.0, kind="convex"
+        )
+
+    grids = [
+        fo.condition_sweep(["nesterov"], [10, 100], problem=problem, dimension=2, tol=1e-4)
+        for problem in (own, "quadratic")
+    ]
+    assert grids[0].steps["nesterov"].tolist() == grids[1].steps["nesterov"].tolist()
+    assert np.all(grids[0].steps["nesterov"] <= grids[0].bounds["nesterov"][:, None])
