@@ -1,4 +1,11 @@
-"""The evidence that only a sum of squares has: from its Jacobian, and from being a fit at all."""
+"""The evidence that only a sum of squares has: from its Jacobian, and from being a fit at all.
+
+The undamped step of Levenberg and Marquardt has seen every direction, so it counts where it is
+larger than that of the probes. Large residuals can belie it: once a restart has gained nothing, it
+counts only if it promises a clear share of the value. If it shows a success with no allowance for
+rounding, no probe is needed, unless the Jacobian is singular or out of date, or a variable is
+symmetric or has no effect.
+"""
 
 from typing import Any
 

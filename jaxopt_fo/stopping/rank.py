@@ -1,4 +1,8 @@
-"""Whether some parameters of a fit stand in for each other at x, and not at multiples of x."""
+"""Whether some parameters of a fit stand in for each other at x, and not at multiples of x.
+
+A redundant parameter is redundant everywhere. So a Jacobian that is singular at x, and of full rank
+at such another point, shows a plateau.
+"""
 
 from typing import NamedTuple
 

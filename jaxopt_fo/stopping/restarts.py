@@ -1,4 +1,14 @@
-"""Where a solve starts again, and in which units."""
+"""Where a solve starts again, and in which units.
+
+It goes on from a probe that was clearly lower; or after a stall from where it is, with each
+variable in units of its probe. Beyond that it has up to two second attempts.
+
+- From the start again, with each variable in units of its own size. At a point that is stationary
+  and has converged, the variable with the largest Dᵢxᵢ² keeps its value: a height that began in the
+  wrong unit would drag the others along once more.
+- From far along a valley or a plateau: the end of the Newton step, if the method cannot get there;
+  and otherwise x with its flat variables much smaller, or at their starts if those are smaller.
+"""
 
 from typing import NamedTuple
 

@@ -2,6 +2,20 @@
 
 Every allowance comes from the point itself. The way that a solve has come can only make one
 stricter. Nothing here evaluates the objective. Vectors are real, as `tree.real` makes them.
+
+    f, g  the value, and the gradient or the gradient mapping
+    η     the accuracy: 1e-6 in float64, and 7e-5 in float32
+    Δ, t  the fall of f since the start, and the way that each variable has come
+    δ     a move of a few units in the last place. It changes g by ν, and f misses by β what the
+          gradients predict of it
+    D     |y/w|, for the diagonal of the Hessian, from a move w that has changed g by y
+    d, G  the Newton step, and the gain that it promises
+    s     a direction of the conjugate gradients that have estimated d
+
+A gain is negligible up to N = η²·min(|f|, Δ). A change of value is clear beyond the margin
+M = N + Σ|δᵢνᵢ|/4 + 4β + 8·eps·|f|. A point has converged if G ≤ N, or if |dᵢ| ≤ η·min(tᵢ, |xᵢ|) +
+2|δᵢ| for all i and little of the value is left to gain. `judge` has the other conditions, and what
+each allows for rounding.
 """
 
 from typing import Any, NamedTuple
