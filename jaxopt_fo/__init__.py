@@ -33,7 +33,7 @@ from jaxopt_fo.sweeps.sweep import sweep
 
 _migrations.register_moved_modules()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Cause",
