@@ -17,7 +17,7 @@ X0 = np.array([3.0, -2.0, 0.5])
 
 
 def test_history_is_of_the_solution_points():
-    fields = fo.History._fields
+    fields = "value", "residual", "x", "params", "aux", "evaluations"
     fun = lambda x: (bowl(x), x[0])
     trace = fo.run(fun, X0, fo.nesterov(L=4, mu=1), 6, record=fields, has_aux=True)
     history = trace.history

@@ -33,7 +33,7 @@ def only_the_formula(*more):
 def test_other_formulas_sizes_trees_bounds_and_options_compile_nothing_of_the_solver():
     fo.minimize(chain, np.zeros(2))
     seen = []
-    with only_the_formula("aux"):
+    with only_the_formula("aux", "derived"):
         results = [
             fo.minimize(lambda x: jnp.sum(jnp.cosh(x - T)), np.zeros(30), record=("x", "value")),
             fo.minimize(bowl, TREE, bounds=(-1, 0.5), callback=seen.append, progress=True),

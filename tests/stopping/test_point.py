@@ -140,7 +140,8 @@ def test_a_leap_onto_a_plateau_is_not_judged_by_the_jacobian_before_it(single):
     bump = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2))
     noises = 3e-11 * rng().normal(size=(100, 30))
     fun = fo.sum_of_squares(lambda p, y: bump(p) - y)
-    lanes = fo.sweep(fun, np.ones((1, 3)), cases=bump([1e-9, 5e-4, 2e-4]) + noises)[:, 0]
+    heights = np.asarray(bump([1e-9, 5e-4, 2e-4]))
+    lanes = fo.sweep(fun, np.ones((1, 3)), cases=heights + noises)[:, 0]
     # The others end on the plateau where the bump has vanished, or in the valley of its far tail.
     is_fitted = lanes.value <= np.sum(noises**2, axis=1)
     assert np.all(is_fitted | ~lanes.success) and np.mean(lanes.success) > 0.3
