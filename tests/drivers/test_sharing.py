@@ -127,10 +127,20 @@ OF_FREQUENT = {name: ["routine"] for name in REPEATED} | {"record": [], "constra
 
 
 @pytest.mark.slow
+def test_probes_that_are_much_used_join_the_loop_and_keep_their_bits(monkeypatch, single):
+    solve = lambda: fo.minimize(chain, np.zeros(6))
+    first = solve()
+    monkeypatch.setattr(use, "MUCH_EXAMINED", 1)
+    with compilations() as names:
+        identical(solve(), first)
+    assert names == ["advance"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REPEATED)
 def test_a_loop_that_takes_over_gives_the_same_bits(name, monkeypatch, single):
     counts = "MUCH_STEPPED", "OFTEN_SOLVED"
-    for count in counts:
+    for count in *counts, "MUCH_EXAMINED":
         monkeypatch.setattr(use, count, np.inf)
     first = REPEATED[name]()
     for count, programs in zip(counts, (["advance"], OF_FREQUENT[name]), strict=True):

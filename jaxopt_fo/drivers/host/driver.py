@@ -275,6 +275,8 @@ class HostLoop:
         self.phase, self.steps = on_host(solve.phase), before + on_host(solve.steps)
         if stage is self._stages[0]:
             self._use.stepping += conversation.exchanges - earlier
+        else:
+            self._use.examining += conversation.exchanges - earlier
 
     def _focus(self, stage: Stage) -> tuple[Conversation, Dialogue, Any, int]:
         """Who holds the dialogue of a stage, about which solve, and after how many steps."""

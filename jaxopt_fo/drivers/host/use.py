@@ -17,6 +17,7 @@ from jaxopt_fo.solve.state import ALARM, START, STEPPING, STUCK
 
 # By each of these counts, the calls on the host have taken about half as long as the compiler will.
 MUCH_STEPPED = 2000  # exchanges that took steps, in all solves
+MUCH_EXAMINED = 3000  # all other exchanges. Some solves are examined after every few steps.
 LONG = 1500  # steps of one solve
 OFTEN_SOLVED = 30  # solves. So many come from a loop in the user's program, which will make more.
 
@@ -37,6 +38,7 @@ class Use:
     pace: Pace = dataclasses.field(default_factory=Pace)
     solves: int = 0
     stepping: int = 0  # the exchanges on the host that took steps
+    examining: int = 0  # and the others
     steps: int = 0  # of the last solve
 
     @classmethod
@@ -65,7 +67,9 @@ class Use:
         dialogues = tuple(filter(dialogue_of, stages))
         is_never_routine = dialogues != stages
         has_blank_notes = phase in (STEPPING, START, ALARM, STUCK)
-        if self._is_frequent and is_never_routine and has_blank_notes and not has_pages:
+        is_much_examined = self.keeps_bits and self.examining >= MUCH_EXAMINED
+        are_all_worth_it = is_much_examined or (self._is_frequent and is_never_routine)
+        if are_all_worth_it and has_blank_notes and not has_pages:
             return dialogues
         is_worth_it = self.stepping >= MUCH_STEPPED if self.keeps_bits else steps >= LONG
         return stages[:1] if phase == STEPPING and is_worth_it and self.is_traced else ()
