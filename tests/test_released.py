@@ -85,8 +85,9 @@ def test_a_state_of_lbfgs_in_format_3_goes_on():
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_pickled_results_are_whole_and_go_on(version):
     results = stored("results", version)
-    for result in results.values():
-        assert result.status == fo.Status.MAX_STEPS and "step limit" in result.message
+    for name, result in results.items():
+        assert result.status == fo.Status.MAX_STEPS
+        assert ("steps were taken" if name == "run" else "step limit") in result.message
     plain, constrained, trace = (results[name] for name in ("plain", "constrained", "run"))
     close(plain.value, bowl(plain.x))
     close(trace.history.value[0], bowl(X0))
