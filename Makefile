@@ -16,9 +16,8 @@ files = $(foreach name,$(1),$(wildcard tests/*/test_$(name).py))
 # What leans hardest on JAX, and needs neither flax, orbax nor equinox.
 CORE = -m "$(QUICK)" $(call files,cache checkpoint contract loops meaning programs sweep) \
 	tests/test_docs.py::test_the_readme
-VERDICTS = $(call files,point success verdicts) \
-	$(addprefix tests/constrained/test_kkt.py::test_,no_disguise_turns_a_verdict \
-	least_squares_on_a_simplex_in_raw_units_is_right_or_fails)
+# The cases that are named for float64 have digits to spare, and a twin in float32.
+ROUNDING = old_cpu and not float64
 
 # The installs leave the bytecode to the first import. Without it, each process takes seconds more.
 unexport PYTHONDONTWRITEBYTECODE
@@ -40,17 +39,16 @@ test: .venv-dev/installed
 	.venv-dev/bin/python $(PYTEST) -m "$(QUICK)"
 
 test-rest: .venv-dev/installed
-	.venv-dev/bin/python $(PYTEST) -m "not ($(QUICK))"
+	.venv-dev/bin/python $(PYTEST) -m "not ($(QUICK))" -k "not ($(ROUNDING))"
 
-test-all: test test-rest
+test-all: test test-rounding test-rest
 
 test-float32: .venv-dev/installed
 	JAX_ENABLE_X64=0 .venv-dev/bin/python $(PYTEST) -m "($(QUICK)) and not own_precision"
 
 # Without fused multiply-adds and wide vectors, the same code rounds as on another CPU.
-# The cases that are named for float64 have digits to spare, and a twin in float32.
 test-rounding: .venv-dev/installed
-	XLA_FLAGS=--xla_cpu_max_isa=SSE4_2 .venv-dev/bin/python $(PYTEST) -k "not float64" $(VERDICTS)
+	XLA_FLAGS=--xla_cpu_max_isa=SSE4_2 .venv-dev/bin/python $(PYTEST) -k "$(ROUNDING)"
 
 newest:
 	$(PYTHON) -m venv .venv-newest

@@ -27,6 +27,7 @@ MARKERS = {
     "slow": "it takes some seconds a case, and `make test` leaves it out",
     "slow_cases": "each case compiles a program, and `make test` runs only one",
     "default_method": "a case of the default method, which `make test` runs however slow",
+    "old_cpu": "it is about verdicts, and `make test-rounding` runs it as an old CPU rounds",
     "x64": "needs float64, and turns it on",
     "own_precision": "it is the same whatever JAX_ENABLE_X64 is",
 }

@@ -245,6 +245,7 @@ def test_each_set_penalty_and_objective_in_format_4_gives_what_it_gave():
         close(thing(x), output)
 
 
+@pytest.mark.slow
 def test_terms_and_an_experiment_in_format_4_are_whole():
     constraint, penalty, grid, steps = stored("experiment", 4)
     result = fo.minimize(bowl, X0, constraints=constraint, penalties=penalty, tol=1e-9)

@@ -276,6 +276,7 @@ def test_each_size_of_one_objective_counts_as_a_program(monkeypatch):
     assert len(jax.devices()[0].client.live_executables()) == before
 
 
+@pytest.mark.slow
 def test_threads_get_their_own_answers(monkeypatch):
     monkeypatch.setattr(store, "CAPACITY", 4)
     solve = lambda t: store.compiled(lambda x: x ** (t % 5) + t, 2.0)(2.0)

@@ -140,6 +140,7 @@ def test_sets_penalties_and_methods_that_differ_never_share_a_program():
         assert differ_in_numbers_alone or split(trace)[1:] != split(other_trace)[1:], (one, other)
 
 
+@pytest.mark.slow
 def test_each_ball_of_a_sweep_keeps_its_own_answer():
     fun = lambda x: jnp.sum((x - np.array([3.0, -4.0])) ** 2)
     for ball, nearest in (("l1_ball", [0, -1]), ("l2_ball", [0.6, -0.8]), ("linf_ball", [1, -1])):

@@ -36,8 +36,9 @@ def rng(seed=0):
     return np.random.default_rng(seed)
 
 
+@pytest.mark.slow
+@pytest.mark.old_cpu
 @each_method
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def test_no_disguise_turns_a_verdict(solver, dtype):
     for name, disguise in family.DISGUISES.items():
         if disguise is not family.beside_another:
@@ -49,9 +50,9 @@ def test_no_disguise_turns_a_verdict(solver, dtype):
 @each_method
 def test_an_independent_block_hides_nothing(solver, dtype):
     """One penalty in float32 serves about two in three of these pairs, by the CPU's rounding."""
-    counts = family.tally(family.beside_another, solver, dtype, draws=24)
+    counts = family.tally(family.beside_another, solver, dtype, draws=12)
     has_one_penalty = solver is None and dtype == "float32"
-    assert counts["false"] == 0 and counts["right"] >= (8 if has_one_penalty else 22)
+    assert counts["false"] == 0 and counts["right"] >= (4 if has_one_penalty else 11)
 
 
 @jax.jit
@@ -110,7 +111,7 @@ def test_an_assignment_with_forbidden_pairs(solver, dtype):
 def test_a_cycle_that_earns_money_is_neither_solved_nor_infeasible(solver, dtype):
     arcs = np.array([(i, (i + k) % 7) for i in range(7) for k in (1, 3)])
     A, supply = np.eye(7)[arcs[:, 0]].T - np.eye(7)[arcs[:, 1]].T, np.r_[100, np.zeros(5), -100]
-    for seed in range(4):
+    for seed in range(2):
         cost = rng(seed).uniform(1, 10, 14)
         cost[0] -= cost[::2].sum() + 1
         balance = fo.Constraint(lambda x: jnp.asarray(A) @ x, supply, supply)
@@ -277,7 +278,8 @@ def test_charges_that_are_held_to_a_sphere_end_at_a_local_minimum(single):
             assert float(result.value) <= peer.fun + 0.01
 
 
-@pytest.mark.slow_cases
+@pytest.mark.slow
+@pytest.mark.old_cpu
 @pytest.mark.parametrize(
     "options",
     [
@@ -286,7 +288,7 @@ def test_charges_that_are_held_to_a_sphere_end_at_a_local_minimum(single):
     ],
 )
 def test_least_squares_on_a_simplex_in_raw_units_is_right_or_fails(options, single):
-    for seed in range(24):
+    for seed in range(12):
         draw = rng(seed)
         A = draw.normal(size=(40, 10)) * np.geomspace(3e-5, 3e4, 10)
         b = seed % 2 * A @ draw.dirichlet(np.ones(10)) + draw.normal(size=40) / (

@@ -53,6 +53,7 @@ def test_an_infeasible_or_unbounded_program_is_no_success():
         ).success
 
 
+@pytest.mark.slow
 def test_optimal_transport_finds_the_assignment():
     cost = np.random.default_rng(0).random((12, 12))
     margins = [fo.Constraint(lambda P, axis=axis: P.sum(axis), 1, 1) for axis in (0, 1)]
@@ -168,6 +169,7 @@ def test_the_default_leaves_an_objective_that_is_not_quadratic_to_the_lagrangian
     close(result.x, np.sign(y) * np.maximum(abs(y) - np.arcsinh(0.5), 0), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_rounding_of_a_row_that_is_zero_is_not_taken_for_small_units(single):
     """At the last pixel both differences are u − u, where a fused product leaves its rounding."""
     edges = lambda u: jnp.stack([jnp.diff(u, axis=0, append=u[-1:]), jnp.diff(u, append=u[:, -1:])])

@@ -69,6 +69,7 @@ def test_an_intercept_and_both_dummies_on_many_rows(form, x64):
         np.testing.assert_allclose(errors, [np.inf, np.inf, np.inf, slope_error], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_bent_valley_of_minimisers_is_open(single):
     fun = lambda p, y: jnp.sum((p[0] * p[1] + p[2] * T - y) ** 2) / 2
     for y in np.random.default_rng(0).normal(2, 1, (30, 40)):

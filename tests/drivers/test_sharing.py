@@ -99,6 +99,7 @@ def test_a_failure_names_a_variable_of_the_users():
         fo.minimize(bowl, np.zeros(3), bounds=(np.zeros(4), None))
 
 
+@pytest.mark.slow
 def test_a_result_stays_on_the_device_of_its_data():
     for device in jax.devices()[:2][::-1]:
         y = jax.device_put(T, device)

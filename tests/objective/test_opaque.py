@@ -79,6 +79,7 @@ def test_a_saddle_a_wrong_gradient_and_nan_are_no_successes():
     assert fo.minimize(lambda x: (np.nan, x), np.ones(3), jac=True).status == fo.Status.NONFINITE
 
 
+@pytest.mark.slow
 def test_a_gradient_below_the_range_of_the_solve_is_refused(single):
     with pytest.raises(ValueError, match="zero in the float32"):
         fo.minimize(lambda x: [1e-50 * part for part in bowl(x)], np.zeros(5), jac=True)

@@ -14,6 +14,8 @@ import jaxopt_fo as fo
 from benchmarks import minima, verdicts
 from jaxopt_fo import Cause, Status
 
+pytestmark = pytest.mark.old_cpu
+
 
 def rng(seed=0):
     return np.random.default_rng(seed)
@@ -35,6 +37,7 @@ def test_no_success_is_false_in_a_sample_of_the_family(curve, form, dtype, least
     assert counts["false"] == 0 and counts["right"] >= least_right * counts.total()
 
 
+@pytest.mark.slow
 @pytest.mark.own_precision
 def test_a_bent_valley_leads_to_a_second_attempt():
     """A height that starts far off drags the shape into one."""
@@ -147,6 +150,7 @@ def test_a_leap_onto_a_plateau_is_not_judged_by_the_jacobian_before_it(single):
     assert np.all(is_fitted | ~lanes.success) and np.mean(lanes.success) > 0.3
 
 
+@pytest.mark.slow
 def test_a_step_that_is_far_wider_than_the_data_has_lost_rank(single):
     t, widths = np.linspace(0, 1e-3, 30), np.geomspace(1e3, 1e6, 40)
     step = lambda p, xp=jnp: p[0] * (1 + xp.tanh((t - p[1]) / p[2]))

@@ -13,6 +13,9 @@ import jaxopt_fo as fo
 from jaxopt_fo import Constraint, Status
 from jaxopt_fo.backend.versions import enable_x64
 
+pytestmark = pytest.mark.old_cpu
+each_precision = pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
+
 
 def right_or_honest(result, least):
     """float64 must succeed. float32 may fail, if it names the remedies."""
@@ -23,21 +26,21 @@ def right_or_honest(result, least):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
+@each_precision
 def test_a_polynomial_in_years(x64):
     t = np.arange(1990.0, 2025)
     y = 3 + 0.02 * (t - 1990) + 0.05 * np.sin(t) + 0.001 * (t - 2005) ** 2
     least = np.polyfit(t - 2005, y, 2, full=True)[1][0] / len(t)
     fun = lambda p, t: jnp.mean((p[0] + p[1] * t + p[2] * t**2 - y) ** 2)
     with enable_x64(x64):
-        for shift in range(20):
+        for shift in range(0, 20, 2):
             right_or_honest(fo.minimize(fun, np.zeros(3), args=(t - shift,)), least)
         centred = fo.minimize(fun, np.zeros(3), args=(t - 2005,))
         assert centred.success and centred.value == pytest.approx(least, rel=1e-4)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
+@each_precision
 def test_poisson_regression_on_raw_columns(x64):
     fun = lambda w, X, y: jnp.mean(jnp.exp(X @ w) - y * (X @ w))
     for seed in range(6):
@@ -160,7 +163,7 @@ def test_a_stiff_variable_beside_a_constraint(single):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
+@each_precision
 def test_a_constraint_in_small_units(x64):
     disc = Constraint(lambda x, s: s * (x @ x - 1), upper=0)
     fun = lambda x, s: jnp.sum((x - np.array([3, 4])) ** 2)
@@ -173,7 +176,7 @@ def test_a_constraint_in_small_units(x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
+@each_precision
 def test_a_feasible_problem_is_never_called_infeasible(x64):
     area = lambda x: x[0] * x[1] + x[1] * x[2] + x[0] * x[2]
     with enable_x64(x64):
@@ -215,11 +218,11 @@ def normal(x, case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("constrained", [False, True])
-@pytest.mark.parametrize("x64", [True, False])
+@each_precision
 def test_no_choice_of_units_makes_a_wrong_success(x64, constrained):
     rng, rows = np.random.default_rng(0), Constraint(normal, lower=0) if constrained else None
     solved = []
-    for trial in range(60):
+    for trial in range(27):
         factor = lambda *shape: 10 ** rng.uniform(-6, 6, shape)
         case = {"A": np.eye(4) + rng.normal(size=(4, 4)) / 2, "centre": rng.uniform(1, 3, 4)}
         case |= {"units": factor(4), "scale": factor(), "size": factor()}

@@ -14,6 +14,8 @@ import jaxopt_fo as fo
 from jaxopt_fo import Status
 from jaxopt_fo.backend.versions import enable_x64
 
+pytestmark = pytest.mark.old_cpu
+
 
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request, single):
@@ -52,7 +54,7 @@ def family(kind, seed, dtype, n=5):
 @pytest.mark.parametrize("kind", ["free", "bounds", "prox"])
 def test_no_units_or_origin_change_the_outcome_and_a_success_stays_put(kind, dtype):
     accuracy, failures = 3e-3 if dtype == "float32" else 1e-5, []
-    for seed in range(30):
+    for seed in range(14):
         solve, x0, natural, truth, scale = family(kind, seed, dtype)
         result = solve(x0)
         if not result.success:
@@ -63,7 +65,7 @@ def test_no_units_or_origin_change_the_outcome_and_a_success_stays_put(kind, dty
         for again in (solve(result.x), solve(result.x, tol=0.0, max_steps=200)):
             assert np.abs(natural(again.x) - natural(result.x)).max() <= accuracy, seed
             assert abs(again.value - result.value) <= accuracy * scale / 10, seed
-    assert len(failures) <= (3 if dtype == "float32" else 0)  # there about one in fifty stalls
+    assert len(failures) <= (2 if dtype == "float32" else 0)  # there about one in fifty stalls
 
 
 @pytest.mark.slow

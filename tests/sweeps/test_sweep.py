@@ -75,7 +75,6 @@ def test_every_schedule_keeps_each_lane_exact(platform, shape):
     ("method", "options"),
     [
         (lambda c: fo.heavy_ball(L=c["L"], mu=c["mu"]), {"max_steps": 333}),
-        (lambda c: fo.nesterov(L=1.0, prox=fo.prox.l1(c["mu"] / 9)), {"tol": 1e-5, "norm": np.inf}),
         (lambda c: optax.sgd(1 / c["L"], 0.5), {"target": 1e-6, "max_steps": 300}),
         (lambda c: optax.noisy_sgd(1 / c["L"], 1e-9, key=0), {"tol": 1e-2, "max_steps": 50}),
         (lambda c: fo.nesterov(restart="gradient"), {"tol": 1e-6}),
@@ -93,7 +92,6 @@ def test_every_kind_of_method_and_goal(method, options):
     ("method", "options"),
     [
         (tuned, {"tol": 1e-9, "max_steps": 500}),
-        (lambda c: fo.heavy_ball(L=c["L"], mu=c["mu"]), {"max_steps": 333}),
         (lambda c: fo.nesterov(L=1.0, prox=fo.prox.l1(c["mu"] / 9)), {"tol": 1e-5, "norm": np.inf}),
         (lambda c: optax.sgd(lambda k: 1 / (c["L"] + 0.01 * k), 0.5), {"tol": 1e-4}),
     ],
