@@ -53,6 +53,7 @@ def test_a_method_keeps_its_colour(ax):
     )
     assert other.lines[0].get_color() != other.lines[1].get_color() == ax.lines[0].get_color()
     assert other.lines[1].get_xydata().tolist() == [[1, 1], [10, 4]]
+    assert list(lines(other))[:2] == ["nesterov", "heavy_ball: 1 of 6 unsolved"]
 
 
 def test_rates_mark_polyaks_tuning(ax):

@@ -223,8 +223,8 @@ def scaling(
 
     Args:
         kappas: The condition numbers.
-        steps: A dict from labels to results of `fo.sweep`, whose failed lanes are left out, or to
-            arrays with a row for each condition number.
+        steps: A dict from labels to results of `fo.sweep`, or to arrays with a row for each
+            condition number. Lanes that have failed, or are NaN, are only counted in the legend.
         bounds: For some of those labels, the steps that are sure to suffice at each condition
             number. They take the place of the slopes.
         ax: The axes to draw on, which are returned.
@@ -240,6 +240,8 @@ def scaling(
             low, middle, high = np.nanpercentile(
                 np.where(counts > 0, counts, np.nan), [0, 50, 100], 1
             )
+        if failures := np.isnan(counts).sum():
+            look = look | {"label": f"{look['label']}: {failures} of {counts.size} unsolved"}
         ax.plot(kappas, middle, **look)
         ax.fill_between(kappas, low, high, color=look["color"], alpha=0.2, linewidth=0)
         if bounds and label in bounds:
