@@ -73,6 +73,11 @@ class Solve(NamedTuple):
     def with_carried(self, carried: Tree) -> "Solve":
         return self._replace(position=self.position._replace(carried=carried))
 
+    def with_method_of(self, other: "Solve | None") -> "Solve":
+        """With the parts that differ by method as another solve has them, or with none."""
+        carried, size = (other.position.carried, other.position.size) if other else (None, None)
+        return self._replace(position=self.position._replace(carried=carried, size=size))
+
     def charged(self, evaluations: int | jax.Array) -> "Solve":
         count = self.position.evaluations + evaluations
         return self._replace(position=self.position._replace(evaluations=count))

@@ -66,6 +66,9 @@ def test_methods_share_their_examination():
     fo.minimize(chain, np.zeros(2))
     with compilations() as names:
         assert fo.minimize(bowl, np.zeros(7), fo.conjugate_gradient()).success
+        assert fo.minimize(bowl, np.zeros(7), fo.nesterov(L=4.0, mu=1.0)).success
+        with_an_unused_variable = fo.sum_of_squares(lambda x: x[1:] - 1)  # which calls for probes
+        assert fo.minimize(with_an_unused_variable, np.zeros(7)).success
     assert "tell_trial" in names and not {"tell_probe", "conclude"} & set(names)
 
 

@@ -54,7 +54,7 @@ class Conversation:
     def hold(self, stage: Dialogue, solve: Solve, until: int) -> Solve:
         """Go through a stage that is due, but not beyond step `until`."""
         programs, notes = self._speaker(stage), self._notes_for(stage, solve)
-        seen = solve.with_carried(None) if stage.is_examination else solve
+        seen = solve.with_method_of(None) if stage.is_examination else solve
         while True:
             for exchange in stage.exchanges:
                 seen, notes = self._exchange(programs, exchange, seen, notes)
@@ -62,7 +62,7 @@ class Conversation:
             if phase not in stage.phases or (phase == STEPPING and on_host(seen.steps) >= until):
                 break
         self._notes[stage.blank] = notes
-        return seen.with_carried(solve.position.carried) if stage.is_examination else seen
+        return seen.with_method_of(solve) if stage.is_examination else seen
 
     def answer(self, wanted: Wanted) -> Tree:
         if wanted.is_needed is not None and not on_host(wanted.is_needed):
@@ -82,7 +82,7 @@ class Conversation:
     def _prepared(self, threads: Executor, stage: Dialogue, solve: Solve) -> list[Question | None]:
         """The solver's part. Returns zeros like its questions."""
         programs, notes = self._speaker(stage), self._notes_for(stage, solve)
-        seen = solve.with_carried(None) if stage.is_examination else solve
+        seen = solve.with_method_of(None) if stage.is_examination else solve
         questions: list[Question | None] = []
         for ask, tell in stage.exchanges:
             question = answer = None
