@@ -130,12 +130,12 @@ def _advance(
     solve = tree.where(is_fresh, first, solve)
     room = loop.recorder.reach(solve.steps, PAGE) if loop.recorder else NEVER - solve.steps
     until = solve.steps + jnp.minimum(most, room)
-    page: History | None
-    if loop.recorder:
-        page = loop.blank_history(solve, PAGE + 1)
+    page = loop.blank_history(solve, PAGE + 1) if loop.recorder else None
+    if flow.is_in_lockstep() and page is None:
+        # A lane that goes on after an examination waits for the next turn, and no other for it.
+        new = loop.turn(solve, until)
+    else:
         new, page = loop.advance(solve, page, until, first=solve.steps)
-    else:  # A lane that goes on after an examination waits for the next turn, and no other for it.
-        new, page = loop.turn(solve, until), None
     return new, outcome(loop.solver, new), page
 
 
